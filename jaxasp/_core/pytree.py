@@ -67,6 +67,16 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is a typed JAX random key, which NumPy cannot hold."""
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def key_as_words(value: Any) -> Any:
+    """The uint32 words of a key; any other value as it is."""
+    return jax.random.key_data(value) if is_key(value) else value
+
+
 def cast(tree: T, dtype: DTypeLike) -> T:
     """Give every leaf the precision of ``dtype``. Real leaves stay real, and complex complex.
 

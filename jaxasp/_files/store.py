@@ -10,6 +10,7 @@ import jaxasp._filters as filters
 from jaxasp._core import archive
 from jaxasp._core.checks import check_instance
 from jaxasp._core.describe import describe, versions
+from jaxasp._core.pytree import key_as_words
 from jaxasp._filters.drivers.stream import Stream
 from jaxasp._statespace import KalmanState, ParticleState, StackedKalman
 from jaxasp._studies import storage
@@ -41,8 +42,7 @@ def save(path: archive.PathLike, value: Any) -> None:
         parts = {key.name: x for (key,), x in jax.tree.leaves_with_path(value)}
         return archive.write(path, _header(_ESTIMATOR, type=type(value).__name__), parts)
     fields = {name: x for name, x in vars(value).items() if name not in ("algorithm", "memory")}
-    memory = {f"memory/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value.memory))}
-    settings = {f"algorithm/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value.algorithm))}
+    memory, settings = _numbered("memory", value.memory), _numbered("algorithm", value.algorithm)
     recipe = _recipe(value.algorithm, settings)
     header = _header(_STREAM, settings=describe(value.algorithm), rebuild=recipe)
     return archive.write(path, header, fields | memory | settings)
@@ -63,6 +63,10 @@ def load(path: archive.PathLike) -> Any:
     fields: Any = {name: x for name, x in arrays.items() if "/" not in name}
     algorithm = header["rebuild"] and _rebuild(header["rebuild"], arrays)
     return Stream(algorithm=algorithm, memory=memory, **fields)
+
+
+def _numbered(name: str, tree: Any) -> dict[str, Any]:
+    return {f"{name}/{i}": key_as_words(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
 
 
 def _header(name: str, **entries: Any) -> dict[str, Any]:
