@@ -5,6 +5,7 @@ The names in ``__all__`` are the public interface. Any name with a leading under
 
 from jaxasp import gallery, plot, theory
 from jaxasp._core.version import __version__
+from jaxasp._execution import Form, Forms, explain, fast_forms
 from jaxasp._files import Signals, load, read_signals, save, write_csv
 from jaxasp._filters import (
     CMA,
@@ -152,6 +153,8 @@ __all__ = [
     "Fit",
     "FittedModel",
     "Forecast",
+    "Form",
+    "Forms",
     "FxLMS",
     "GaussSeidel",
     "Jacobi",
@@ -196,8 +199,10 @@ __all__ = [
     "as_optax",
     "compare_estimators",
     "delay_rows",
+    "explain",
     "extended_kalman_filter",
     "extended_kalman_smoother",
+    "fast_forms",
     "forecast",
     "gallery",
     "grid",

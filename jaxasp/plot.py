@@ -1,13 +1,15 @@
 """Plots of studies. Matplotlib is loaded only when one is drawn."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from jaxasp import theory as _theory
 from jaxasp._core.checks import check_choice, check_instance
+from jaxasp._studies.bands import Z95
 from jaxasp._studies.grid import expand
-from jaxasp._studies.results import Study
+from jaxasp._studies.results import Curves, Study
 
 __all__ = ["learning_curves"]
 
@@ -22,8 +24,9 @@ def learning_curves(
 ) -> Any:
     """Draw each algorithm's ``curve`` in dB, with its 95% confidence band. Returns the axes.
 
-    With ``theory``, a predicted curve is drawn over it, or else a predicted steady state.
-    A study from a file has neither, nor has one of over 1024 taps.
+    A band that cannot be trusted is hatched. Studies that are drawn on one ``ax`` share its
+    legend. With ``theory``, a predicted curve is drawn over each curve, or else a predicted
+    steady state. A study from a file has neither, nor has one of over 1024 taps.
 
     >>> from matplotlib.figure import Figure
     >>> study = asp.monte_carlo(asp.NLMS(), asp.SystemIdentification(4), trials=8, steps=20)
@@ -36,51 +39,105 @@ def learning_curves(
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(layout="constrained")[1]
-    lines, labels, sound = [], [], []
-    for _, _, label, curves in study._points():
-        mean, margin = getattr(curves, curve), 1.96 * getattr(curves, f"{curve}_stderr")
-        lines += ax.plot(curves.step, _db(mean), linewidth=1.2)
-        with np.errstate(invalid="ignore"):  # a band that reaches zero is cut off 10 dB down
-            band = _db(np.maximum(mean - margin, mean / 10)), _db(mean + margin)
-        ax.fill_between(curves.step, *band, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
-        labels.append(label + (f" ({curves.diverged} diverged)" if curves.diverged else ""))
-        sound.append(_db(mean[:1] if curves.diverged else mean))
+    drawn = _Drawn.on(ax)
+    colours = [_draw(ax, drawn, label, point, curve) for _, _, label, point in study._points()]
     if theory:
-        overlay = _overlay(study, curve, ax, [line.get_color() for line in lines])
-        lines, labels = lines + list(overlay.values()), labels + list(overlay)
-    levels = np.concatenate(sound)
-    if np.isfinite(levels).any():
-        lowest, highest, (bottom, top) = np.nanmin(levels), np.nanmax(levels), ax.get_ylim()
-        if top > highest + _HEADROOM_DB:
-            ax.set_ylim(lowest - 3, highest + _HEADROOM_DB)
-        elif bottom < lowest - _HEADROOM_DB:  # without noise, theory falls far below rounding
-            ax.set_ylim(lowest - _HEADROOM_DB, highest + 0.05 * (highest - lowest) + 3)
-    ax.set(xlabel="Step", ylabel=f"{_AXES[curve]} (dB)", xlim=(0, max(study.steps - 1, 1)))
-    ax.set_title(f"Mean of {study.trials} trials, with 95% bands")
+        _overlay(study, curve, ax, drawn, colours)
+    _frame(ax, drawn)
+    drawn.trials.add(study.trials)
+    drawn.steps = max(drawn.steps, study.steps)
+    ax.set(xlabel="Step", ylabel=f"{_AXES[curve]} (dB)", xlim=(0, max(drawn.steps - 1, 1)))
+    counts = " or ".join(map(str, sorted(drawn.trials)))
+    doubt = " (unreliable where hatched)" if drawn.hatched else ""
+    ax.set_title(f"Mean of {counts} trials, with 95% bands{doubt}")
     ax.grid(alpha=0.3)
-    for text in ax.legend(lines, labels, loc="upper right").get_texts():
-        text.set_parse_math(False)  # a name with dollar signs is no formula
+    for text in ax.legend(loc="upper right").get_texts():
+        if text.get_text() in drawn.names:
+            text.set(text=drawn.names[text.get_text()], parse_math=False)
     return ax
 
 
-def _overlay(study: Study, curve: str, ax: Any, colours: list[Any]) -> dict[str, Any]:
-    """Draw what theory there is, in a darker shade of each colour. Returns legend entries."""
+@dataclasses.dataclass
+class _Drawn:
+    """What earlier studies left on some axes, so that a later one adds to it."""
+
+    trials: set[int] = dataclasses.field(default_factory=set)
+    steps: int = 0
+    hatched: bool = False
+    names: dict[str, str] = dataclasses.field(default_factory=dict)  # by their escaped form
+    levels: list[np.ndarray] = dataclasses.field(default_factory=list)  # to keep in view, in dB
+    keys: set[str] = dataclasses.field(default_factory=set)  # the kinds of theory in the legend
+    line: Any = None
+
+    @classmethod
+    def on(cls, ax: Any) -> "_Drawn":
+        drawn = getattr(ax, "_jaxasp_drawn", None)
+        if drawn is None or drawn.line not in ax.lines:  # or the axes were cleared
+            drawn = ax._jaxasp_drawn = cls()
+        return drawn
+
+
+def _draw(ax: Any, drawn: _Drawn, label: str, curves: Curves, curve: str) -> Any:
+    """Draw one curve and its band. Returns its colour."""
+    mean, margin = getattr(curves, curve), Z95 * getattr(curves, f"{curve}_stderr")
+    label += f" ({curves.diverged} diverged)" if curves.diverged else ""
+    drawn.names[_escaped(label)] = label
+    (drawn.line,) = ax.plot(curves.step, _db(mean), linewidth=1.2, label=_escaped(label))
+    with np.errstate(invalid="ignore"):  # a band that reaches zero is cut off 10 dB down
+        band = _db(np.maximum(mean - margin, mean / 10)), _db(mean + margin)
+    look = {"color": drawn.line.get_color(), "alpha": 0.25}
+    if not curves.band_is_reliable(curve):
+        look = {"edgecolor": look["color"], "facecolor": "none", "alpha": 0.5, "hatch": "////"}
+        drawn.hatched = True
+    ax.fill_between(curves.step, *band, linewidth=0, **look)
+    drawn.levels.append(_db(mean[:1] if curves.diverged else mean))
+    return drawn.line.get_color()
+
+
+def _escaped(label: str) -> str:
+    """A label that any legend shows as it is: no formula in dollars, nor hidden by a ``_``."""
+    label = label.replace("$", r"\$")
+    return f" {label}" if label.startswith("_") or not label else label
+
+
+def _frame(ax: Any, drawn: _Drawn) -> None:
+    levels = np.concatenate(drawn.levels)
+    if not np.isfinite(levels).any():
+        return
+    if drawn.trials:
+        ax.autoscale(axis="y")  # the limits set for an earlier study may hide this one
+    lowest, highest, (bottom, top) = np.nanmin(levels), np.nanmax(levels), ax.get_ylim()
+    if top > highest + _HEADROOM_DB:
+        ax.set_ylim(lowest - 3, highest + _HEADROOM_DB)
+    elif bottom < lowest - _HEADROOM_DB:  # without noise, theory falls far below rounding
+        ax.set_ylim(lowest - _HEADROOM_DB, highest + 0.05 * (highest - lowest) + 3)
+
+
+def _overlay(study: Study, curve: str, ax: Any, drawn: _Drawn, colours: list[Any]) -> None:
+    """Draw what theory there is, in a darker shade of each colour."""
     from matplotlib.colors import to_rgb
-    from matplotlib.lines import Line2D
 
     if study._algorithms is None or study._problem.taps > _MOST_TAPS:
-        return {}
-    entries = {}
+        return
     filters = (point for grid in study._algorithms.values() for point in expand(grid)[1])
+    looks = {}
     for algorithm, colour in zip(filters, colours, strict=True):
         try:
             label, style, step, values = _predicted(algorithm, study, curve)
         except _theory.NoTheory:
             continue
-        look = {"linestyle": style, "linewidth": 1.3}
-        ax.plot(step, _db(values), color=0.45 * np.array(to_rgb(colour)), zorder=3, **look)
-        entries[label] = Line2D([], [], color="0.2", **look)  # type: ignore[arg-type]
-    return dict(sorted(entries.items()))
+        looks[label] = {"linestyle": style, "linewidth": 1.3}
+        ax.plot(step, _db(values), color=0.45 * np.array(to_rgb(colour)), zorder=3, **looks[label])
+    for label in sorted(looks.keys() - drawn.keys):
+        ax.add_collection(_key(label, looks[label]), autolim=False)
+        drawn.keys.add(label)
+
+
+def _key(label: str, look: dict[str, Any]) -> Any:
+    """An empty artist that gives one kind of theory a single grey entry in the legend."""
+    from matplotlib.collections import LineCollection
+
+    return LineCollection([], colors="0.2", label=label, **look)
 
 
 def _predicted(algorithm: Any, study: Study, curve: str) -> tuple[str, str, Any, np.ndarray]:

@@ -23,10 +23,11 @@ SECTIONS = {
     "_solvers": "Solvers",
     "_tuning": "Tuning",
     "_files": "Files",
+    "_execution": "Fast forms",
 }
 RESULTS = ("Fit", "Stream", "Curves", "Study", "Scores", "Estimate", "Posterior", "Forecast")
 RESULTS += ("State", "Solution", "Tuned", "FittedModel", "Signals", "Optimum", "Riccati")
-RESULTS += ("Stability", "StackedKalman")
+RESULTS += ("Stability", "StackedKalman", "Form", "Forms")
 # The other fields of these are their inner layout.
 READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"]}
 

@@ -12,6 +12,7 @@ import jaxasp
 PACKAGE = Path(jaxasp.__file__).parent
 LAYERS = [
     {"_core"},
+    {"_execution"},
     {"_filters", "_statespace", "_solvers"},
     {"_studies", "gallery"},
     {"theory", "_tuning"},

@@ -10,6 +10,7 @@ from jaxasp._cli.messages import note
 from jaxasp._cli.outputs import check_outputs, new_figure, save_figure
 from jaxasp._cli.pair import add_dialect
 from jaxasp._cli.stability import warn_of_unstable_steps
+from jaxasp._execution.report import listening
 from jaxasp._files import read_signals, save, write_csv
 from jaxasp._studies import Study, StudyInterrupted, SystemIdentification, monte_carlo
 
@@ -60,6 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--no-theory", action="store_true", help="leave the predictions out of the plot")
     add("--csv", metavar="FILE", help="write the curves as a table")
     add("--save", metavar="FILE", help="save the study, for asp.load")
+    add("--explain", action="store_true", help="say which form each filter ran in, and why")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -77,20 +79,17 @@ def run(options: argparse.Namespace) -> int:
     steps = steps if options.steps is None else options.steps
     limits.check_points(steps, options.every)
     trials = 4096 if problem.taps <= 32 else 256
+    trials = trials if options.trials is None else options.trials
+    keeping = {"every": options.every, "checkpoint": options.checkpoint}
     try:
-        study = monte_carlo(
-            filters,
-            problem,
-            trials if options.trials is None else options.trials,
-            steps,
-            options.seed,
-            every=options.every,
-            checkpoint=options.checkpoint,
-        )
+        with listening() as forms:
+            study = monte_carlo(filters, problem, trials, steps, options.seed, **keeping)
     except StudyInterrupted as stopped:
         _report(stopped.study, options)
         raise
     _report(study, options)
+    for form in forms if options.explain else ():
+        note(str(form))
     return 0
 
 

@@ -1,1 +1,1 @@
-"""What every layer shares: the one equation, pytrees, dtypes, checks and compilation."""
+"""What every layer shares: the one equation, pytrees, dtypes, checks and archives."""

@@ -1,13 +1,16 @@
 """Errors that name the argument, its value and the remedy. Traced values pass unchecked."""
 
+import dataclasses
 import difflib
 import numbers
 from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxasp._core.arrays import as_array
+from jaxasp._core.fields import is_static
 from jaxasp._core.pytree import is_concrete
 
 
@@ -70,6 +73,18 @@ def check_finite(name: str, array: Any, *, missing: bool = False) -> None:
         place = f"[{', '.join(map(str, index))}]" if index else ""
         remedy = "Use NaN to mark a missing value." if missing else "Replace it by a finite value."
         raise ValueError(f"{name}{place} is {values[index]} in {values.dtype}. {remedy}")
+
+
+def check_traceable(node: Any) -> None:
+    """Require numbers in every field that is not static."""
+    for field in dataclasses.fields(node):
+        name, value = f"{type(node).__name__}.{field.name}", getattr(node, field.name)
+        for leaf in [] if is_static(field) else jax.tree.leaves(value):
+            if isinstance(leaf, str) or callable(leaf):
+                raise TypeError(
+                    f"{name} holds a {type(leaf).__name__}, which is no number. Declare such a "
+                    "field with `= asp.static()`."
+                )
 
 
 def check_instance(name: str, value: Any, kind: type | tuple[type, ...], example: str) -> None:

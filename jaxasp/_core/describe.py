@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxasp._core.fields import key_as_words
+from jaxasp._core.pytree import Pytree
 from jaxasp._core.version import __version__
 
 _LONGEST_LISTED = 4096  # a longer array, such as a recording, is known by its digest
@@ -16,6 +18,15 @@ _LONGEST_LISTED = 4096  # a longer array, such as a recording, is known by its d
 def versions() -> dict[str, str]:
     libraries = {"jax": jax.__version__, "numpy": np.__version__}
     return {"jaxasp": __version__, **libraries, "python": platform.python_version()}
+
+
+def is_ours(tree: Any) -> bool:
+    """Whether every class in a filter or a problem is this library's own."""
+    if isinstance(tree, Pytree):
+        inner = [getattr(tree, field.name) for field in dataclasses.fields(tree)]  # type: ignore[arg-type]
+        return type(tree).__module__.startswith("jaxasp.") and is_ours(inner)
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Pytree))
+    return all(is_ours(node) for node in nodes if isinstance(node, Pytree))
 
 
 def describe(value: Any) -> Any:
@@ -29,7 +40,7 @@ def describe(value: Any) -> Any:
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
-    if callable(value) or (array := np.asarray(value)).dtype.kind not in "biufc":
+    if callable(value) or (array := np.asarray(key_as_words(value))).dtype.kind not in "biufc":
         return getattr(value, "__qualname__", type(value).__qualname__)
     if array.size > _LONGEST_LISTED:
         return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()}

@@ -1,6 +1,8 @@
 """Frozen dataclasses that JAX can trace: numbers are leaves, sizes and callables are static."""
 
 import dataclasses
+import functools
+import inspect
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -8,21 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxasp._core.fields import Field, is_static, key_as_words, static, stays_exact, vector
+
 T = TypeVar("T")
-
-
-def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
-    """Declare a field that is a size, a name or a callable. A new value compiles again."""
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
-
-
-def vector(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
-    """Declare a field whose single value is an array, so that a study does not sweep over it."""
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"vector": True})
-
-
-def is_static(field: dataclasses.Field[Any]) -> bool:
-    return bool(field.metadata.get("static"))
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, vector, dataclasses.field))
@@ -34,24 +24,10 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
+        _adopt_new_defaults(cls)
         dataclasses.dataclass(frozen=True)(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = [field.name for field in fields if is_static(field)]
-        traced = [field.name for field in fields if not is_static(field)]
-
-        def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(node, n) for n in traced], tuple(getattr(node, n) for n in fixed)
-
-        def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            leaves, statics = flatten(node)
-            return list(zip(map(jax.tree_util.GetAttrKey, traced), leaves, strict=True)), statics
-
-        def unflatten(statics: tuple[Any, ...], leaves: Any) -> Any:
-            node = object.__new__(cls)
-            vars(node).update(zip(traced + fixed, (*leaves, *statics), strict=True))
-            return node
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        unflatten = functools.partial(_unflatten, cls)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, unflatten, _flatten)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -62,36 +38,107 @@ class Pytree:
         vars(self).update(values)
 
 
+def _adopt_new_defaults(cls: type) -> None:
+    """A dataclass would silently ignore ``step_size = 0.3`` in a subclass, as it has no type."""
+    own = inspect.get_annotations(cls)
+    for name, field in getattr(cls, "__dataclass_fields__", {}).items():
+        if name in vars(cls) and name not in own and not isinstance(vars(cls)[name], property):
+            if not isinstance(default := vars(cls)[name], dataclasses.Field):
+                kept = {"kw_only": field.kw_only, "metadata": field.metadata}
+                setattr(cls, name, dataclasses.field(default=default, **kept))
+            cls.__annotations__ = own = own | {name: field.type}
+
+
+@functools.cache
+def _layout(cls: Any) -> tuple[tuple[Field, ...], tuple[str, ...]]:
+    """The traced fields, and the names of the static ones.
+
+    They are read at first use: cloudpickle makes a class empty, and then fills it in.
+    """
+    fields = dataclasses.fields(cls)
+    fixed = tuple(field.name for field in fields if is_static(field))
+    return tuple(field for field in fields if not is_static(field)), fixed
+
+
+def _flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    traced, fixed = _layout(node.__class__)
+    statics = tuple(getattr(node, name) for name in fixed)
+    simple = all(value is None or isinstance(value, int | str) for value in statics)
+    return [getattr(node, field.name) for field in traced], statics if simple else _Statics(statics)
+
+
+class _Statics(tuple[Any, ...]):
+    """Static values that may hold arrays, whose ``==`` gives JAX's caches no single answer."""
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, tuple):
+            return False
+        (ours, structure), (theirs, its_own) = map(jax.tree.flatten, (list(self), list(other)))
+        return structure == its_own and all(map(_same, ours, theirs))
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return len(self)
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if isinstance(first, np.ndarray | jax.Array) or isinstance(second, np.ndarray | jax.Array):
+        return type(first) is type(second) and np.array_equal(*map(key_as_words, (first, second)))
+    return first == second
+
+
+def _flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    keys = (jax.tree_util.GetAttrKey(field.name) for field in _layout(node.__class__)[0])
+    leaves, statics = _flatten(node)
+    return list(zip(keys, leaves, strict=True)), statics
+
+
+def _unflatten(cls: Any, statics: tuple[Any, ...], leaves: Any) -> Any:
+    node, (traced, fixed) = object.__new__(cls), _layout(cls)
+    vars(node).update(zip((field.name for field in traced), leaves, strict=True))
+    vars(node).update(zip(fixed, statics, strict=True))
+    return node
+
+
 def is_concrete(tree: Any) -> bool:
     """Whether the values can be read now, rather than being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_key(value: Any) -> bool:
-    """Whether this is a typed JAX random key, which NumPy cannot hold."""
-    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-
-
-def key_as_words(value: Any) -> Any:
-    """The uint32 words of a key; any other value as it is."""
-    return jax.random.key_data(value) if is_key(value) else value
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
     """Give every leaf the precision of ``dtype``. Real leaves stay real, and complex complex.
 
     Done before a ``jit`` boundary, it makes ``1``, ``0.5`` and ``np.float64(0.5)`` share one
-    trace, and stops a float64 hyperparameter from widening a float32 carry.
+    trace, and stops a float64 hyperparameter from widening a float32 carry. The keys, flags and
+    counts in a ``Pytree``'s fields are left exact.
     """
-    real = np.finfo(dtype).dtype  # type: ignore[arg-type]
+    return _cast(tree, np.finfo(dtype).dtype, None)  # type: ignore[arg-type]
 
+
+def _cast(tree: Any, real: np.dtype, field: Field | None) -> Any:
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Pytree):
+            (values, statics), (fields, _) = _flatten(leaf), _layout(leaf.__class__)
+            return _unflatten(type(leaf), statics, map(_cast, values, [real] * len(fields), fields))
+        if field is not None and stays_exact(field, leaf):
+            return _as_python_integer(leaf)
         target = np.result_type(real, 1j) if np.iscomplexobj(leaf) else real
         if isinstance(leaf, jax.core.Tracer):
             return jnp.asarray(leaf, target)
         return np.asarray(leaf, target)
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Pytree))
+
+
+def _as_python_integer(leaf: Any) -> Any:
+    """A Python integer takes the type of whatever it meets, but a seed may be too large for one."""
+    if isinstance(leaf, bool) or not isinstance(leaf, int | np.signedinteger):
+        return leaf
+    return np.uint32(leaf) if 2**31 <= leaf < 2**32 else int(leaf)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

@@ -10,7 +10,7 @@ import jaxasp._filters as filters
 from jaxasp._core import archive
 from jaxasp._core.checks import check_instance
 from jaxasp._core.describe import describe, versions
-from jaxasp._core.pytree import key_as_words
+from jaxasp._core.fields import key_as_words
 from jaxasp._filters.drivers.stream import Stream
 from jaxasp._statespace import KalmanState, ParticleState, StackedKalman
 from jaxasp._studies import storage

@@ -5,13 +5,17 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxasp._core.arrays import as_array
+from jaxasp._core.checks import check_traceable
 from jaxasp._core.equation import apply, correct
-from jaxasp._core.pytree import Pytree, cast, is_static, select
+from jaxasp._core.fields import Field, annotated, can_sweep, is_static
+from jaxasp._core.pytree import Pytree, cast, select
+from jaxasp._filters import contract
 from jaxasp._filters.inputs import as_channels
 
 
@@ -37,10 +41,10 @@ class Filter(Pytree):
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            if isinstance(value, list | tuple | range) and not is_static(field):
-                self._set(**{field.name: as_array(field.name, value)})
+            if not is_static(field):
+                self._set(**{field.name: _listed_as_array(field, getattr(self, field.name))})
         self.check()
+        check_traceable(self)
 
     def check(self) -> None:
         """Raise if a hyperparameter is out of range."""
@@ -65,7 +69,7 @@ class Filter(Pytree):
         """
         output = apply(row, state.weights)
         error = desired - output
-        gain, memory = self.gain(state, row, error)
+        gain, memory = contract.checked_gain(self, state, row, error)
         return FilterState(correct(self._shrink(state.weights), gain, error), memory), output
 
     def skip(self, state: FilterState, row: Array) -> FilterState:
@@ -86,8 +90,9 @@ class Filter(Pytree):
                     f"{missing.shape}. For other lengths, use adapt with state=."
                 )
             return self._update_block(state, as_channels(jnp.asarray(row)), jnp.asarray(desired))
-        updated, output = self.update(state, jnp.asarray(row), jnp.where(missing, 0, desired))
-        return select(missing, self.skip(state, row), updated), output
+        row = jnp.asarray(row)
+        updated, output = contract.checked_update(self, state, row, jnp.where(missing, 0, desired))
+        return select(missing, contract.checked_skip(self, state, row), updated), output
 
     # The rest is for the library's own filters that are more than a gain on a row.
 
@@ -97,7 +102,7 @@ class Filter(Pytree):
 
     def _init_for(self, weights: Array, columns: int, channels: int) -> FilterState:
         """``init``, told the layout of a row. Rows with no delay line are one tap a channel."""
-        return self.init(weights)
+        return contract.with_lasting_types(self, self.init(weights), columns)
 
     def _block_size(self) -> int:
         """Above 1, drivers call ``_update_block`` in place of ``update``."""
@@ -139,13 +144,26 @@ class ChannelFilter(Filter):
         return self.init(weights.reshape(-1, channels))
 
 
+def _listed_as_array(field: Field, value: Any) -> Any:
+    """A list of numbers as an array. A list of layers, of unlike shapes or kinds, stays one."""
+    if not isinstance(value, list | tuple | range) or hasattr(value, "_fields"):
+        return value
+    has_arrays = any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(value))
+    if has_arrays and annotated(field, "list", "tuple", "List", "Tuple", "Sequence"):
+        return value
+    try:
+        return as_array(field.name, value)
+    except (TypeError, ValueError):
+        return value
+
+
 def hyperparameters(algorithm: Pytree, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """The dotted name and value of each field that stands for one number, at any depth."""
     for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
         value = getattr(algorithm, field.name)
         if isinstance(value, Pytree):
             yield from hyperparameters(value, f"{prefix}{field.name}.")
-        elif not (value is None or is_static(field) or field.metadata.get("vector")):
+        elif can_sweep(field, value):
             yield prefix + field.name, value
 
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.kernel import on_cpu
 from jaxasp._core.pytree import select
+from jaxasp._execution.devices import on_cpu
 from jaxasp._solvers.solution import RUNNING, Solution, SolverStatus
 from jaxasp._solvers.solver import Iterate, Solver
 from jaxasp._solvers.system import System, epsilon

@@ -15,8 +15,12 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxasp._core.checks import check_instance
-from jaxasp._core.kernel import kernel, on_cpu, tracing
 from jaxasp._core.pytree import is_concrete
+from jaxasp._execution import report
+from jaxasp._execution.builder import Builder
+from jaxasp._execution.devices import on_cpu
+from jaxasp._execution.program import Program
+from jaxasp._execution.unstable import tracing
 from jaxasp._statespace import data
 from jaxasp._statespace.models import LinearGaussian
 from jaxasp._statespace.recursion import KalmanState
@@ -49,11 +53,17 @@ def _many(*arguments: Any, recursion: Recursion, axes: Any, **options: Any) -> A
 
 
 def _kernel(function: Callable[..., Any], *statics: str) -> Callable[..., Any]:
-    """`kernel` for a small model. A large one needs the library products that a kernel forgoes."""
-    small, large = kernel(function, *statics), jax.jit(function, static_argnames=statics)
+    """One kernel for a small model. A large one needs the library products that kernels forgo."""
+
+    def estimate(*arguments: Any, build: Builder, **options: Any) -> Any:
+        return build.loop(functools.partial(function, **options))(*arguments)
+
+    work = "estimating with"
+    small, large = Program(work, estimate, *statics), jax.jit(function, static_argnames=statics)
 
     def call(model: Any, state: Any, y: Any, *rest: Any, **options: Any) -> Any:
         if max(len(model.initial_mean), y.shape[-1]) > 2 * SMALL:
+            report.record(work, model, "plain", f"it has over {2 * SMALL} states or outputs")
             return large(model, state, y, *rest, **options)
         return small(model, state, y, *rest, **options)
 

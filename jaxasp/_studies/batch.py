@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.arrays import energy, power
-from jaxasp._core.lanes import across_lanes
+from jaxasp._execution.builder import Builder
+from jaxasp._execution.safety import SIDE_EFFECT
 from jaxasp._filters.base import Filter, FilterState
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import BLOW_UP
@@ -33,6 +34,8 @@ class Layout(NamedTuple):
     record: tuple[str, ...]
     gaps: bool
     cpu: bool = False
+    alone: bool = False  # the user's code has side effects, so each trial runs by itself
+    noise: bool = False  # measure the noise's power, which the problem does not state
 
 
 class Running(NamedTuple):
@@ -41,14 +44,16 @@ class Running(NamedTuple):
     peak: Array  # the largest squared desired sample so far
 
 
-def begin(problem: Problem, seed: Array, indices: Array, *, steps: int, padded: int) -> Any:
+def begin(
+    problem: Problem, seed: Array, indices: Array, *, steps: int, layout: Layout, build: Builder
+) -> Any:
     def one(index: Array) -> Any:
-        return problem._begin(trial_key(seed, index), steps, padded)
+        return problem._begin(trial_key(seed, index), steps, steps + -steps % layout.chunk)
 
-    return jax.vmap(one, out_axes=-1)(indices)
+    return _alone(one, indices) if layout.alone else jax.vmap(one, out_axes=-1)(indices)
 
 
-def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, fuse: Any) -> Any:
+def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, build: Builder) -> Any:
     """The problem's new carry, and the part of the next chunk that the records need."""
 
     def one(carry: Any) -> tuple[Any, Trial]:
@@ -56,16 +61,20 @@ def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, fuse: An
         unused = {part: None for name, part in NEEDS.items() if name not in layout.record}
         return carry, trial.replace(**unused)
 
-    return across_lanes(one, carry, fuse=fuse)
+    return build.side_by_side(one, carry)
+
+
+def row_layout(trial: Trial) -> tuple[int, int | None]:
+    """The length of a row, and the input's channels: None for rows with no delay line."""
+    if trial.rows is not None:
+        return trial.rows.shape[1], None
+    channels = trial.input.size // len(trial.desired)  # type: ignore[union-attr]
+    return trial.past.size + channels, channels  # type: ignore[union-attr]
 
 
 def initial(algorithm: Filter, trial: Trial) -> Running:
     """The state of one trial before its first step. Only the shapes of ``trial`` are used."""
-    if trial.rows is None:
-        channels = trial.input.size // len(trial.desired)  # type: ignore[union-attr]
-        columns = trial.past.size + channels  # type: ignore[union-attr]
-    else:
-        channels, columns = None, trial.rows.shape[1]
+    columns, channels = row_layout(trial)
     algorithm._check_input(channels)
     weights = jnp.zeros(algorithm._weight_count(columns), trial.desired.dtype)
     zero = jnp.zeros((), weights.real.dtype)
@@ -81,7 +90,7 @@ def advance(
     counted: Array,
     *,
     layout: Layout,
-    fuse: Any,
+    build: Builder,
 ) -> tuple[Running, dict[str, Moments], Array]:
     """Filter one chunk. Returns the new state, the curves' moments, and how many trials diverged.
 
@@ -89,17 +98,23 @@ def advance(
     """
     live = start + jnp.arange(layout.chunk, dtype=jnp.int32) < steps
     if algorithm._block_size() > 1:  # FFTs and large products suit JAX's own batching
-        one = functools.partial(_filter_blocks, algorithm, layout.record)
-        state, error, extras = jax.vmap(one, -1, -1)(running.state, trial)
+        one, together = functools.partial(_filter_blocks, algorithm, layout.record), _vmapped
+        build.decline(loops.IN_BLOCKS)
     else:
         one = functools.partial(_filter_rows, algorithm, layout.record, layout.gaps)
-        together = _in_turn if layout.cpu and _is_large(running.state) else across_lanes
-        state, error, extras = together(one, running.state, trial, fuse=fuse)
+        large = layout.cpu and build.limit != "plain" and _is_large(running.state)
+        together = build.in_turn if large else build.side_by_side
+    if layout.alone:
+        together = _alone
+        build.decline(f"{SIDE_EFFECT}, or something else in the study has")
+    state, error, extras = together(one, running.state, trial)
 
     present = counted & ~jnp.isnan(trial.desired) if layout.gaps else counted[None]
     series = {"mse": (power(error), present)}
     if "excess_mse" in layout.record:
         series["excess_mse"] = power(error - trial.noise), present
+    if layout.noise:
+        series["noise"] = power(trial.noise), present  # type: ignore[arg-type]
     series |= {name: (values, counted[None]) for name, values in extras.items()}
 
     def thinned(x: Array) -> Array:
@@ -114,7 +129,7 @@ def advance(
         sizes = (jnp.where(live, power(x), 0) for x in (error, desired))
         return tuple(map(jnp.maximum, extremes, sizes)), None
 
-    scan = fuse(functools.partial(lax.scan, watch))
+    scan = build.loop(functools.partial(lax.scan, watch))
     (worst, peak), _ = scan((running.worst, running.peak), (error, trial.desired, live))
     diverged = counted & ~(jnp.isfinite(worst) & ((worst <= BLOW_UP**2 * peak) | (peak == 0)))
     moments = {name: over_lanes(*map(thinned, pair)) for name, pair in series.items()}
@@ -127,11 +142,13 @@ def _is_large(state: FilterState) -> bool:
     return max(sizes) >= 40**2 or sizes[0] >= max(192, sum(sizes) / 2)
 
 
-def _in_turn(function: Callable[..., Any], *batch: Any, fuse: Any) -> Any:
-    """``across_lanes``, but one trial after another."""
-    loop = fuse(functools.partial(lax.map, lambda arguments: function(*arguments)))
-    results = loop(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), batch))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
+def _vmapped(function: Callable[..., Any], *batch: Any) -> Any:
+    return jax.vmap(function, -1, -1)(*batch)
+
+
+def _alone(function: Callable[..., Any], *batch: Any) -> Any:
+    """Map a function over a batch of one trial, with no ``vmap``."""
+    return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[..., 0], batch)))
 
 
 def _observe(record: tuple[str, ...], weights: Array, plant: Any) -> dict[str, Array]:
@@ -151,7 +168,7 @@ def _segment(trial: Trial) -> Array:
 def _filter_rows(
     algorithm: Filter, record: tuple[str, ...], gaps: bool, state: FilterState, trial: Trial
 ) -> Any:
-    take: Callable[..., Any] = algorithm.step if gaps else algorithm.update
+    take = loops.one_step(algorithm, gaps)
 
     def step(state: FilterState, row: Array, item: tuple[Array, Any]) -> Any:
         desired, plant = item

@@ -5,7 +5,6 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +13,19 @@ import numpy as np
 
 from jaxasp._core.checks import check_choice
 from jaxasp._core.pytree import cast
+from jaxasp._execution.devices import local_devices
+from jaxasp._execution.sharding import from_all_hosts, on_devices, place
+from jaxasp._execution.threads import workers
 from jaxasp._filters.base import Filter
-from jaxasp._studies import batch, sizing
-from jaxasp._studies.devices import from_all_hosts, on_devices, place
+from jaxasp._studies import batch, sizing, vetting
 from jaxasp._studies.moments import Moments, merge
 from jaxasp._studies.problem import Problem, Trial
 
 RECORDS = ("mse", "excess_mse", "msd", "mean_weights")
 
-_begin = on_devices(batch.begin, "steps", "padded", shared=2, loops=False)
-_draw = on_devices(batch.draw, "layout", shared=2)
-_advance = on_devices(batch.advance, "layout", shared=3)
+_begin = on_devices("drawing", batch.begin, "steps", "layout", shared=2)
+_draw = on_devices("drawing", batch.draw, "layout", shared=2)
+_advance = on_devices("filtering with", batch.advance, "layout", shared=3)
 
 
 class Totals(NamedTuple):
@@ -35,6 +36,7 @@ class Totals(NamedTuple):
 
 
 def add(first: Sequence[Totals], second: Sequence[Totals]) -> list[Totals]:
+    """An older checkpoint may lack a series that is measured now, which is then dropped."""
     return [
         Totals(
             {name: merge(a.moments[name], b.moments[name]) for name in a.moments},
@@ -50,16 +52,23 @@ def _sketch(problem: Problem, steps: int) -> tuple[Any, Trial]:
 
 
 def _shapes(function: Callable[..., Any], *args: Any, **statics: Any) -> Any:
-    """``jax.eval_shape``, remembered, since it would be a good part of a short study's time."""
+    return _remembered(_eval_shape, *args, function=function, **statics)
+
+
+def _eval_shape(*args: Any, function: Callable[..., Any], **statics: Any) -> Any:
+    return jax.eval_shape(functools.partial(function, **statics), *args)
+
+
+def _remembered(function: Callable[..., Any], /, *args: Any, **statics: Any) -> Any:
+    """Call a function on the arguments' types, once: tracing is much of a short study's time."""
     leaves, structure = jax.tree.flatten(args)
     types = tuple(map(jax.typeof, leaves))
-    return _traced(function, structure, types, jax.dtypes.canonicalize_dtype(float), **statics)
+    return _on_types(function, structure, types, jax.dtypes.canonicalize_dtype(float), **statics)
 
 
 @functools.lru_cache(256)
-def _traced(function: Any, structure: Any, types: Any, default_float: Any, **statics: Any) -> Any:
-    args = jax.tree.unflatten(structure, types)
-    return jax.eval_shape(functools.partial(function, **statics), *args)
+def _on_types(call: Any, structure: Any, types: Any, default_float: Any, /, **statics: Any) -> Any:
+    return call(*jax.tree.unflatten(structure, types), **statics)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -84,12 +93,15 @@ class Engine:
         record: Sequence[str] | None,
         every: int,
     ) -> None:
-        problem = problem._for_steps(steps)
+        stated, problem = problem._floor() is not None, problem._for_steps(steps)
+        alone = _remembered(vetting.vet_problem, problem, steps=steps, many=trials > 1)
         carry, trial = _shapes(_sketch, problem, steps=steps)
         trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), trial)
         filters = [cast(algorithm, trial.desired.dtype) for algorithm in filters]
         self.record, self.dtype = _resolve(record, trial), trial.desired.dtype.name
-        self.trials, self.steps, self.devices = trials, steps, tuple(jax.local_devices())
+        vetted = [_remembered(vetting.vet_filter, algorithm, trial) for algorithm in filters]
+        alone = alone or any(vetted)
+        self.trials, self.steps, self.devices = trials, steps, local_devices()[: alone or None]
 
         states = [_shapes(batch.initial, algorithm, trial).state for algorithm in filters]
         weights = max(sizing.size_of(state.weights) for state in states)
@@ -103,9 +115,12 @@ class Engine:
         block = math.lcm(*(algorithm._block_size() for algorithm in filters))
         share = -(-trials // jax.process_count())
         sizes = sizing.choose(footprint, share, steps, block, self.devices)
+        if alone:  # with no padding, so that each effect happens once, and in order
+            sizes = sizing.Sizes(width=1, chunk=steps + -steps % block, threads=1)
         self.threads, self.span = sizes.threads, sizes.width * len(self.devices)
         cpu = sizing.accelerator_memory(self.devices[0]) is None
-        self.layout = batch.Layout(*sizes[:2], every, self.record, problem._has_gaps(), cpu)
+        gaps, noise = problem._has_gaps(), "excess_mse" in self.record and not stated
+        self.layout = batch.Layout(*sizes[:2], every, self.record, gaps, cpu, alone, noise)
 
         shape = len(self.devices), sizes.width
         self.initial = [
@@ -121,7 +136,7 @@ class Engine:
         devices, layout = self.devices, self.layout
         indices = first + np.arange(self.span).reshape(len(devices), -1)
         counted, starts = indices < self.trials, range(0, self.steps, layout.chunk)
-        sizes = {"steps": self.steps, "padded": len(starts) * layout.chunk, "devices": devices}
+        sizes = {"steps": self.steps, "layout": layout, "devices": devices}
         carry = _begin(self.problem, self.seed, indices.astype(np.uint32), **sizes)
         running, chunks = list(self.initial), []
         for start in map(np.int32, starts):
@@ -159,28 +174,23 @@ class Engine:
     def rounds(self, done: int, report: Callable[[float], Any]) -> Generator[tuple[int, Any]]:
         """The trials done so far, and what the latest added. The order is always the same."""
         stride, offset = self.span * jax.process_count(), self.span * jax.process_index()
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-        def simulate(first: int) -> list[Totals]:
-            with jax.enable_x64(x64):  # the caller's setting may be local to its thread
-                return self.simulate(first + offset, report)
-
-        def finish(first: int, future: Future[list[Totals]]) -> tuple[int, Any]:
-            totals = functools.reduce(add, from_all_hosts(future.result()))
+        def finish(first: int, wait: Callable[[], list[Totals]]) -> tuple[int, Any]:
+            totals = functools.reduce(add, from_all_hosts(wait()))
             return min(first + stride, self.trials), totals
 
         queue: collections.deque[Any] = collections.deque()
-        with ThreadPoolExecutor(self.threads) as pool:
+        with workers(self.threads) as start:
             try:
                 for first in range(done, self.trials, stride):
-                    queue.append((first, pool.submit(simulate, first)))
+                    job = functools.partial(self.simulate, first + offset, report)
+                    queue.append((first, start(job)))
                     if len(queue) > 2 * self.threads:
                         yield finish(*queue.popleft())
                 while queue:
                     yield finish(*queue.popleft())
             finally:
                 self.cancelled.set()
-                pool.shutdown(cancel_futures=True)
 
 
 def _resolve(record: Sequence[str] | None, trial: Trial) -> tuple[str, ...]:

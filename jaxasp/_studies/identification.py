@@ -11,11 +11,11 @@ from jax import Array, lax
 from jaxasp._core.arrays import as_array, energy
 from jaxasp._core.checks import check_choice, check_finite, check_number, check_size
 from jaxasp._core.equation import apply, matmul
-from jaxasp._core.lanes import once
 from jaxasp._core.pytree import cast, static, vector
+from jaxasp._execution.lanes import once
 from jaxasp._filters.drivers.loops import scan_rows, scan_windows
 from jaxasp._studies import colour, gaussian
-from jaxasp._studies.problem import Problem, Trial
+from jaxasp._studies.problem import Floor, Problem, Trial
 
 # Random streams. Each takes two numbers, since a complex draw needs both.
 _START, _SIGNALS, _ROWS, _DRIFT, _CHOICES, _IMPULSES = range(0, 12, 2)
@@ -120,6 +120,11 @@ class SystemIdentification(Problem):
         return float(self._derived["noise_std"]) ** 2
 
     @property
+    def _noise_power(self) -> float:
+        """The variance of the noise, impulses included."""
+        return self.noise_var * (1 + (self.impulse_rate or 0) * (10 ** (self.impulse_db / 10) - 1))
+
+    @property
     def _plant_size(self) -> int:
         return len(self.plant) if self.plant is not None else self.plant_taps or self.taps
 
@@ -146,6 +151,9 @@ class SystemIdentification(Problem):
     def _has_gaps(self) -> bool:
         return False
 
+    def _floor(self) -> Floor:
+        return Floor(self._noise_power, independent=True)
+
     def _for_steps(self, steps: int) -> Problem:
         if self.dtype and np.finfo(self.dtype).bits > np.finfo(self._dtype).bits:
             raise ValueError(
@@ -159,8 +167,8 @@ class SystemIdentification(Problem):
         return cast(self, self._dtype)
 
     def draw(self, key: Array, steps: int) -> Trial:
-        ready = self._for_steps(steps)
-        return ready._next(ready._begin(key, steps, steps), jnp.int32(0), steps)[1]
+        ready, own = self._for_steps(steps), SystemIdentification  # not a subclass's
+        return own._next(ready, own._begin(ready, key, steps, steps), jnp.int32(0), steps)[1]  # type: ignore[arg-type]
 
     def _begin(self, key: Array, steps: int, padded: int) -> dict[str, Any]:
         words, dtype, older = jax.random.key_data(key), self._dtype, self._width - 1

@@ -15,6 +15,11 @@ class Moments(NamedTuple):
     scatter: Any  # the sum of squared distances from the mean
 
     @property
+    def curve(self) -> np.ndarray:
+        """The mean: infinite once a trial overflows, and NaN where every sample is missing."""
+        return np.where(self.count > 0, infinite_for_nan(self.mean), np.nan)
+
+    @property
     def stderr(self) -> np.ndarray:
         """The standard error of the mean: infinite for one trial, or once a trial overflows."""
         with np.errstate(all="ignore"):

@@ -10,18 +10,19 @@ import jax
 import numpy as np
 
 from jaxasp._core import archive
+from jaxasp._core.arrays import warn
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.describe import describe, difference, versions
-from jaxasp._core.kernel import tracing
+from jaxasp._core.fingerprint import fingerprint, was_edited
+from jaxasp._execution.sharding import from_all_hosts
+from jaxasp._execution.unstable import tracing
 from jaxasp._filters.base import Filter
-from jaxasp._studies import storage
-from jaxasp._studies.devices import from_all_hosts
+from jaxasp._studies import bands, storage
 from jaxasp._studies.engine import Engine, Totals, add
 from jaxasp._studies.grid import expand
 from jaxasp._studies.problem import MOST_TRIALS, Problem, check_seed
 from jaxasp._studies.results import Curves, Study
 
-_Z95 = 1.96
 _FEWEST_FOR_CONFIDENCE = 100  # with fewer trials, the standard errors are themselves unreliable
 
 
@@ -60,7 +61,7 @@ def monte_carlo(
         record: Of ``"mse"``, ``"excess_mse"``, ``"msd"`` and ``"mean_weights"``. By default the
             first three, as far as the problem allows.
         every: Keep only every so-many-th step of the curves.
-        tolerance_db: Stop early, once the 95% band of every MSE point is within this many dB.
+        tolerance_db: Stop early, once every MSE point has a reliable 95% band within this many dB.
         resume: An earlier result of the same study, to extend to ``trials``.
         checkpoint: A file to resume from if it exists, and to save to as the study goes.
         checkpoint_seconds: The least time between saves.
@@ -94,15 +95,17 @@ def monte_carlo(
         {"algorithms": named, "problem": problem, "record": engine.record, "dtype": engine.dtype}
     )
     settings |= sizes
-    done, totals = _starting_point(settings, trials, resume, checkpoint)
+    code = {f"algorithms.{name}": fingerprint(algorithm) for name, algorithm in named.items()}
+    code["problem"] = fingerprint(problem)
+    done, totals = _starting_point(settings, code, trials, resume, checkpoint)
 
     def result() -> Study:
-        step, remaining = np.arange(0, steps, every), iter(totals)
+        step, remaining, floor = np.arange(0, steps, every), iter(totals), problem._floor()
         curves = {
-            name: Curves(step, swept, _stack([next(remaining) for _ in points], swept))
+            name: Curves(step, swept, _stack([next(remaining) for _ in points], swept), floor)
             for name, (swept, points) in grids.items()
         }
-        return Study(curves, done, settings, versions(), named, problem)
+        return Study(curves, done, settings, versions(), named, problem, code)
 
     def save() -> None:
         if checkpoint is not None and jax.process_index() == 0:
@@ -150,7 +153,11 @@ def _named(algorithms: Any) -> dict[str, Filter]:
 
 
 def _starting_point(
-    settings: dict[str, Any], trials: int, resume: Study | None, checkpoint: Any
+    settings: dict[str, Any],
+    code: dict[str, Any],
+    trials: int,
+    resume: Study | None,
+    checkpoint: Any,
 ) -> tuple[int, list[Totals]]:
     """The trials already done and their totals, from whichever source has more."""
     sources = {}
@@ -164,6 +171,7 @@ def _starting_point(
     for name, study in sources.items():
         if found := difference(study.settings, settings):
             raise ValueError(f"{name} holds a different study: {found}. It was left as it is.")
+        _check_unedited(name, study._code or {}, code)
         if study.trials > trials:
             raise ValueError(f"{name} already has {study.trials} trials. Ask for at least those.")
     best = max(sources.values(), key=lambda study: study.trials, default=None)
@@ -171,6 +179,21 @@ def _starting_point(
     if len(set(map(int, from_all_hosts(np.int64(done))))) > 1:
         raise ValueError(f"The hosts see different checkpoints at {checkpoint}. Share one file.")
     return done, [] if best is None else [curves._totals for *_, curves in best._points()]
+
+
+def _check_unedited(source: str, stored: dict[str, Any], current: dict[str, Any]) -> None:
+    for part, known in stored.items():
+        edited = was_edited(known, current[part])
+        if edited:
+            raise ValueError(
+                f"{source} holds a different study: the code of {part}, or a value that it uses, "
+                "has changed since. It was left as it is. Undo the edit, or start a new study."
+            )
+        if edited is None:
+            warn(
+                f"{source} was made on {known['python']}, and the source of {part} is not at "
+                "hand, so an edit to it since then would go unnoticed."
+            )
 
 
 def _stack(totals: list[Totals], swept: dict[str, np.ndarray]) -> Totals:
@@ -188,8 +211,9 @@ def _confident(totals: list[Totals], done: int, tolerance_db: float | None) -> b
     if tolerance_db is None or done < _FEWEST_FOR_CONFIDENCE:
         return False
     allowed = 1 - 10 ** (-tolerance_db / 10)  # the lower edge of a band is the further in dB
-    curves = (total.moments["mse"] for total in totals if not total.diverged)
-    return all(((_Z95 * c.stderr <= allowed * c.mean) | (c.count == 0)).all() for c in curves)
+    curves = [total.moments["mse"] for total in totals if not total.diverged]
+    narrow = (((bands.Z95 * c.stderr <= allowed * c.mean) | (c.count == 0)).all() for c in curves)
+    return all(narrow) and all(map(bands.is_reliable, curves))
 
 
 def _progress_bar(trials: int, done: int, progress: bool | None) -> Any:

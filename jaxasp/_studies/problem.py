@@ -1,14 +1,14 @@
 """What a problem is: a way to draw the data of one trial."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasp._core.checks import check_instance, check_size
+from jaxasp._core.checks import check_instance, check_size, check_traceable
 from jaxasp._core.pytree import Pytree
 from jaxasp._studies.gaussian import threefry
 
@@ -36,6 +36,13 @@ class Trial(Pytree):
     noise: Array | None = None
 
 
+class Floor(NamedTuple):
+    """The least MSE that a problem allows: the power of ``Trial.noise``."""
+
+    power: float
+    independent: bool  # of all that the filter has seen, so that the MSE is it plus the excess
+
+
 class Problem(Pytree):
     """The base class of problems. A subclass has a static field ``taps`` and defines ``draw``.
 
@@ -50,6 +57,13 @@ class Problem(Pytree):
     True
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A user's `draw` may extend a built-in problem's, whose shortcuts then no longer hold.
+        if "draw" in vars(cls) and not cls.__module__.startswith("jaxasp."):
+            for name in {"_begin", "_next", "_has_gaps", "_floor"} - vars(cls).keys():
+                setattr(cls, name, getattr(Problem, name))
+
     def draw(self, key: Array, steps: int) -> Trial:
         """One trial's data, as a pure function of a JAX random key."""
         raise NotImplementedError(f"{type(self).__name__} must define draw(key, steps).")
@@ -60,8 +74,8 @@ class Problem(Pytree):
     def _begin(self, key: Array, steps: int, padded: int) -> Any:
         """What ``_next`` needs at step 0. Chunks may run on to step ``padded``."""
         trial = _checked(self.draw(key, steps), steps, self.taps)  # type: ignore[attr-defined]
-        series = jax.tree.map(
-            lambda x: jnp.pad(x, [(0, padded - steps)] + [(0, 0)] * (x.ndim - 1)),
+        series = jax.tree.map(  # padded with real data: zeros could make a NaN for `debug_nans`
+            lambda x: jnp.concatenate([x, jnp.resize(x, (padded - steps, *x.shape[1:]))]),
             trial.replace(past=None, plant=trial.plant if moves(trial.plant) else None),
         )
         return series, trial.past, None if moves(trial.plant) else trial.plant
@@ -79,6 +93,10 @@ class Problem(Pytree):
         """Whether a desired sample can be missing."""
         return True
 
+    def _floor(self) -> Floor | None:
+        """None if a study must measure it."""
+        return None
+
     def _for_steps(self, steps: int) -> "Problem":
         """The problem ready to pass to ``jit``, once it is known to allow this many steps."""
         if not hasattr(self, "taps"):
@@ -87,6 +105,7 @@ class Problem(Pytree):
         taps = jax.tree.map(lambda _: None, self).taps
         if taps is None:
             raise TypeError(f"Declare {type(self).__name__}.taps with `= asp.static()`.")
+        check_traceable(self)
         return self
 
 

@@ -1,16 +1,16 @@
 """What a study returns: learning curves, and a table that sums them up."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxasp._studies.engine import Totals
-from jaxasp._studies.moments import Moments, infinite_for_nan
-
-_TAIL = 0.2  # the last part of a curve, taken as its steady state
-_SETTLED = 10**0.1  # 1 dB: how far the part before that may lie above it
+from jaxasp._core.checks import check_choice
+from jaxasp._studies import bands, figures
+from jaxasp._studies.engine import RECORDS, Totals
+from jaxasp._studies.moments import Moments
+from jaxasp._studies.problem import Floor
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,10 +29,11 @@ class Curves:
     step: np.ndarray  # the step of each point on the curves
     settings: dict[str, np.ndarray]
     _totals: Totals
+    _floor: Floor | None = None
 
     def _mean(self, name: str) -> Any:
         moments = self._totals.moments.get(name)
-        return moments and np.where(moments.count > 0, infinite_for_nan(moments.mean), np.nan)
+        return moments and moments.curve
 
     def _stderr(self, name: str) -> Any:
         moments = self._totals.moments.get(name)
@@ -53,39 +54,71 @@ class Curves:
         count = self._totals.diverged
         return count if np.ndim(count) else int(count)
 
-    def _tail(self, curve: np.ndarray, back: int = 0) -> Any:
-        size = max(1, int(_TAIL * len(self.step)))
-        end = max(size, len(self.step) - back * size)
-        part = curve[..., end - size : end]  # NaN where every trial's sample was missing
-        with np.errstate(invalid="ignore"):
-            return np.nansum(part, axis=-1) / np.sum(~np.isnan(part), axis=-1)
+    @property
+    def _recorded(self) -> list[str]:
+        return [name for name in RECORDS if name in self._totals.moments]
+
+    def _each(self, figure: Callable[["Curves"], Any]) -> Any:
+        """A figure of each single filter, in the shape of the grid."""
+        shape = np.shape(self.diverged)
+        values = [figure(self[index] if index else self) for index in np.ndindex(shape)]
+        return np.reshape(values, shape)[()]
 
     @property
     def steady_state(self) -> Any:
         """The MSE over the last fifth of the steps."""
-        return self._tail(self.mse)
+        return figures.steady(self.mse)
 
     @property
     def misadjustment(self) -> Any:
-        """The steady excess MSE over the noise power; None if that excess was not recorded."""
+        """``J / Jmin − 1``, for the steady MSE ``J`` and the noise's power ``Jmin``.
+
+        It is None if the excess MSE was not recorded.
+        """
         if self.excess_mse is None:
             return None
-        excess = self._tail(self.excess_mse)
-        with np.errstate(all="ignore"):
-            return infinite_for_nan(excess / np.maximum(self.steady_state - excess, 0))[()]
+        return self._each(lambda one: figures.misadjustment(one._totals.moments, one._floor))
 
     @property
     def steps_to_converge(self) -> Any:
-        """The step at which the MSE first comes down to within 3 dB of its steady state.
+        """The step at which the learning curve first comes within 3 dB of its steady state.
 
-        It is NaN if a trial diverged, or the curve still moves by 1 dB between its last fifths.
+        That curve is the MSE, or the excess MSE where noise hides the MSE's fall. The result is
+        NaN if a trial diverged, or the curve is still moving at its end, or never moved.
         """
-        mse, steady = self.mse, self.steady_state
-        with np.errstate(all="ignore"):
-            change = self._tail(mse, back=1) / steady
-        settled = (change < _SETTLED) & (change > 1 / _SETTLED) & (self.diverged == 0)
-        near = mse <= 2 * np.expand_dims(steady, -1)
-        return np.where(settled, self.step[np.argmax(near, axis=-1)], np.nan)[()]
+
+        def count(one: Curves) -> float:
+            index = None if one.diverged else figures.convergence(one._totals.moments)
+            return np.nan if index is None else float(one.step[index])
+
+        return self._each(count)
+
+    def band_is_reliable(self, curve: str = "mse") -> Any:
+        """Whether ``mean ± 1.96 stderr`` can be trusted as a 95% band for this curve.
+
+        It cannot if the trials are too few, or if a few of them carry the mean, as under
+        impulsive noise. The band is then too narrow, and at most steps too low.
+        """
+        check_choice("curve", curve, [name for name in self._recorded if name != "mean_weights"])
+        return self._each(lambda one: bands.is_reliable(one._totals.moments[curve]))
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """In words, what cannot be trusted in the summary, at any point of a grid."""
+        found: list[str] = []
+        self._each(lambda one: found.extend([] if one.diverged else one._doubts()))
+        return tuple(dict.fromkeys(found))
+
+    def _doubts(self) -> Iterator[str]:
+        moments = self._totals.moments
+        if not self.band_is_reliable():
+            cause = "heavy tails" if bands.is_heavy_tailed(moments["mse"]) else "few trials"
+            yield f"95% band unreliable ({cause})"
+        if self.excess_mse is None:
+            if figures.is_hidden_by_noise(moments) and np.isnan(self.steps_to_converge):
+                yield "noise may hide convergence (record excess_mse)"
+        elif np.isnan(self.misadjustment):
+            yield "noise power unknown"
 
     def __getitem__(self, index: Any) -> "Curves":
         if not self.settings:
@@ -95,10 +128,12 @@ class Curves:
             name: Moments(*(part[index] for part in moments))
             for name, moments in self._totals.moments.items()
         }
-        return Curves(self.step, settings, Totals(moments, self._totals.diverged[index]))
+        return Curves(
+            self.step, settings, Totals(moments, self._totals.diverged[index]), self._floor
+        )
 
     def __repr__(self) -> str:
-        return f"<Curves of shape {self.mse.shape}: {', '.join(self._totals.moments)}>"
+        return f"<Curves of shape {self.mse.shape}: {', '.join(self._recorded)}>"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -118,6 +153,7 @@ class Study(Mapping[str, Curves]):
     # The objects themselves, for predictions. A study that was loaded from a file has none.
     _algorithms: Mapping[str, Any] | None = None
     _problem: Any = None
+    _code: dict[str, Any] | None = None  # fingerprints of the user's code in those objects
 
     steps = property(lambda self: self.settings["steps"])
     seed = property(lambda self: self.settings["seed"])
@@ -142,19 +178,25 @@ class Study(Mapping[str, Curves]):
                 yield name, index, " ".join([name, *swept]), point
 
     def summary(self) -> str:
-        """A table of steady-state MSE, misadjustment, steps to converge and diverged trials."""
+        """A table of steady-state MSE, misadjustment, steps to converge and diverged trials.
+
+        If a row has ``caveats``, they follow in a last column.
+        """
         rows = [("algorithm", "steady MSE (dB)", "misadjustment", "steps to converge", "diverged")]
+        caveats = []
         for _, _, label, curves in self._points():
             with np.errstate(divide="ignore"):
                 level = f"{10 * np.log10(curves.steady_state):.2f}"
             ratio, steps = curves.misadjustment, curves.steps_to_converge
             converged = "not settled" if np.isnan(steps) else f"{steps:.0f}"
-            ratio = "-" if ratio is None else f"{ratio:.3g}"
+            ratio = "-" if ratio is None or np.isnan(ratio) else f"{ratio:.3g}"
             rows.append((label, level, ratio, converged, str(curves.diverged)))
+            caveats.append("; ".join(curves.caveats))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        notes = ["caveats" if any(caveats) else "", *caveats]
         lines = [
-            "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-            for label, *cells in rows
+            "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), note]).rstrip()
+            for (label, *cells), note in zip(rows, notes, strict=True)
         ]
         return "\n".join([f"{self.trials} trials of {self.steps} steps, seed {self.seed}", *lines])
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_finite, check_number
 from jaxasp._core.pytree import cast
-from jaxasp._studies.problem import Problem, Trial
+from jaxasp._studies.problem import Floor, Problem, Trial
 
 
 class Stationary(Problem):
@@ -36,6 +36,9 @@ class Stationary(Problem):
 
     def _has_gaps(self) -> bool:
         return False
+
+    def _floor(self) -> Floor:
+        return Floor(self.minimum_mse, independent=False)
 
     def _for_steps(self, steps: int) -> Problem:
         return cast(self, self._dtype)

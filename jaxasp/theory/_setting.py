@@ -67,8 +67,7 @@ class Setting:
         self.complex = problem._dtype.kind == "c"
         self.independent = problem.regressors == "independent"
         self.assumptions = GAUSSIAN, NOISE, INDEPENDENT if self.independent else DELAY_LINE
-        impulses = (problem.impulse_rate or 0) * (10 ** (problem.impulse_db / 10) - 1)
-        self.noise_var = problem.noise_var * (1 + impulses)
+        self.noise_var = problem._noise_power
         self.in_plant = np.arange(problem._width) < problem._plant_size
         self.wide_R = scipy.linalg.toeplitz(problem._autocorrelation(problem._width))
 

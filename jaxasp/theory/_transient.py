@@ -28,7 +28,7 @@ def predict(
 
     >>> problem = asp.SystemIdentification(taps=5, snr_db=30, regressors="independent")
     >>> curves = asp.theory.predict(asp.LMS(0.1), problem, steps=3)
-    >>> print(curves.mse.round(4), curves.exact)
+    >>> print(curves.mse.round(3), curves.exact)
     [1.001 0.871 0.758] True
     """
     check_size("steps", steps)

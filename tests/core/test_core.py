@@ -1,10 +1,7 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 
-from jaxasp._core import kernel
 from jaxasp._core.arrays import as_floats, divide, sqrt
 from jaxasp._core.checks import check_choice, check_finite, check_number
 from jaxasp._core.equation import correct, residual
@@ -46,25 +43,3 @@ def test_errors_name_the_cause():
         check_choice("algorithm", "NMLS", ["nlms", "kalman"])
     with pytest.raises(ValueError, match=r"u\[1, 0\] is inf"):
         check_finite("u", np.array([[np.nan], [np.inf]]), missing=True)
-
-
-@pytest.mark.parametrize("operation", [jnp.tanh, jnp.sort])
-def test_kernel_equals_jit_whether_or_not_it_can_fuse(rng, operation):
-    def loop(xs):
-        return lax.scan(lambda c, x: (operation(c + x), c.sum()), xs[0], xs)[1]
-
-    xs = rng.normal(size=(20, 300))
-    fast, expected = kernel.kernel(loop), jax.jit(loop)(xs)
-    np.testing.assert_allclose(fast(xs), expected, rtol=1e-10)
-    np.testing.assert_allclose(jax.jit(lambda: fast(xs))(), expected, rtol=1e-10)
-
-
-def test_kernel_survives_arguments_that_the_compiler_finds_unused():
-    def outer(xs, unused, captured, empty, fuse):
-        def loop(xs, unused, empty):
-            xs = jnp.where(True, xs, unused + captured) + empty.sum()
-            return lax.scan(lambda total, x: (total + x, None), 0.0, xs)[0]
-
-        return fuse(loop)(xs, unused, empty)
-
-    assert kernel.jit_with_kernels(outer)(np.ones(5), np.ones(5), np.ones(1), np.ones(0)) == 5

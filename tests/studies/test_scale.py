@@ -14,8 +14,8 @@ from catalogue import FILTERS
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._core.kernel import unfused
 from jaxasp._core.pytree import cast
+from jaxasp._execution.builder import Builder
 from jaxasp._studies import batch, sizing
 
 WORKER = """
@@ -105,7 +105,7 @@ def test_every_filter_lowers_for_cuda_at_full_precision(name):
     def study_and_stream(algorithm, trial):
         lanes = jax.vmap(lambda: (batch.initial(algorithm, trial), trial), 0, -1, axis_size=8)()
         study = batch.advance(
-            algorithm, 0, 240, *lanes, np.ones(8, bool), layout=layout, fuse=unfused
+            algorithm, 0, 240, *lanes, np.ones(8, bool), layout=layout, build=Builder("lanes")
         )
         return study, asp.adapt(algorithm, trial.input, trial.desired, 4)
 
@@ -122,9 +122,9 @@ def test_every_filter_lowers_for_cuda_at_full_precision(name):
 )
 def test_drawing_lowers_for_cuda_at_full_precision(settings):
     def draw(problem, indices):
-        carry = batch.begin(problem, np.uint32(0), indices, steps=8, padded=8)
         layout = batch.Layout(8, 8, 1, ("excess_mse", "msd"), gaps=False)
-        return batch.draw(problem, np.int32(0), carry, layout=layout, fuse=unfused)
+        carry = batch.begin(problem, np.uint32(0), indices, steps=8, layout=layout, build=None)
+        return batch.draw(problem, np.int32(0), carry, layout=layout, build=Builder("lanes"))
 
     problem = asp.SystemIdentification(4, dtype="float32", **settings)._for_steps(8)
     assert_fit_for_cuda(draw, problem, np.arange(8, dtype=np.uint32))

@@ -1,14 +1,14 @@
 """Move a stream over one chunk of data: the compiled part of ``run`` and ``adapt``."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.kernel import unfused
+from jaxasp._core.fields import is_key, key_as_words
+from jaxasp._execution.builder import Builder
 from jaxasp._filters.base import Filter, FilterState
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import Fit, Stream, watch
@@ -26,7 +26,7 @@ def advance(
     taps: int | None,
     gaps: bool,
     history: bool,
-    fuse: Callable[..., Any],
+    build: Builder,
 ) -> Fit:
     """Filter checked data. With ``taps=None``, ``inputs`` holds rows rather than a signal."""
     has_channels, inputs = inputs.ndim == 2, as_channels(inputs)
@@ -37,13 +37,14 @@ def advance(
     waiting = jnp.concatenate([stream.pending, desired])
 
     if block > 1:
+        build.decline(loops.IN_BLOCKS)
         scanned = loops.scan_blocks(algorithm, state, segment, waiting, stream.filled, history)
     else:
-        sliced = fuse is not unfused and len(desired) > 0
+        sliced = build.limit == "kernel" and len(desired) > 0
         over_signal = loops.scan_windows if sliced else loops.scan_delay_line
         scan = loops.scan_rows if taps is None else over_signal
         step = loops.stepper(algorithm, gaps, history)
-        scanned = fuse(functools.partial(scan, step))(state, segment, desired)
+        scanned = build.loop(functools.partial(scan, step))(state, segment, desired)
     state, (output, weights_history) = scanned
 
     count, missing = len(desired), jnp.isnan(desired)
@@ -90,12 +91,21 @@ def _conform(stream: Stream, fresh: Stream) -> Stream:
     """A user's stream in this call's dtype, once it is known to fit."""
     leaves = jax.tree.leaves(stream.replace(algorithm=fresh.algorithm))
     wanted, structure = jax.tree.flatten(fresh)
-    if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in wanted]:
+    if [*map(_stored_shape, leaves)] != [*map(_stored_shape, wanted)]:
         raise ValueError(
             f"state ({stream.weights.size} weights) does not fit this "
             f"{type(fresh.algorithm).__name__} "
             f"({fresh.weights.size} weights). Keep the kind of filter, the taps and the channels, "
             "or start afresh from weights=fit.weights."
         )
-    converted = [leaf.astype(like.dtype) for leaf, like in zip(leaves, wanted, strict=True)]
-    return jax.tree.unflatten(structure, converted)
+    return jax.tree.unflatten(structure, map(_converted, leaves, wanted))
+
+
+def _stored_shape(leaf: Any) -> tuple[int, ...]:
+    return jnp.shape(key_as_words(leaf))
+
+
+def _converted(leaf: Any, like: Any) -> Array:
+    if is_key(like):  # a file holds a key as its words
+        return jax.random.wrap_key_data(key_as_words(leaf), impl=jax.random.key_impl(like))
+    return jnp.asarray(leaf, jnp.result_type(like))

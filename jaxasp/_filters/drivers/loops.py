@@ -3,6 +3,7 @@
 Each returns the final state and a pair: the outputs, and the weights after each step or None.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,14 +13,22 @@ from jax import Array, lax
 
 from jaxasp._core.pytree import select
 from jaxasp._filters.base import Filter, FilterState
+from jaxasp._filters.contract import checked_update
 
 Scanned = tuple[FilterState, tuple[Array, Any]]
 Step = Callable[[FilterState, Array, Array], Scanned]
 
+IN_BLOCKS = "it works on blocks, with operations that are large enough to need no kernel"
+
+
+def one_step(algorithm: Filter, gaps: bool) -> Callable[..., tuple[FilterState, Array]]:
+    """``algorithm.step``. Without ``gaps`` it saves the test for a missing sample."""
+    return algorithm.step if gaps else functools.partial(checked_update, algorithm)
+
 
 def stepper(algorithm: Filter, gaps: bool, history: bool) -> Step:
-    """One step of a scan. Without ``gaps`` it saves the test for a missing sample."""
-    advance = algorithm.step if gaps else algorithm.update
+    """One step of a scan."""
+    advance = one_step(algorithm, gaps)
 
     def step(state: FilterState, row: Array, desired: Array) -> Scanned:
         state, output = advance(state, row, desired)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxasp._core.kernel import jit_with_kernels
-from jaxasp._core.lanes import across_lanes
+import jaxasp as asp
+from jaxasp._execution.program import Program
 
 
 def counted_scan(matrix, vector):
@@ -31,6 +31,8 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_equals_vmap(rng, name):
     function, batch = FUNCTIONS[name], (rng.normal(size=(3, 67, 5)), rng.normal(size=(67, 5)))
-    ours = jit_with_kernels(lambda *x, fuse: across_lanes(function, *x, fuse=fuse))(*batch)
+    program = Program("test", lambda *x, build: build.side_by_side(function, *x))
+    ours = program(*batch)
+    assert "failed" not in str(asp.explain(program, *batch))
     expected = jax.jit(jax.vmap(function, -1, -1))(*batch)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, strict=True), ours, expected)

@@ -8,25 +8,24 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxasp._core.kernel import jit_with_kernels
+from jaxasp._execution.program import Program
 
 _AXIS = "devices"
 _copy = jax.jit(lambda tree: tree)
 
 
 def on_devices(
-    function: Callable[..., Any], *static_argnames: str, shared: int, loops: bool = True
-) -> Callable[..., Any]:
-    """Compile a function of one device's batch to run on each of a tuple of ``devices``.
+    work: str, function: Callable[..., Any], *static_argnames: str, shared: int
+) -> Program:
+    """A ``Program`` that runs a function of one device's batch on each of a tuple of ``devices``.
 
     The first ``shared`` arguments go to every device. The others, and all results, have a
-    leading axis of devices. A function with ``loops`` is given ``fuse``.
+    leading axis of devices.
     """
 
-    def spread(*args: Any, devices: tuple[Any, ...], fuse: Any, **statics: Any) -> Any:
+    def spread(*args: Any, devices: tuple[Any, ...], **options: Any) -> Any:
         def local(*args: Any) -> Any:
             own = jax.tree.map(lambda x: x[0], args[shared:])
-            options = statics | ({"fuse": fuse} if loops else {})
             return jax.tree.map(lambda x: x[None], function(*args[:shared], *own, **options))
 
         if len(devices) == 1:
@@ -37,7 +36,8 @@ def on_devices(
             local, mesh=_mesh(devices), in_specs=specs, out_specs=split, check_vma=False
         )(*args)
 
-    return jit_with_kernels(spread, "devices", *static_argnames)
+    spread.__name__ = function.__name__
+    return Program(work, spread, "devices", *static_argnames)
 
 
 @functools.cache

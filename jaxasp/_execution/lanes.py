@@ -3,8 +3,8 @@
 ``jax.vmap(f, in_axes=-1, out_axes=-1)`` moves the batch to the front at each broadcast, and XLA
 then lays the whole loop out that way, so a 5-tap filter runs as scalar code. Here each trial
 stays in its own SIMD lane. An operation with no rule below goes through ``jax.vmap``, so the
-results are those of ``vmap`` for any function. Custom derivatives are dropped: do not
-differentiate through this.
+results are those of ``vmap`` for any pure function. Custom derivatives are dropped: do
+not differentiate through this.
 """
 
 import functools
@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
 
-from jaxasp._core.kernel import ELEMENTWISE, unfused
+from jaxasp._execution import jaxprs
+from jaxasp._execution.safety import ELEMENTWISE, is_ordinary_product
+from jaxasp._execution.unstable import bind, scan_groups
 
 # Long sums go in groups: LLVM vectorises one only if it can unroll it, and short chains overlap.
 _GROUP = 8
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 # These name their axes from the front, so one more at the back changes nothing.
 _INDIFFERENT = {"concatenate", "optimization_barrier", "rev", "squeeze", "stack"}
 _INDIFFERENT |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or"}
@@ -31,13 +31,9 @@ class _Value(NamedTuple):
     batched: bool
 
 
-def across_lanes(function: Callable[..., Any], *batch: Any, fuse: Any = unfused) -> Any:
-    """Map a function over the last axis of its arguments, applying ``fuse`` to its loops."""
-    leaves = jax.tree.leaves(batch)
-    single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
-    outputs = _Lanes(leaves[0].shape[-1], fuse).run(traced, [_Value(x, True) for x in leaves])
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+def evaluate(closed: Any, batch: Sequence[Array], fuse: Callable[..., Any]) -> list[Array]:
+    """Map a jaxpr over the last axis of its arguments, applying ``fuse`` to its outer loops."""
+    return _Lanes(batch[0].shape[-1], fuse).run(closed, [_Value(x, True) for x in batch])
 
 
 def once(function: Callable[..., Any], *args: Any) -> Any:
@@ -46,7 +42,7 @@ def once(function: Callable[..., Any], *args: Any) -> Any:
     def computed_once(*args: Any) -> Any:
         return function(*args)
 
-    # The CPU compiler drops a barrier too early, so `across_lanes` makes this call a kernel.
+    # The CPU compiler drops a barrier too early, so `evaluate` makes this call a kernel.
     return lax.optimization_barrier(jax.jit(computed_once)(*args))
 
 
@@ -58,16 +54,7 @@ class _Lanes(NamedTuple):
         return [self.spread(value) for value in self.evaluate(closed, inputs)]
 
     def evaluate(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr = closed.jaxpr
-        known = {v: _Value(c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
-        known.update(zip(jaxpr.invars, inputs, strict=True))
-
-        def read(var: Any) -> _Value:
-            return _Value(var.val, False) if isinstance(var, Literal) else known[var]
-
-        for eqn in jaxpr.eqns:
-            known.update(zip(eqn.outvars, self.apply(eqn, [*map(read, eqn.invars)]), strict=True))
-        return [*map(read, jaxpr.outvars)]
+        return jaxprs.evaluate(closed, inputs, lambda value: _Value(value, False), self.apply)
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
         """The value in every lane, broadcast to ``shape``."""
@@ -76,32 +63,32 @@ class _Lanes(NamedTuple):
         axes = [*range(rank), len(shape)] if value.batched else [*range(rank)]
         return lax.broadcast_in_dim(value.array, (*shape, self.width), axes)
 
-    def apply(self, eqn: JaxprEqn, values: list[_Value]) -> list[_Value]:
+    def apply(self, eqn: Any, values: list[_Value]) -> list[_Value]:
         name, primitive = eqn.primitive.name, eqn.primitive
         if name == "jit" and eqn.params["name"] == "computed_once":
-            inner, flags = self._replace(fuse=unfused), [value.batched for value in values]
+            inner, flags = self._replace(fuse=_as_it_is), [value.batched for value in values]
             call = self.fuse(lambda *xs: inner.run(eqn.params["jaxpr"], [*map(_Value, xs, flags)]))
             return [_Value(x, True) for x in call(*(value.array for value in values))]
-        if name in _CALLS:
-            return self.evaluate(eqn.params[_CALLS[name]], values)
+        if name in jaxprs.CALLS:
+            return self.evaluate(eqn.params[jaxprs.CALLS[name]], values)
         batched = any(value.batched for value in values)
         outputs = self.rule(eqn, values) if batched else None
         if outputs is None:
-            bind = functools.partial(_bind, eqn)
+            plain = functools.partial(bind, eqn)
             if batched:
-                bind = jax.vmap(bind, [-1 if value.batched else None for value in values], -1)
-            outputs = bind(*(value.array for value in values))
+                plain = jax.vmap(plain, [-1 if value.batched else None for value in values], -1)
+            outputs = plain(*(value.array for value in values))
         return [_Value(x, batched) for x in (outputs if primitive.multiple_results else [outputs])]
 
-    def rule(self, eqn: JaxprEqn, values: list[_Value]) -> Any:
+    def rule(self, eqn: Any, values: list[_Value]) -> Any:
         """The batched result of one operation, or None if there is no rule for it."""
         name, params, lanes = eqn.primitive.name, eqn.params, self.width
-        x, shape = values[0].array, eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
+        x, shape = values[0].array, eqn.outvars[0].aval.shape
         only_first = not any(value.batched for value in values[1:])
         if name in ELEMENTWISE:
-            return _bind(eqn, *(self.spread(value, shape) for value in values))
+            return bind(eqn, *(self.spread(value, shape) for value in values))
         if name in _INDIFFERENT:
-            return _bind(eqn, *map(self.spread, values))
+            return bind(eqn, *map(self.spread, values))
         match name:
             case "broadcast_in_dim":
                 axes = (*params["broadcast_dimensions"], len(shape))
@@ -116,17 +103,17 @@ class _Lanes(NamedTuple):
                 return lax.dynamic_slice(x, starts, (*shape, lanes), allow_negative_indices=False)
             case "reduce_sum":
                 return functools.reduce(_sum, sorted(params["axes"], reverse=True), x)
-            case "dot_general":
+            case "dot_general" if is_ordinary_product(eqn):
                 return self.product(eqn, *values)
             case "scan":
                 return self.scan(eqn, values)
         return None
 
-    def product(self, eqn: JaxprEqn, *values: _Value) -> Array | None:
+    def product(self, eqn: Any, *values: _Value) -> Array | None:
         """A contraction over one axis, as a multiplication and a sum."""
         contracted, batch = eqn.params["dimension_numbers"]
         left, right = map(self.spread, values)
-        if len(contracted[0]) != 1 or batch[0] or left.dtype != right.dtype:
+        if len(contracted[0]) != 1 or batch[0]:
             return None
         (i,), (j,) = contracted
         left, right = jnp.moveaxis(left, i, 0), jnp.moveaxis(right, j, 0)
@@ -134,17 +121,11 @@ class _Lanes(NamedTuple):
         left = jnp.expand_dims(left, range(1 + kept_left, 1 + kept_left + kept_right))
         return _sum(left * jnp.expand_dims(right, range(1, 1 + kept_left)), 0)
 
-    def scan(self, eqn: JaxprEqn, values: list[_Value]) -> list[Array]:
-        body = eqn.params["jaxpr"]
-
-        def unstacked(outer: Any, inner: Any) -> int:  # JAX's own counts differ by version
-            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-        end = unstacked(eqn.invars, body.jaxpr.invars)
-        start = end - unstacked(eqn.outvars, body.jaxpr.outvars)
+    def scan(self, eqn: Any, values: list[_Value]) -> list[Array]:
+        body, (start, end) = eqn.params["jaxpr"], scan_groups(eqn)
         # A counter that no trial's data reaches stays unbatched, so slices by it stay slices.
         flags = [value.batched for value in values]
-        while (reached := _reached(body.jaxpr, flags, start, end)) != flags:
+        while (reached := _reached(body, flags, start, end)) != flags:
             flags = reached
 
         def as_carry(carry: Sequence[_Value]) -> list[Array]:
@@ -153,7 +134,7 @@ class _Lanes(NamedTuple):
 
         def step(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
             arrays = [*(value.array for value in values[:start]), *carry, *items]
-            outputs = self._replace(fuse=unfused).evaluate(body, [*map(_Value, arrays, flags)])
+            outputs = self._replace(fuse=_as_it_is).evaluate(body, [*map(_Value, arrays, flags)])
             return as_carry(outputs[: end - start]), [*map(self.spread, outputs[end - start :])]
 
         options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
@@ -162,18 +143,14 @@ class _Lanes(NamedTuple):
         return [*map(self.spread, map(_Value, carry, flags[start:end])), *stacked]
 
 
-def _bind(eqn: JaxprEqn, *arrays: Any) -> Any:
-    return eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
+def _as_it_is(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
 
 
 def _reached(body: Any, flags: list[bool], start: int, end: int) -> list[bool]:
     """The flags of a scan's inputs, with each carry that batched data reaches in one step."""
-    batched = {id(var) for var, flag in zip(body.invars, flags, strict=True) if flag}
-    for eqn in body.eqns:
-        if any(id(var) in batched for var in eqn.invars):
-            batched.update(map(id, eqn.outvars))
-    carry = [flags[start + i] or id(body.outvars[i]) in batched for i in range(end - start)]
-    return flags[:start] + carry + flags[end:]
+    pairs = zip(flags[start:end], jaxprs.reached(body, flags), strict=False)
+    return flags[:start] + [before or after for before, after in pairs] + flags[end:]
 
 
 def _sum(x: Array, axis: int) -> Array:

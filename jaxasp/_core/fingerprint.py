@@ -1,0 +1,230 @@
+"""Digests of a user's own code, to tell whether it was edited between two runs.
+
+They cover the methods of the user's classes, and the functions, classes and values that those
+name, however indirectly. Libraries are left out, so an upgrade is no edit. Nor is a change to
+a comment, a docstring or the layout.
+
+Bytecode is always at hand and is what really runs, but it differs between versions of Python.
+So the source, where it can be found, gets a digest too.
+"""
+
+import ast
+import dataclasses
+import dis
+import functools
+import hashlib
+import inspect
+import sys
+import textwrap
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxasp._core.fields import key_as_words
+from jaxasp._core.pytree import Pytree
+
+_PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
+_FOUNDATIONS = frozenset({"jax", "jaxasp", "jaxlib", "numpy", "scipy"})
+# These differ with the layout of the lines, and between a script and a notebook.
+_INCIDENTAL = {"EXTENDED_ARG", "NOP", "NOT_TAKEN", "PUSH_NULL"}
+_NOT_RUN = {"check", "__repr__", "__str__"}
+
+
+def fingerprint(value: Any) -> dict[str, Any]:
+    """The digests of the code behind a filter or a problem, as JSON."""
+    reader = _Reader()
+    reader.read(value)
+    source = None if None in reader.sources else _digest(reader.sources, reader.values)
+    return {"python": _PYTHON, "bytecode": _digest(reader.codes, reader.values), "source": source}
+
+
+def was_edited(stored: dict[str, Any], current: dict[str, Any]) -> bool | None:
+    """Whether two fingerprints are of different code; None if that cannot be told."""
+    if stored["python"] == current["python"]:
+        return stored["bytecode"] != current["bytecode"]
+    if stored["source"] and current["source"]:
+        return stored["source"] != current["source"]
+    return None
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+class _Reader:
+    """Collects what it reaches, in an order that is the same in any process."""
+
+    def __init__(self) -> None:
+        self.codes: list[Any] = []
+        self.sources: list[Any] = []
+        self.values: list[Any] = []
+        self._packages: set[str] = set()  # those that hold the user's classes, even if installed
+        self._seen: dict[int, Any] = {}
+
+    def read(self, value: Any, *, named: bool = False) -> None:
+        """Numbers count only if code has ``named`` them. In fields they are settings."""
+        if isinstance(value, bool | int | float | complex | str | bytes | types.NoneType):
+            self.values += [value] if named else []
+        elif isinstance(value, np.ndarray | np.generic | jax.Array):
+            array = np.asarray(key_as_words(value)) if named else None
+            if array is not None and not array.dtype.hasobject:
+                self.values.append((array.shape, hashlib.sha256(array.tobytes()).hexdigest()))
+        elif isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+            self._read_once(value, value, named)
+        else:
+            self._read_once(value, self._parts(value, named), named)
+
+    def _read_once(self, value: Any, parts: Any, named: bool) -> None:
+        if id(value) in self._seen:
+            return
+        self._seen[id(value)] = value  # kept alive, so that its id stays its own
+        for part in parts:
+            is_named = isinstance(part, _Named)
+            self.read(part.value if is_named else part, named=named or is_named)
+        if isinstance(value, list | tuple | dict):  # whether equal ones are shared is incidental
+            del self._seen[id(value)]
+
+    def _parts(self, value: Any, named: bool) -> Iterator[Any]:
+        if isinstance(value, dict):
+            yield from (part for item in value.items() for part in item)
+        elif isinstance(value, functools.partial):
+            name = None if self._is_users(value.func) else getattr(value.func, "__name__", None)
+            yield from map(_Named, (name, value.func, value.args, value.keywords))
+        elif isinstance(value, types.MethodType):
+            yield from map(_Named, (value.__func__, value.__self__))
+        elif isinstance(value, property):
+            yield value.fget
+        elif isinstance(value, functools.cached_property):
+            yield value.func
+        elif isinstance(value, type):
+            yield from map(_Named, self._members(value))
+        elif isinstance(value, types.FunctionType) and self._is_users(value):
+            yield from map(_Named, self._function(value))
+        elif inspect.getattr_static(value, "__wrapped__", None) is not None:  # jit and its like
+            yield _Named(value.__wrapped__)
+        elif isinstance(value, types.FunctionType):
+            yield from () if _package(value) in _FOUNDATIONS else self._closed_over(value)
+        elif dataclasses.is_dataclass(value):
+            if isinstance(value, Pytree):
+                self._packages.add(_package(type(value)))
+            yield type(value)
+            yield from (getattr(value, f.name) for f in dataclasses.fields(value) if f.init)
+        elif isinstance(value, tuple):
+            yield from (type(value), *value)
+        elif self._is_users(type(value)) or isinstance(value, types.SimpleNamespace):
+            yield from (type(value), _Named(getattr(value, "__dict__", None)))
+
+    def _is_users(self, thing: Any) -> bool:
+        package = _package(thing)
+        path = getattr(sys.modules.get(package), "__file__", None) or ""
+        installed = package in sys.stdlib_module_names or "-packages" in path
+        return package not in _FOUNDATIONS and (package in self._packages or not installed)
+
+    def _members(self, kind: type) -> Iterator[Any]:
+        """Methods and class constants. Defaults are left out: the settings hold their values."""
+        skipped = _NOT_RUN | set(getattr(kind, "__dataclass_fields__", ()))
+        for base in filter(self._is_users, kind.__mro__):
+            for name, member in sorted(vars(base).items()):
+                special = name.startswith("__") and name not in ("__call__", "__post_init__")
+                if not special and name not in skipped:
+                    yield getattr(member, "__func__", member)
+
+    def _function(self, function: Any) -> Iterator[Any]:
+        """Note a function's code, and give the values that it names."""
+        code = function.__code__
+        self.codes.append(_instructions(code))
+        self.sources.append(_syntax(code))
+        steps = [step for inner in _with_inner(code) for step in dis.get_instructions(inner)]
+        names = {step.argval for step in steps if isinstance(step.argval, str)}
+        loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+        scope = {name: function.__globals__.get(name) for name in loaded} | _cells(function)
+        # What a function writes to, such as a count of its calls, is no part of its meaning.
+        written = {s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+        mutates = "append" in names or any(step.opname == "STORE_SUBSCR" for step in steps)
+        for name, value in sorted(scope.items()):
+            if name in written or (mutates and isinstance(value, list | dict)):
+                continue
+            if isinstance(value, types.ModuleType):
+                members = vars(value) if self._is_users(value) else {}
+                yield from (members[member] for member in sorted(names & members.keys()))
+            elif name in code.co_freevars and callable(value) and not self._is_users(value):
+                yield from (getattr(value, "__name__", None), value)
+            else:
+                yield value
+        yield from (function.__defaults__, function.__kwdefaults__)
+
+    def _closed_over(self, function: Any) -> Iterator[Any]:
+        """What a user gave to a library's factory, as the rate in ``optax.sgd(0.1)``."""
+        for value in _cells(function).values():
+            if isinstance(value, float):
+                yield _Named(value)
+            elif isinstance(value, types.FunctionType | tuple | list):
+                yield from (part for part in jax.tree.leaves(value) if callable(part))
+
+
+@dataclasses.dataclass
+class _Named:
+    value: Any
+
+
+def _package(thing: Any) -> str:
+    module = thing.__name__ if isinstance(thing, types.ModuleType) else None
+    if isinstance(thing, types.FunctionType):  # `functools.wraps` rewrites `__module__`
+        module = thing.__globals__.get("__name__", "")
+    return str(module or getattr(thing, "__module__", "")).partition(".")[0]
+
+
+def _cells(function: Any) -> dict[str, Any]:
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    return {name: cell.cell_contents for name, cell in cells if cell != types.CellType()}
+
+
+def _with_inner(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _with_inner(constant)
+
+
+@functools.lru_cache(1024)
+def _instructions(code: types.CodeType) -> list[Any]:
+    steps = [step for step in dis.get_instructions(code) if step.opname not in _INCIDENTAL]
+    offsets = [step.offset for step in steps]
+
+    def argument(step: dis.Instruction) -> Any:
+        if isinstance(step.argval, types.CodeType):
+            return _instructions(step.argval)
+        if step.opcode in dis.hasjrel:
+            return sum(offset < step.argval for offset in offsets)
+        if step.opname == "KW_NAMES":
+            return code.co_consts[step.arg or 0]
+        return sorted(map(repr, step.argval)) if isinstance(step.argval, frozenset) else step.argval
+
+    listed = [(step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument(step)) for step in steps]
+    return [code.co_varnames[: code.co_argcount], *listed]
+
+
+@functools.lru_cache(1024)
+def _syntax(code: types.CodeType) -> Any:
+    """A function's source as plain data, or None if it has none."""
+    try:
+        return _plain(ast.parse(textwrap.dedent(inspect.getsource(code))))
+    except (OSError, SyntaxError, TypeError):
+        return None
+
+
+def _plain(node: Any) -> Any:
+    """A syntax tree less its docstrings, and the empty fields that each Python adds."""
+    if isinstance(node, list):
+        return [_plain(item) for item in node if not _is_docstring(item)]
+    if not isinstance(node, ast.AST):
+        return node
+    parts = [(name, _plain(part)) for name, part in ast.iter_fields(node) if part not in (None, [])]
+    return type(node).__name__, parts
+
+
+def _is_docstring(node: Any) -> bool:
+    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

@@ -1,0 +1,26 @@
+"""Which devices the caller's work goes to."""
+
+from typing import Any
+
+import jax
+
+
+def local_devices() -> tuple[Any, ...]:
+    """The device or the platform chosen with ``jax.default_device``, or else all of this host."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def on_cpu() -> bool:
+    return local_devices()[0].platform == "cpu"
+
+
+def is_spread(tree: Any) -> bool:
+    """Whether work on these arrays would be divided among devices."""
+    if len(jax.devices("cpu" if on_cpu() else None)) == 1:
+        return False
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshed = jax.sharding.get_abstract_mesh().size > 1
+    return meshed or any(len(array.sharding.device_set) > 1 for array in arrays)

@@ -1,0 +1,82 @@
+"""Tell users which form a call took, and why."""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """How one part of a call was run.
+
+    Attributes:
+        work: The part, such as ``"filtering with NLMS"``.
+        form: ``"kernel"``: its loops were compiled whole, which is the fastest. ``"lanes"``: a
+            study's trials ran side by side, but one operation at a time. ``"plain"``: neither.
+        reason: Why it was no kernel; None if it was.
+    """
+
+    work: str
+    form: str
+    reason: str | None
+
+    def __str__(self) -> str:
+        return f"{self.work}: {self.form}" + (f", because {self.reason}" if self.reason else "")
+
+
+class Forms(tuple[Form, ...]):
+    """A tuple with the ``Form`` of each part of a call. It prints as a line for each."""
+
+    @property
+    def fast(self) -> bool:
+        """Whether there were parts with a fast form, and each ran as a kernel."""
+        return bool(self) and all(part.form == "kernel" for part in self)
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self)) or "no part of this call has a fast form"
+
+
+_taken: contextvars.ContextVar[dict[Form, None] | None] = contextvars.ContextVar(
+    "forms", default=None
+)
+
+
+def explain(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Forms:
+    """Call a function, and return which form each filter, study or estimator in it took.
+
+    >>> class Sorted(asp.Filter):
+    ...     def gain(self, state, row, error):
+    ...         return 0.1 * jnp.sort(row), ()
+    >>> with asp.fast_forms("force"), jax.default_device("cpu"):
+    ...     print(asp.explain(asp.adapt, asp.LMS(), [1, 2], [2, 4], taps=2))
+    ...     print(asp.explain(asp.adapt, Sorted(), [1, 2], [2, 4], taps=2))
+    filtering with LMS: kernel
+    filtering with Sorted: plain, because it uses sort
+    """
+    if not callable(function):
+        raise TypeError(
+            "explain takes the function and then its arguments, as in "
+            f"asp.explain(asp.adapt, algorithm, u, d, taps=4). Got a {type(function).__name__}."
+        )
+    with listening() as taken:
+        function(*args, **kwargs)
+    return Forms(taken)
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[dict[Form, None]]:
+    """Collects the forms taken within the block, once each, as the keys of a dict."""
+    taken: dict[Form, None] = {}
+    token = _taken.set(taken)
+    try:
+        yield taken
+    finally:
+        _taken.reset(token)
+
+
+def record(work: str, subject: Any, form: str, reason: str | None) -> None:
+    """Note a form for ``explain``, if it is listening. ``subject`` is the filter or the model."""
+    if (taken := _taken.get()) is not None:
+        taken[Form(f"{work} {type(subject).__name__}", form, reason)] = None

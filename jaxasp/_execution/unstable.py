@@ -1,0 +1,83 @@
+"""The parts of JAX that are no stable interface, and the versions on which they were tested.
+
+Each is looked up when it is used, so a JAX that lacks one can still run the plain forms.
+"""
+
+import importlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+NEWEST_TESTED = (0, 12, 1)
+
+COMPILER_OPTIONS = {
+    # Library fusions cannot be called from inside a kernel.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": ",".join(
+        [
+            "tree_reduction_rewriter",  # turns a long sum into a windowed one, which is scalar
+            "cpu-parallel-task-assigner",  # splits short operations, at a loss
+            "constant_folding",  # can build a large constant inside a kernel, which aborts
+        ]
+    ),
+}
+
+
+def is_tested() -> bool:
+    """Whether the fast forms were tested on this JAX, and on the XLA that its jaxlib brings."""
+    versions = (importlib.import_module(name).__version__ for name in ("jax", "jaxlib"))
+    return all(tuple(map(int, re.findall(r"\d+", v)[:3])) <= NEWEST_TESTED for v in versions)
+
+
+def _core() -> Any:
+    return importlib.import_module("jax.extend.core")
+
+
+def tracing() -> bool:
+    """Whether the caller runs under ``jit``, ``vmap``, ``grad`` or another transformation."""
+    try:
+        current = _core().get_opaque_trace_state()
+        with jax.core.eval_context():
+            return current != _core().get_opaque_trace_state()
+    except (AttributeError, ImportError):
+        return isinstance(jnp.negative(0), jax.core.Tracer)  # sees jit and scan, at least
+
+
+def mark_as_kernel(results: Any) -> Any:
+    """Ask XLA's CPU compiler to make one kernel of the ``jit`` call that gave these results."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def is_literal(variable: Any) -> bool:
+    return hasattr(variable, "val")
+
+
+def bind(equation: Any, *operands: Any) -> Any:
+    """Apply one equation of a jaxpr, under the settings in which it was traced."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        return primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+
+
+def nested(equation: Any) -> Iterator[Any]:
+    """The jaxprs that an equation calls."""
+    for value in equation.params.values():
+        for item in value if isinstance(value, tuple) else [value]:
+            if hasattr(item, "eqns"):
+                yield item
+
+
+def scan_groups(equation: Any) -> tuple[int, int]:
+    """Where a scan's carry starts and ends among its operands. JAX's counts differ by version."""
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = equation.params["jaxpr"].jaxpr
+    end = unstacked(equation.invars, body.invars)
+    return end - unstacked(equation.outvars, body.outvars), end

@@ -1,0 +1,115 @@
+"""Compare ``adapt``, ``run`` and ``monte_carlo`` with a plain loop, in a process of its own.
+
+python tests/execution/differential.py 0 1 2 nlms:1024
+
+A number is the seed of a generated gain and problem. ``NAME:TAPS`` is a filter of the catalogue.
+Each case prints a line of JSON as it ends.
+"""
+
+import json
+import sys
+import traceback
+from pathlib import Path
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jaxasp as asp
+
+sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parent.parent)]
+import generated
+from catalogue import FILTERS
+
+TRIALS = 3
+
+
+def windows(trial, taps):
+    if trial.rows is not None:
+        return np.asarray(trial.rows)
+    signal = np.concatenate([trial.past, trial.input])
+    return np.lib.stride_tricks.sliding_window_view(signal, taps)[:, ::-1]
+
+
+def by_gain(algorithm, trials, taps):
+    """The errors of each trial, from the one equation written out in NumPy."""
+    gain = jax.jit(algorithm.gain)
+    for trial in trials:
+        weights, errors = np.zeros(taps, trial.desired.dtype), []
+        memory = algorithm.init_memory(weights)
+        for row, desired in zip(windows(trial, taps), np.asarray(trial.desired), strict=True):
+            errors.append(desired - row @ weights)
+            if not np.isnan(desired):
+                K, memory = gain(asp.FilterState(weights, memory), row, errors[-1])
+                weights = weights + (np.asarray(K) * errors[-1]).astype(weights.dtype)
+        yield np.array(errors)
+
+
+def by_step(algorithm, trials, taps):
+    """The same from a filter's own ``step``, a row or a block at a time."""
+    step, block = jax.jit(algorithm.step), getattr(algorithm, "block_size", 1)
+    size = taps * (taps + 3) // 2 if isinstance(algorithm, asp.Volterra) else taps
+    first = jax.jit(algorithm.init)(np.zeros(size, trials[0].desired.dtype))
+    for trial in trials:
+        state, outputs, desired = first, [], np.asarray(trial.desired)
+        signal, rows = np.concatenate([trial.past, trial.input]), windows(trial, taps)
+        for k in range(0, len(desired), block):
+            given = signal[k : k + taps - 1 + block], desired[k : k + block]
+            state, output = step(state, *(given if block > 1 else (rows[k], desired[k])))
+            outputs.append(output)
+        yield desired - np.ravel(outputs)
+
+
+def compare(algorithm, problem, trials, expected, *, rows):
+    trial, steps, taps = trials[0], len(expected[0]), problem.taps
+    scale = np.nanmax(np.abs(expected))
+    tolerance = 2000 * np.finfo(trial.desired.dtype).eps * scale
+
+    def through_adapt():
+        fit = asp.adapt(algorithm, trial.input, trial.desired, taps, past=trial.past)
+        assert_allclose(fit.error, expected[0], rtol=0, atol=tolerance, err_msg="adapt")
+
+    def through_run():
+        fit = asp.run(algorithm, windows(trial, taps), trial.desired)
+        assert_allclose(fit.error, expected[0], rtol=0, atol=tolerance, err_msg="run")
+
+    def through_a_study():
+        mse = asp.monte_carlo({"x": algorithm}, problem, TRIALS, steps)["x"].mse
+        squares = np.ma.masked_invalid(np.abs(expected) ** 2).mean(axis=0).filled(np.nan)
+        assert_allclose(mse, squares, rtol=0, atol=2 * scale * tolerance, err_msg="study")
+
+    calls = [through_adapt] * (trial.rows is None) + [through_run] * rows + [through_a_study]
+    return [str(form) for call in calls for form in asp.explain(call)]
+
+
+def check_generated(seed):
+    algorithm, problem, words = generated.case(seed)
+    print(words, file=sys.stderr, flush=True)
+    draw = jax.jit(lambda i: problem.draw(jax.random.fold_in(jax.random.key(0), i), 12))
+    trials = [draw(i) for i in range(TRIALS)]
+    expected = list(by_gain(algorithm, trials, problem.taps))
+    return compare(algorithm, problem, trials, expected, rows=True)
+
+
+def check_built_in(name, taps):
+    entry, problem = FILTERS[name], asp.SystemIdentification(taps, dtype="float64")
+    algorithm = entry.algorithm
+    if name == "reduced-rank-rls":  # by default the threshold is at the level of rounding
+        algorithm = algorithm.replace(threshold=1e-3)
+    steps = {3: 6, 4: 8, 5: 10, 8: 16}.get(getattr(algorithm, "block_size", 1), 4)
+    trials = [asp.replay(problem, i, steps=steps) for i in range(TRIALS)]
+    expected = list(by_step(algorithm, trials, taps))
+    return compare(algorithm, problem, trials, expected, rows=bool(entry.rows))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for case in sys.argv[1:]:
+        name, _, taps = case.partition(":")
+        try:
+            result = {
+                "forms": check_built_in(name, int(taps)) if taps else check_generated(int(name))
+            }
+        except Exception:
+            result = {"error": traceback.format_exc()}
+        print(json.dumps({"case": case, **result}), flush=True)
