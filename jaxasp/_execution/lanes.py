@@ -112,7 +112,7 @@ class _Lanes(NamedTuple):
     def product(self, eqn: Any, *values: _Value) -> Array | None:
         """A contraction over one axis, as a multiplication and a sum."""
         contracted, batch = eqn.params["dimension_numbers"]
-        left, right = map(self.spread, values)
+        left, right = (self.spread(value).astype(eqn.outvars[0].aval.dtype) for value in values)
         if len(contracted[0]) != 1 or batch[0]:
             return None
         (i,), (j,) = contracted

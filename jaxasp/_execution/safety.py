@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 from jax import lax
 
 from jaxasp._execution import jaxprs
 
 _ELEMENTWISE = """
-    abs add add_any and clamp complex conj convert_element_type cos div eq exp ge gt imag
-    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow real rem rsqrt
-    select_n shift_left shift_right_logical sign sin sqrt square stop_gradient sub tanh xor
+    abs add add_any and ceil clamp complex conj convert_element_type cos div eq exp floor ge gt
+    imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow real rem
+    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
+    stop_gradient sub tanh xor
 """
 _STRUCTURAL = """
     bitcast_convert_type broadcast_in_dim concatenate cond copy dot_general dynamic_slice
@@ -24,9 +26,10 @@ _DTYPES = _FLOATS.union(["bool"], (f"{u}int{n}" for u in ("", "u") for n in (8, 
 
 # Parameters that may have any value. Every other must be unset.
 _FREE = """
-    axes axis broadcast_dimensions dimension dimension_numbers dimensions dtype limit_indices
-    new_dtype new_sizes padding_config permutation precision preferred_element_type shape sizes
-    slice_sizes start_indices strides weak_type y sharding out_sharding
+    axes axis broadcast_dimensions dimension dimension_numbers dimensions dtype input_dtype
+    limit_indices new_dtype new_sizes out_sharding padding_config permutation precision
+    preferred_element_type rounding_method shape sharding sizes slice_sizes start_indices strides
+    weak_type y
 
     body_jaxpr body_nconsts branches cond_jaxpr cond_nconsts ft_in ft_out jaxpr length num_carry
     num_consts reverse unroll
@@ -56,18 +59,21 @@ def _obstacle(equation: Any) -> str | None:
         if parameter not in _FREE_PARAMETERS and value is not None and value != ():
             return f"it uses {name} with {parameter}"
     if name == "dot_general" and not is_ordinary_product(equation):
-        return "it uses a product of integers, of mixed types or of reduced precision"
+        return "it uses a product of integers, or one in a precision of its own"
     if name == "bitcast_convert_type" and equation.invars[0].aval.shape != _shape(equation):
         return f"it uses {name} between types of different size"
     return None
 
 
 def is_ordinary_product(equation: Any) -> bool:
-    """Whether a ``dot_general`` is no more than a multiplication and a sum in one float type."""
+    """Whether a ``dot_general`` is no more than a multiplication and a sum of floats."""
     dtypes, precision = _dtypes(equation), equation.params["precision"]
     levels = precision if isinstance(precision, tuple) else [precision]
     ordinary = all(level is None or isinstance(level, lax.Precision) for level in levels)
-    return ordinary and len(dtypes) == 1 and dtypes <= _FLOATS
+    if not ordinary or not dtypes <= _FLOATS:
+        return False
+    operands = (variable.aval.dtype for variable in equation.invars)
+    return equation.outvars[0].aval.dtype == np.result_type(*operands)
 
 
 def _dtypes(equation: Any) -> set[str]:

@@ -1,25 +1,23 @@
 """Compare ``adapt``, ``run`` and ``monte_carlo`` with a plain loop, in a process of its own.
 
-python tests/execution/differential.py 0 1 2 nlms:1024
+PYTHONPATH=tests python tests/execution/differential.py 0 1 2 nlms:1024
 
 A number is the seed of a generated gain and problem. ``NAME:TAPS`` is a filter of the catalogue.
-Each case prints a line of JSON as it ends.
+With no arguments, cases come from standard input. Each prints a line of JSON as it ends.
 """
 
 import json
 import sys
 import traceback
-from pathlib import Path
 
+import generated
 import jax
+import jax.numpy as jnp
 import numpy as np
+from catalogue import FILTERS
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-
-sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parent.parent)]
-import generated
-from catalogue import FILTERS
 
 TRIALS = 3
 
@@ -102,14 +100,56 @@ def check_built_in(name, taps):
     return compare(algorithm, problem, trials, expected, rows=bool(entry.rows))
 
 
+def check_constant(place):
+    M = np.random.default_rng(0).normal(size=(64, 64)) / 64
+    nested = generated.while_loop(generated.cond(generated.scan(jax.jit(lambda x: M @ x))))
+    folded = generated.foldable(np.random.default_rng(0), 64, M.dtype)
+    shapes = {
+        "matrix": lambda row, memory: M @ row,
+        "nested": lambda row, memory: nested(row),
+        "folded": lambda row, memory: folded(row),
+        "memory": lambda row, memory: memory @ row,
+    }
+
+    class Constant(asp.Filter):
+        def init_memory(self, weights):
+            return jnp.asarray(M) if place == "memory" else ()
+
+        def gain(self, state, row, error):
+            return row / 99 + shapes[place](row, state.memory) / 99, state.memory
+
+    problem = asp.SystemIdentification(64, dtype="float64")
+    trials = [asp.replay(problem, i, steps=4) for i in range(TRIALS)]
+    return compare(Constant(), problem, trials, list(by_gain(Constant(), trials, 64)), rows=False)
+
+
+def check_model():
+    table, y = np.linspace(0.5, 1, 5000), np.arange(5.0)
+    model = asp.NonlinearGaussian(
+        lambda x: jnp.tanh(table * x[0]).mean()[None],
+        lambda x: x,
+        1,
+        1,
+        initial_mean=0,
+        initial_cov=1,
+    )
+    expected = jax.jit(lambda: asp.extended_kalman_filter(model, y).mean)()
+    assert_allclose(asp.extended_kalman_filter(model, y).mean, expected)
+    return [str(form) for form in asp.explain(asp.extended_kalman_filter, model, y)]
+
+
+def check(case):
+    name, _, taps = case.partition(":")
+    if name == "constant":
+        return check_model() if taps == "model" else check_constant(taps)
+    return check_built_in(name, int(taps)) if taps else check_generated(int(name))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for case in sys.argv[1:]:
-        name, _, taps = case.partition(":")
+    for case in sys.argv[1:] or map(str.strip, sys.stdin):
         try:
-            result = {
-                "forms": check_built_in(name, int(taps)) if taps else check_generated(int(name))
-            }
+            result = {"forms": check(case)}
         except Exception:
             result = {"error": traceback.format_exc()}
         print(json.dumps({"case": case, **result}), flush=True)

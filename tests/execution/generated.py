@@ -49,7 +49,7 @@ def foldable(rng, n, dtype):
 
     def f(x):
         long = jnp.concatenate([b, jnp.ones(3000, dtype), a]) + jnp.pad(a, (3, 3000))
-        square = jnp.outer(a, a).at[:].multiply(2) if n % 2 else jnp.outer(a, a)
+        square = jnp.outer(a, a)
         return x * jnp.tanh(long * x[0]).mean() + jnp.tanh(square * x[-1]).mean()
 
     return f
