@@ -1,4 +1,4 @@
-"""Time whole studies (draw, filter, average) beside Numba, plain vmap(scan) and padasip.
+"""Time whole studies (draw, filter, average) beside hand-written Numba.
 
 Figures are nanoseconds for one step of one trial, the best of five rounds after compilation.
 """
@@ -17,7 +17,8 @@ import jaxasp as asp
 settings = options(
     __doc__,
     dtype={"default": "float32", "choices": ["float32", "float64"]},
-    neighbours={"action": "store_true", "help": "more sizes, beside Numba alone"},
+    peers={"action": "store_true", "help": "four sizes, with plain vmap(scan) and padasip too"},
+    neighbours={"action": "store_true", "help": "many small sizes"},
 )
 jax.config.update("jax_enable_x64", settings.dtype == "float64")
 SETTINGS = {"NLMS": (0.5, 1e-6), "RLS": (0.999, 1e-2)}
@@ -74,24 +75,43 @@ def peer(name, taps, trials, steps):
     return total / trials
 
 
-cases = [("NLMS", 5), ("NLMS", 32), ("RLS", 5), ("RLS", 32)]
+def usual(name, *sizes):
+    return [(name, taps, *((8192, 1000) if taps <= 8 else (1024, 2000))) for taps in sizes]
+
+
+# The filter, its taps, the trials and the steps.
+cases = [
+    *usual("NLMS", 5, 32, 64),
+    *(("NLMS", taps, 512, 2000) for taps in (100, 128, 180)),
+    *(("NLMS", taps, 256, 2000) for taps in (256, 512)),
+    ("NLMS", 1024, 128, 2000),
+    ("NLMS", 16, 20, 50_000),
+    *usual("RLS", 5, 16),
+    ("RLS", 32, 512, 2000),
+    ("RLS", 64, 128, 2000),
+]
+if settings.peers:
+    cases = usual("NLMS", 5, 32) + usual("RLS", 5, 32)
 if settings.neighbours:
-    cases = [("NLMS", n) for n in (3, 4, 6, 8, 16, 24, 31, 33, 40, 48, 64, 128)]
-    cases += [("RLS", n) for n in (3, 4, 6, 7, 8, 16, 24, 31, 33, 40)]
+    cases = usual("NLMS", 3, 4, 6, 8, 16, 24, 31, 33, 40, 48, 64, 128)
+    cases += usual("RLS", 3, 4, 6, 7, 8, 16, 24, 31, 33, 40)
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {settings.dtype}")
-for name, taps in cases[:1] if settings.quick else cases:
-    trials, steps = (64, 200) if settings.quick else (8192, 1000) if taps <= 8 else (1024, 2000)
+ratios = []
+for name, taps, trials, steps in [("NLMS", 5, 64, 200)] if settings.quick else cases:
     runs = {"jaxasp": (ours, trials), "Numba": (numba, trials)}
-    if not settings.neighbours:  # these are slow, so they take fewer trials
+    if settings.peers or settings.quick:  # these are slow, so they take fewer trials
         with_key = functools.partial(plain_jax, key=jax.random.key(0))
         runs |= {"vmap(scan)": (with_key, trials // 4), "padasip": (peer, 4)}
     calls = {who: functools.partial(f, name, taps, n, steps) for who, (f, n) in runs.items()}
     best, compiling = race(calls)
     ns = {who: 1e9 * best[who] / (n * steps) for who, (_, n) in runs.items()}
     floors = [10 * np.log10(calls[who]()[-100:].mean()) for who in ("jaxasp", "Numba")]
+    ratios.append(ns["Numba"] / ns["jaxasp"])
     print(
-        f"{name:4} {taps:3} taps: " + ", ".join(f"{who} {t:.1f}" for who, t in ns.items()),
-        f"| {ns['Numba'] / ns['jaxasp']:.2f}x Numba | compiling {compiling['jaxasp']:.1f} s",
+        f"{name:4} {taps:4} taps, {trials:4} x {steps:5}:",
+        ", ".join(f"{who} {t:.1f}" for who, t in ns.items()),
+        f"| {ratios[-1]:.2f}x Numba | compiling {compiling['jaxasp']:.1f} s",
         f"| final MSE {floors[0]:.2f} dB, Numba's {floors[1]:.2f}",
         flush=True,
     )
+print(f"Geometric mean: {np.exp(np.log(ratios).mean()):.2f}x Numba")

@@ -35,7 +35,8 @@ def cancellation(ax, trials):
     study = asp.monte_carlo({"RLS": asp.RLS(1, 0.1), "LMS": asp.LMS(0.005)}, problem, trials, 1500)
     print("\nCancelling noise that is 10 dB above a tone")
     for name, curves in study.items():
-        print(f"{name}: the tone ends {-10 * np.log10(curves.misadjustment):.1f} dB above it")
+        left = curves.excess_mse[-300:].mean()
+        print(f"{name}: the tone ends {10 * np.log10(problem.minimum_mse / left):.1f} dB above it")
     data = asp.replay(problem, 0, steps=700)
     fit = asp.adapt(asp.LMS(0.005), data.input, data.desired, problem.taps, past=data.past)
     traces(ax, "Cancelling noise from a tone", {"noisy": data.desired, "cleaned by LMS": fit.error})

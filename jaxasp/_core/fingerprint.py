@@ -210,6 +210,8 @@ def _instructions(code: types.CodeType) -> list[Any]:
 @functools.lru_cache(1024)
 def _syntax(code: types.CodeType) -> Any:
     """A function's source as plain data, or None if it has none."""
+    if code.co_filename == "<string>":  # from `exec`, for which `inspect` may find other text
+        return None
     try:
         return _plain(ast.parse(textwrap.dedent(inspect.getsource(code))))
     except (OSError, SyntaxError, TypeError):

@@ -73,8 +73,9 @@ class _Statics(tuple[Any, ...]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, tuple):
             return False
-        (ours, structure), (theirs, its_own) = map(jax.tree.flatten, (list(self), list(other)))
-        return structure == its_own and all(map(_same, ours, theirs))
+        if jax.tree.structure(list(self)) != jax.tree.structure(list(other)):  # type: ignore[operator]
+            return False
+        return all(map(_same, jax.tree.leaves(list(self)), jax.tree.leaves(list(other))))
 
     def __ne__(self, other: object) -> bool:
         return not self == other
@@ -122,8 +123,7 @@ def cast(tree: T, dtype: DTypeLike) -> T:
 def _cast(tree: Any, real: np.dtype, field: Field | None) -> Any:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, Pytree):
-            (values, statics), (fields, _) = _flatten(leaf), _layout(leaf.__class__)
-            return _unflatten(type(leaf), statics, map(_cast, values, [real] * len(fields), fields))
+            return _cast_fields(leaf, real)
         if field is not None and stays_exact(field, leaf):
             return _as_python_integer(leaf)
         target = np.result_type(real, 1j) if np.iscomplexobj(leaf) else real
@@ -132,6 +132,11 @@ def _cast(tree: Any, real: np.dtype, field: Field | None) -> Any:
         return np.asarray(leaf, target)
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Pytree))
+
+
+def _cast_fields(node: Any, real: np.dtype) -> Any:
+    (values, statics), (fields, _) = _flatten(node), _layout(node.__class__)
+    return _unflatten(node.__class__, statics, map(_cast, values, [real] * len(fields), fields))
 
 
 def _as_python_integer(leaf: Any) -> Any:
