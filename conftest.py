@@ -1,5 +1,6 @@
 """Tests run in JAX's 64-bit mode, and doctests in its default mode, as a new user would."""
 
+import os
 import re
 from pathlib import Path
 
@@ -11,11 +12,13 @@ from jax._src import compiler
 import jaxasp
 
 jax.config.update("jax_enable_x64", True)
+# On a JAX that is newer than those tested, the tests are how the fast forms come to be trusted.
+os.environ.setdefault("JAXASP_FAST_FORMS", "force")
 
 # These compile many programs and run each for a moment. All other tests, the doctests, the manual
 # and the experiments compile as a user's program does.
 _COMPILE_BOUND = re.compile(
-    r"tests/(solvers|statespace)/|test_(contract|defaults|recursions|rivals|textbook_problems|every_filter|paper|identification)\.py"
+    r"tests/(solvers|statespace)/|test_(contract|defaults|recursions|rivals|textbook_problems|every_filter|paper|identification|own_filters|own_code)\.py"
 )
 
 

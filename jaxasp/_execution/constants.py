@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxasp._execution import jaxprs
@@ -46,20 +47,34 @@ def _retrace(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
     if name == "cond":
         branches = [functools.partial(run, branch) for branch in parameters["branches"]]
         return lax.switch(operands[0], branches, *operands[1:])
-    if name == "while":
-        middle = parameters["cond_nconsts"]
-        end = middle + parameters["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: run(parameters["cond_jaxpr"], *operands[:middle], *carry)[0],
-            lambda carry: run(parameters["body_jaxpr"], *operands[middle:end], *carry),
-            operands[end:],
-        )
+    return (_while if name == "while" else _scan)(run, equation, operands)
+
+
+def _while(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
+    middle = equation.params["cond_nconsts"]
+    end = middle + equation.params["body_nconsts"]
+
+    def going(carry: list[Any]) -> Any:
+        return run(equation.params["cond_jaxpr"], *operands[:middle], *carry)[0]
+
+    def step(carry: list[Any]) -> list[Any]:
+        moved = run(equation.params["body_jaxpr"], *operands[middle:end], *carry)
+        if not jnp.ndim(flags := going(carry)):
+            return moved
+        # Under vmap there is a flag for each trial, on the leading axes, and those that end wait.
+        masks = (lax.broadcast_in_dim(flags, x.shape, range(flags.ndim)) for x in moved)
+        return [*map(lax.select, masks, moved, carry)]
+
+    return lax.while_loop(lambda carry: jnp.any(going(carry)), step, operands[end:])
+
+
+def _scan(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
     start, end = scan_groups(equation)
 
     def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = run(parameters["jaxpr"], *operands[:start], *carry, *items)
+        results = run(equation.params["jaxpr"], *operands[:start], *carry, *items)
         return results[: end - start], results[end - start :]
 
-    options = {option: parameters[option] for option in ("length", "reverse", "unroll")}
+    options = {option: equation.params[option] for option in ("length", "reverse", "unroll")}
     carry, stacked = lax.scan(step, operands[start:end], operands[end:], **options)
     return [*carry, *stacked]

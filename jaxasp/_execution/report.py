@@ -49,7 +49,7 @@ def explain(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Forms
     >>> class Sorted(asp.Filter):
     ...     def gain(self, state, row, error):
     ...         return 0.1 * jnp.sort(row), ()
-    >>> with asp.fast_forms("force"), jax.default_device("cpu"):
+    >>> with jax.default_device("cpu"):
     ...     print(asp.explain(asp.adapt, asp.LMS(), [1, 2], [2, 4], taps=2))
     ...     print(asp.explain(asp.adapt, Sorted(), [1, 2], [2, 4], taps=2))
     filtering with LMS: kernel

@@ -219,11 +219,10 @@ def case(seed):
         taps: int = asp.static(default=n)
 
         def draw(self, key, steps):
-            keys = jax.random.split(key, 3)
-            plant = in_draw(jax.random.normal(keys[0], (n,), real)).astype(dtype)
-            u = jax.random.normal(keys[1], (steps + n - 1,), dtype)
+            drawn = jax.random.normal(key, (2 * (steps + n) - 1,), dtype)
+            seeds, u, noise = jnp.split(drawn, [n, 2 * n + steps - 1])
+            plant, noise = in_draw(seeds.real).astype(dtype), 0.1 * noise
             rows = u[np.arange(steps)[:, None] + np.arange(n)[::-1]]
-            noise = 0.1 * jax.random.normal(keys[2], (steps,), dtype)
             desired = jnp.where(gaps & (noise.real > 0.1), jnp.nan, rows @ plant + noise)
             data = {"rows": rows} if as_rows else {"input": u[n - 1 :], "past": u[: n - 1]}
             return asp.Trial(desired, plant=plant, noise=noise, **data)

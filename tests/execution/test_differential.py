@@ -1,22 +1,28 @@
 """Every form against a plain loop. Cases run in child processes, so an abort fails one test.
 
-Set JAXASP_TEST_SEEDS=200 for a wider search, as before allowing a new JAX or a new primitive.
+Most cases skip the machine-code optimiser, to save time; XLA's aborts come before it. Set
+JAXASP_TEST_SEEDS=200 for a wider search with none skipped, as before allowing a new JAX.
 """
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 from catalogue import FILTERS
 
 HERE = Path(__file__).parent
 SEEDS = [str(seed) for seed in range(int(os.environ.get("JAXASP_TEST_SEEDS", 24)))]
+QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+if jax.__version__.startswith("0.10."):
+    QUICKLY["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 # Constants grow with the taps, so the largest size finds most. These change method on the way.
 SIZES = [f"{name}:1024" for name in FILTERS] + ["dct-lms:51", "dct-lms:128", "volterra:32"]
-# Filters with an FFT, an eigendecomposition or blocks, or whose step is optax's.
+# Filters with an FFT, an eigendecomposition, a gather or blocks.
 NO_KERNEL = {"reduced-rank-rls", "block-lms", "fdaf", "fd-kalman", "echo"}
 NO_KERNEL = {f"{name}:1024" for name in NO_KERNEL | {"dct-lms", "volterra"}}
 
@@ -24,20 +30,19 @@ NO_KERNEL = {f"{name}:1024" for name in NO_KERNEL | {"dct-lms", "volterra"}}
 class Child:
     """Works through the cases in one process, and starts another after an abort."""
 
-    def __init__(self, log):
-        self.log, self.process = log, None
+    def __init__(self, log, settings):
+        self.log, self.settings, self.process = log, settings, None
 
     def check(self, case):
         if self.process is None or self.process.poll() is not None:
             paths = os.pathsep.join(map(str, [HERE.parent.parent, HERE.parent]))
-            settings = {"PYTHONPATH": paths, "JAXASP_FAST_FORMS": "force"}
             with self.log.open("w") as log:
                 self.process = subprocess.Popen(
                     [sys.executable, HERE / "differential.py"],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=log,
-                    env=os.environ | settings,
+                    env=os.environ | {"PYTHONPATH": paths} | self.settings,
                     text=True,
                 )
         print(case, file=self.process.stdin, flush=True)
@@ -56,9 +61,15 @@ class Child:
 
 @pytest.fixture(scope="module")
 def child(tmp_path_factory):
-    child = Child(tmp_path_factory.mktemp("differential") / "log")
-    yield child
-    child.close()
+    settings = {} if "JAXASP_TEST_SEEDS" in os.environ else QUICKLY
+    with contextlib.closing(Child(tmp_path_factory.mktemp("child") / "log", settings)) as child:
+        yield child
+
+
+@pytest.fixture(scope="module")
+def optimising_child(tmp_path_factory):
+    with contextlib.closing(Child(tmp_path_factory.mktemp("child") / "log", {})) as child:
+        yield child
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -75,6 +86,6 @@ def test_a_built_in_filter_at_a_large_size(child, case):
 
 
 @pytest.mark.parametrize("case", ["matrix", "nested", "folded", "memory", "model"])
-def test_a_large_constant_stays_in_the_kernel(child, case):
-    forms = child.check(f"constant:{case}")
+def test_a_large_constant_stays_in_the_kernel(optimising_child, case):
+    forms = optimising_child.check(f"constant:{case}")
     assert forms and all("because" not in form for form in forms), forms
