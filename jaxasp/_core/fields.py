@@ -1,6 +1,7 @@
 """The kinds of field that a filter, a problem or a model can declare."""
 
 import dataclasses
+import functools
 import re
 from typing import Any
 
@@ -29,6 +30,7 @@ def is_vector(field: Field) -> bool:
     return bool(field.metadata.get("vector"))
 
 
+@functools.cache
 def annotated(field: Field, *names: str) -> bool:
     """Whether the annotation's own text has one of these names, as ``int | None`` has ``int``."""
     words = set(re.findall(r"\w+", field.type if isinstance(field.type, str) else repr(field.type)))
@@ -60,6 +62,8 @@ def stays_exact(field: Field, leaf: Any) -> bool:
 
     A whole number is otherwise shorthand, as in ``step_size=1``, and so are 16-bit samples.
     """
+    if isinstance(leaf, float):
+        return False
     if is_key(leaf):
         return True
     dtype = _dtype(leaf)
@@ -72,9 +76,11 @@ def stays_exact(field: Field, leaf: Any) -> bool:
 
 def can_sweep(field: Field, value: Any) -> bool:
     """Whether the field stands for one number, so that an array in it is a sweep."""
-    if is_static(field) or is_vector(field) or not jax.tree_util.all_leaves([value]):
+    if value is None or is_static(field) or is_vector(field):
         return False
-    if is_key(value) or _is_raw_key(value):
+    if isinstance(value, float):
+        return True
+    if not jax.tree_util.all_leaves([value]) or is_key(value) or _is_raw_key(value):
         return False
     is_flag = annotated(field, "bool") or isinstance(field.default, bool)
     return is_flag or _dtype(value).kind != "b" or not np.ndim(value)  # or else it is a mask

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -49,22 +49,25 @@ def _adopt_new_defaults(cls: type) -> None:
             cls.__annotations__ = own = own | {name: field.type}
 
 
-@functools.cache
-def _layout(cls: Any) -> tuple[tuple[Field, ...], tuple[str, ...]]:
-    """The traced fields, and the names of the static ones.
+class _Layout(NamedTuple):
+    fields: tuple[Field, ...]  # the traced ones
+    traced: tuple[str, ...]
+    fixed: tuple[str, ...]
 
-    They are read at first use: cloudpickle makes a class empty, and then fills it in.
-    """
-    fields = dataclasses.fields(cls)
-    fixed = tuple(field.name for field in fields if is_static(field))
-    return tuple(field for field in fields if not is_static(field)), fixed
+
+@functools.cache
+def _layout(cls: Any) -> _Layout:
+    """Read at first use, since cloudpickle makes a class empty and then fills it in."""
+    fields = tuple(field for field in dataclasses.fields(cls) if not is_static(field))
+    fixed = tuple(field.name for field in dataclasses.fields(cls) if is_static(field))
+    return _Layout(fields, tuple(field.name for field in fields), fixed)
 
 
 def _flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-    traced, fixed = _layout(node.__class__)
-    statics = tuple(getattr(node, name) for name in fixed)
-    simple = all(value is None or isinstance(value, int | str) for value in statics)
-    return [getattr(node, field.name) for field in traced], statics if simple else _Statics(statics)
+    _, traced, fixed = _layout(node.__class__)
+    leaves, statics = [getattr(node, n) for n in traced], tuple([getattr(node, n) for n in fixed])
+    simple = not statics or all(value is None or isinstance(value, int | str) for value in statics)
+    return leaves, statics if simple else _Statics(statics)
 
 
 class _Statics(tuple[Any, ...]):
@@ -93,15 +96,14 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-    keys = (jax.tree_util.GetAttrKey(field.name) for field in _layout(node.__class__)[0])
+    keys = map(jax.tree_util.GetAttrKey, _layout(node.__class__).traced)
     leaves, statics = _flatten(node)
     return list(zip(keys, leaves, strict=True)), statics
 
 
 def _unflatten(cls: Any, statics: tuple[Any, ...], leaves: Any) -> Any:
-    node, (traced, fixed) = object.__new__(cls), _layout(cls)
-    vars(node).update(zip((field.name for field in traced), leaves, strict=True))
-    vars(node).update(zip(fixed, statics, strict=True))
+    node, (_, traced, fixed) = object.__new__(cls), _layout(cls)
+    vars(node).update(zip(traced + fixed, (*leaves, *statics), strict=True))
     return node
 
 
@@ -121,22 +123,22 @@ def cast(tree: T, dtype: DTypeLike) -> T:
 
 
 def _cast(tree: Any, real: np.dtype, field: Field | None) -> Any:
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, Pytree):
-            return _cast_fields(leaf, real)
-        if field is not None and stays_exact(field, leaf):
-            return _as_python_integer(leaf)
-        target = np.result_type(real, 1j) if np.iscomplexobj(leaf) else real
-        if isinstance(leaf, jax.core.Tracer):
-            return jnp.asarray(leaf, target)
-        return np.asarray(leaf, target)
-
-    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Pytree))
+    if isinstance(tree, Pytree):
+        return _cast_fields(tree, real)
+    if not jax.tree_util.all_leaves([tree]):
+        convert = functools.partial(_cast, real=real, field=field)
+        return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Pytree))
+    if field is not None and stays_exact(field, tree):
+        return _as_python_integer(tree)
+    target = np.result_type(real, 1j) if np.iscomplexobj(tree) else real
+    return (jnp.asarray if isinstance(tree, jax.core.Tracer) else np.asarray)(tree, target)
 
 
 def _cast_fields(node: Any, real: np.dtype) -> Any:
-    (values, statics), (fields, _) = _flatten(node), _layout(node.__class__)
-    return _unflatten(node.__class__, statics, map(_cast, values, [real] * len(fields), fields))
+    (values, statics), fields = _flatten(node), _layout(node.__class__).fields
+    pairs = zip(values, fields, strict=True)
+    converted = [None if value is None else _cast(value, real, field) for value, field in pairs]
+    return _unflatten(node.__class__, statics, converted)
 
 
 def _as_python_integer(leaf: Any) -> Any:

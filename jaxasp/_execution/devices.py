@@ -14,12 +14,13 @@ def local_devices() -> tuple[Any, ...]:
 
 
 def on_cpu() -> bool:
-    return local_devices()[0].platform == "cpu"
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
 
 def is_spread(tree: Any) -> bool:
     """Whether work on these arrays would be divided among devices."""
-    if len(jax.devices("cpu" if on_cpu() else None)) == 1:
+    if jax.device_count() == 1 and jax.default_backend() == "cpu":
         return False
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     meshed = jax.sharding.get_abstract_mesh().size > 1

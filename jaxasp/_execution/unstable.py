@@ -32,16 +32,14 @@ def is_tested() -> bool:
     return all(tuple(map(int, re.findall(r"\d+", v)[:3])) <= NEWEST_TESTED for v in versions)
 
 
-def _core() -> Any:
-    return importlib.import_module("jax.extend.core")
-
-
 def tracing() -> bool:
     """Whether the caller runs under ``jit``, ``vmap``, ``grad`` or another transformation."""
     try:
-        current = _core().get_opaque_trace_state()
+        from jax.extend.core import get_opaque_trace_state
+
+        current = get_opaque_trace_state()
         with jax.core.eval_context():
-            return current != _core().get_opaque_trace_state()
+            return current != get_opaque_trace_state()
     except (AttributeError, ImportError):
         return isinstance(jnp.negative(0), jax.core.Tracer)  # sees jit and scan, at least
 
