@@ -3,12 +3,30 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxasp._core.arrays import divide
 from jaxasp._solvers.krylov import Krylov, advanced
+from jaxasp._solvers.norms import epsilon, inner, norm
 from jaxasp._solvers.solver import Iterate
-from jaxasp._solvers.system import System, inner, norm
+from jaxasp._solvers.system import System
+
+_NEGLIGIBLE_SHARE = 16  # empirical, in units of eps
+
+
+class _Mean(NamedTuple):
+    """The iterates, weighted by 1 / ρ. This is MINRES's iterate, which has the least residual."""
+
+    x: Array
+    rho: Array  # its own rᴴ K r, or 0 once it is closed
+
+    def including(self, x: Array, rho: Array) -> "_Mean":
+        share = jnp.where(jnp.isinf(self.rho), 1, divide(self.rho, self.rho + rho))
+        # A residual this far above the least means that x is running off along a null vector.
+        # The recurrence may yet come down again, but only by fitting rounding errors.
+        usable = share > _NEGLIGIBLE_SHARE * epsilon(rho)
+        mean = jnp.where(usable, self.x + share * (x - self.x), self.x)
+        return _Mean(mean, jnp.where(usable, share * rho, 0))
 
 
 class _Memory(NamedTuple):
@@ -16,6 +34,7 @@ class _Memory(NamedTuple):
     p: Array
     rho: Array
     curvature: Array
+    best: _Mean
 
 
 class CG(Krylov):
@@ -35,9 +54,9 @@ class CG(Krylov):
 
     _needs_hermitian: ClassVar[bool] = True
 
-    def _memory(self, system: System, r: Array) -> _Memory:
+    def _memory(self, system: System, x: Array, r: Array) -> _Memory:
         zero = jnp.zeros((), r.real.dtype)
-        return _Memory(r, jnp.zeros_like(r), zero, zero)
+        return _Memory(r, jnp.zeros_like(r), zero, zero, _Mean(x, zero + jnp.inf))
 
     def _advance(self, system: System, iterate: Iterate) -> Iterate:
         old = iterate.memory
@@ -49,8 +68,9 @@ class CG(Krylov):
         broke = _indefinite(curvature, old.curvature) | _indefinite(rho, old.rho)
         alpha = divide(rho, jnp.where(broke, 0, curvature))
         r = old.r - alpha * Ap
-        memory = _Memory(r, p, rho, curvature)
-        return advanced(iterate, iterate.x + alpha * p, memory, norm(r), broke=broke)
+        best = old.best.including(*lax.stop_gradient((iterate.x, jnp.abs(rho))))
+        x, memory, size = iterate.x + alpha * p, _Memory(r, p, rho, curvature, best), norm(r)
+        return advanced(iterate, x, memory, size, system.rule.weighted(r, size), broke=broke)
 
 
 def _indefinite(new: Array, old: Array) -> Array:

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.pytree import cast
-from jaxasp._solvers.implicit import default_limit, default_rtol, solve_implicitly
+from jaxasp._solvers.implicit import default_limit, solve_implicitly
 from jaxasp._solvers.loops import for_steps
 from jaxasp._solvers.operators import Operator
+from jaxasp._solvers.rules import default_rtol
 from jaxasp._solvers.solution import Solution
 from jaxasp._solvers.solver import Solver, prepare
 

@@ -11,8 +11,9 @@ from jaxasp._core.checks import check_size
 from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import static
 from jaxasp._solvers.krylov import Krylov, advanced, rotation
+from jaxasp._solvers.norms import epsilon, largest, norm
 from jaxasp._solvers.solver import Iterate
-from jaxasp._solvers.system import System, epsilon, norm
+from jaxasp._solvers.system import System
 
 
 class _Memory(NamedTuple):
@@ -43,7 +44,7 @@ class GMRES(Krylov):
         check_size("restart", self.restart)
         super().__post_init__()
 
-    def _memory(self, system: System, r: Array) -> _Memory:
+    def _memory(self, system: System, x: Array, r: Array) -> _Memory:
         size, length = min(self.restart, r.size), norm(r)
         V = jnp.zeros((size + 1, r.size), r.dtype).at[0].set(divide(r, length))
         Z = None if system.gain is None else jnp.zeros_like(V[1:])
@@ -74,9 +75,23 @@ class GMRES(Krylov):
         )
         estimate = jnp.where(broke, iterate.norm, length * sqrt(power(bottom[0])))
         spent = (k + 1 == len(R)) | (below <= rounding)
-        return advanced(iterate, iterate.x, memory, estimate, broke=broke, spent=spent)
+        gauge = iterate.first_gauge * divide(estimate, length)  # r itself is not at hand
+        return advanced(iterate, iterate.x, memory, estimate, gauge, broke=broke, spent=spent)
 
     def _current(self, system: System, iterate: Iterate) -> Array:
         V, Z, Q, R, length, k = iterate.memory
         y = solve_triangular(R, jnp.where(jnp.arange(len(R)) < k, length * Q[:-1, 0], 0))
+        return iterate.x + matmul(y, V[:-1] if Z is None else Z)
+
+    def _fallback(self, system: System, iterate: Iterate) -> Array:
+        """Leave out the last vectors, if they add more rounding error than they remove residual."""
+        V, Z, Q, R, length, k = iterate.memory
+        used = jnp.arange(len(R)) < k
+        removed = jnp.where(used, length * Q[:-1, 0], 0)
+        # Column j has the coefficients after j + 1 steps.
+        Y = solve_triangular(R, jnp.triu(jnp.broadcast_to(removed[:, None], R.shape)))
+        later = matmul(jnp.triu(jnp.ones(R.shape, length.dtype), 1), power(removed))
+        rounding = epsilon(R) * largest(jnp.where(used, R, 0)) * jnp.sum(jnp.abs(Y), axis=0)
+        scores = sqrt(later + iterate.norm**2) + rounding
+        y = Y[:, jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))]
         return iterate.x + matmul(y, V[:-1] if Z is None else Z)

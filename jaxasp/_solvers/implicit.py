@@ -10,18 +10,16 @@ from jax import Array, lax
 
 from jaxasp._solvers.loops import to_tolerance
 from jaxasp._solvers.lsqr import LSQR
+from jaxasp._solvers.norms import epsilon, largest
 from jaxasp._solvers.operators import Function, LinearMap, Operator, transpose
+from jaxasp._solvers.rules import default_rtol
 from jaxasp._solvers.solution import Solution
 from jaxasp._solvers.solver import Solver
-from jaxasp._solvers.system import epsilon, largest, scaled
+from jaxasp._solvers.system import scaled
 
 
 def default_limit(shape: tuple[int, int]) -> int:
     return min(max(10 * shape[1], 1000), 10_000)
-
-
-def default_rtol(dtype: Any) -> float:
-    return 1e-8 if np.finfo(dtype).bits == 64 else 1e-5
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -13,9 +13,10 @@ from jaxasp._core.arrays import divide, power, sqrt
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import correct, residual
 from jaxasp._solvers.inputs import Given
+from jaxasp._solvers.norms import safe_norm, unit
 from jaxasp._solvers.operators import Dense, LinearMap, Operator, Sparse
 from jaxasp._solvers.stationary import Stationary, require_entries
-from jaxasp._solvers.system import System, safe_norm, unit
+from jaxasp._solvers.system import System
 from jaxasp._solvers.triangular import Chain
 
 

@@ -9,13 +9,13 @@ from jax import Array
 from jaxasp._core.arrays import divide, power, sqrt
 from jaxasp._core.checks import check_instance
 from jaxasp._solvers.inputs import Given
+from jaxasp._solvers.norms import epsilon
 from jaxasp._solvers.operators import LinearMap, Operator
 from jaxasp._solvers.solution import RUNNING, SolverStatus
 from jaxasp._solvers.solver import Iterate, Solver, require_square
 from jaxasp._solvers.splitting import Splitting
 from jaxasp._solvers.stationary import Stationary
 from jaxasp._solvers.stencil import Grid
-from jaxasp._solvers.system import epsilon
 
 
 class Krylov(Solver):
@@ -62,15 +62,23 @@ class Krylov(Solver):
 
 
 def advanced(
-    iterate: Iterate, x: Array, memory: Any, norm: Array, *, broke: Any = False, spent: Any = False
+    iterate: Iterate,
+    x: Array,
+    memory: Any,
+    size: Array,
+    gauge: Array,
+    *,
+    broke: Any = False,
+    spent: Any = False,
 ) -> Iterate:
     """The next iterate. Once a recurrence has lost all its digits, it needs a restart."""
     return iterate.replace(
         x=x,
         memory=memory,
-        norm=norm,
+        norm=size,
+        gauge=gauge,
         trouble=jnp.where(broke, SolverStatus.BREAKDOWN.value, jnp.int32(RUNNING)),
-        spent=spent | broke | (norm <= epsilon(norm) * iterate.first_norm),
+        spent=spent | broke | (gauge <= epsilon(gauge) * iterate.first_gauge),
     )
 
 

@@ -9,9 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide
 from jaxasp._core.checks import check_number
+from jaxasp._solvers.norms import epsilon, generic_vector, safe_norm
 from jaxasp._solvers.operators import LinearMap, Operator
+from jaxasp._solvers.solver import Iterate
 from jaxasp._solvers.stationary import Stationary
-from jaxasp._solvers.system import generic_vector, safe_norm
+from jaxasp._solvers.system import System
 
 
 class Landweber(Stationary):
@@ -40,6 +42,15 @@ class Landweber(Stationary):
         if self.step_size is None:
             return Partial(_descend, A, divide(1, _spectral_norm(A, dtype)))
         return Partial(_descend, A, jnp.sqrt(self.step_size))
+
+    def _corrected(self, system: System, x: Array, r: Array) -> tuple[Array, Array]:
+        """Updating ``r`` lets ``Aᴴ r`` fall past rounding, unless a weak direction holds it up."""
+        change = system.precondition(r)
+        return x + change, r - system.product(change)
+
+    def _advance(self, system: System, iterate: Iterate) -> Iterate:
+        iterate = super()._advance(system, iterate)
+        return iterate.replace(spent=iterate.gauge <= epsilon(iterate.x) * iterate.first_gauge)
 
 
 def _descend(A: Operator, root: Array, r: Array) -> Array:

@@ -1,113 +1,136 @@
 """The loops that run a method, and the verdict on where it ended."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.kernel import on_cpu
-from jaxasp._core.pytree import select
+from jaxasp._solvers.audit import Audit, audit, rounding_sample
+from jaxasp._solvers.batches import anywhere, in_tiles, loop_while
+from jaxasp._solvers.norms import epsilon, safe_norm
 from jaxasp._solvers.solution import RUNNING, Solution, SolverStatus
-from jaxasp._solvers.solver import Iterate, Solver
-from jaxasp._solvers.system import System, epsilon
+from jaxasp._solvers.solver import Best, Iterate, Solver
+from jaxasp._solvers.system import System
 
-_BATCH = "jaxasp_systems"
-_TILE_BYTES = 2**19  # of systems solved together on a CPU, so that they stay in its cache
+# Both are empirical.
+_PASSING_RISE = 10  # a healthy iteration may be cut off with its residual this far above its best
+_NOISE_MARGIN = 4  # residuals that differ by this many rounding errors are as good as each other
+
+
+class _Goal(NamedTuple):
+    """The tolerances, in the system's units."""
+
+    gauge: Array
+    norm: Array
+
+    def met(self, by: Iterate | Audit) -> Array:
+        return (by.gauge <= self.gauge) | (by.norm <= self.norm)
+
+
+def _goal(system: System, rtol: Array, atol: Array) -> _Goal:
+    return _Goal(rtol * system.rule.reference, system.scaled_atol(atol))
 
 
 class _Progress(NamedTuple):
-    """What outlives a restart."""
+    """What outlives a restart. ``x`` is in the user's units, since it is returned as audited."""
 
     x: Array
-    norm: Array
+    best: Best
+    norm: Array  # at the last audit
+    lowest: Array  # the least norm, gauge and ‖r‖ of any audit
+    vouched: Array  # the method's own recurrence has met the goal
     steps: Array
     trouble: Array
     status: Array
+    done: Array
 
 
-def _verdict(fresh: Iterate, trouble: Array, threshold: Array, limit: int, stuck: Any) -> Array:
-    """The status of an iterate whose true residual has just been computed."""
+def _verdict(x: Array, truth: Audit, goal: _Goal, trouble: Array, late: Any, stuck: Any) -> Array:
     status = jnp.where(stuck, SolverStatus.STAGNATED.value, RUNNING)
-    status = jnp.where(fresh.steps >= limit, SolverStatus.STEP_LIMIT.value, status)
+    status = jnp.where(late, SolverStatus.STEP_LIMIT.value, status)
     status = jnp.where(trouble != RUNNING, trouble, status)
-    status = jnp.where(fresh.norm <= threshold, SolverStatus.CONVERGED.value, status)
-    finite = jnp.isfinite(fresh.norm) & jnp.isfinite(fresh.x).all()
+    status = jnp.where(goal.met(truth), SolverStatus.CONVERGED.value, status)
+    finite = jnp.isfinite(truth.norm) & jnp.isfinite(x).all()
     return jnp.where(finite, status, SolverStatus.NON_FINITE.value).astype(jnp.int32)
 
 
-def _while(going: Callable[..., Array], body: Callable[..., Any], start: Any, batched: bool) -> Any:
-    """A loop over (state, history). In a batch, only the state of finished systems is frozen.
-
-    JAX's own batching would copy the whole history at every step to freeze it too.
-    """
-    if not batched:
-        return lax.while_loop(lambda carry: going(carry[0]), lambda carry: body(*carry), start)
-
-    def masked(carry: Any) -> Any:
-        state, history = body(*carry)
-        return select(going(carry[0]), state, carry[0]), history
-
-    return lax.while_loop(
-        lambda carry: lax.psum(going(carry[0]).astype(jnp.int32), _BATCH) > 0, masked, start
-    )
+def _gone_astray(truth: Audit, best: Best, status: Array) -> Array:
+    """Whether a solve has failed at an iterate that is clearly worse than its best."""
+    failed = (status != RUNNING) & (status != SolverStatus.CONVERGED.value)
+    allowed = jnp.where(status == SolverStatus.STEP_LIMIT.value, _PASSING_RISE, 1) * best.score
+    return failed & jnp.isfinite(best.score) & ~(truth.length + truth.noise <= allowed)
 
 
 def _until(
-    method: Solver, system: System, x0: Array, threshold: Array, limit: int, batched: bool
+    method: Solver, system: System, x0: Array, goal: _Goal, limit: int, batched: bool
 ) -> Solution:
-    """Step while the method's own norm is large; then check the truth, and restart or stop."""
-
-    def promising(iterate: Iterate) -> Array:
-        healthy = (iterate.trouble == RUNNING) & ~iterate.spent & jnp.isfinite(iterate.norm)
-        return healthy & (iterate.norm > threshold) & (iterate.steps < limit)
+    """Step until the method says that it is there; then check the truth, and restart or stop."""
+    any_system = functools.partial(anywhere, batched=batched)
 
     def step(iterate: Iterate, history: Array) -> tuple[Iterate, Array]:
         iterate = method._advance(system, iterate).replace(steps=iterate.steps + 1)
         # A finished system in a batch writes just past its last step, which is overwritten.
         return iterate, history.at[iterate.steps].set(iterate.norm, mode="drop")
 
-    def attempt(last: _Progress, history: Array) -> tuple[_Progress, Array]:
-        fresh = method._restart(system, last.x / system.x_unit, last.steps)
-        stuck = fresh.norm >= last.norm * (1 - 4 * epsilon(fresh.norm))
-        status = _verdict(fresh, last.trouble, threshold, limit, stuck)
-        status = jnp.where(last.status == RUNNING, status, last.status)
-        history = history.at[fresh.steps].set(fresh.norm)
-        end, history = _while(promising, step, (fresh.replace(trouble=status), history), batched)
-        x = jnp.where(status == RUNNING, method._current(system, end) * system.x_unit, last.x)
-        trouble = jnp.where(jnp.isfinite(end.norm), end.trouble, SolverStatus.NON_FINITE.value)
-        return _Progress(x, fresh.norm, end.steps, trouble, status), history
+    def run(fresh: Iterate, aim: _Goal, history: Array) -> tuple[Iterate, Array]:
+        def promising(iterate: Iterate) -> Array:
+            healthy = (iterate.trouble == RUNNING) & ~iterate.spent & jnp.isfinite(iterate.norm)
+            return healthy & ~aim.met(iterate) & (iterate.steps < limit)
 
-    running, unknown = jnp.int32(RUNNING), jnp.full_like(threshold, jnp.inf)
-    start = _Progress(x0, unknown, jnp.int32(0), running, running)
-    history = jnp.zeros(limit + 1, threshold.dtype)
-    end, history = _while(lambda last: last.status == RUNNING, attempt, (start, history), batched)
+        return loop_while(promising, step, (fresh, history), batched)
+
+    def attempt(last: _Progress, history: Array) -> tuple[_Progress, Array]:
+        x = last.x / system.x_unit
+        truth = audit(system, x, last.vouched, any_system)
+        measures = jnp.stack([truth.norm, truth.gauge, truth.length])
+        stuck = (measures >= last.lowest * (1 - 4 * epsilon(x))).all()
+        status = _verdict(x, truth, goal, last.trouble, last.steps >= limit, stuck)
+        status = jnp.where(last.status == RUNNING, status, last.status)
+        # Going back takes one more pass, which only audits the best iterate.
+        going_back = (last.status == RUNNING) & _gone_astray(truth, last.best, status)
+        best = last.best.updated(x, truth.length + _NOISE_MARGIN * truth.noise)
+
+        # A recurrence that has promised too much once is asked for more.
+        aim = jax.tree.map(lambda bound: jnp.where(last.vouched, bound / 2, bound), goal)
+        fresh = method._start(system, x, truth.r, truth.norm, truth.gauge, last.steps)
+        end, history = run(
+            fresh.replace(trouble=status), aim, history.at[last.steps].set(truth.norm)
+        )
+        running = status == RUNNING
+        consider = functools.partial(_with_fallback, method, system, end)
+        best = lax.cond(any_system(running), consider, lambda best: best, best)
+
+        kept = jnp.where(going_back, last.best.x * system.x_unit, last.x)
+        return _Progress(
+            x=jnp.where(running, method._current(system, end) * system.x_unit, kept),
+            best=best,
+            norm=truth.norm,
+            lowest=jnp.minimum(measures, last.lowest),
+            vouched=last.vouched | goal.met(end),
+            steps=end.steps,
+            trouble=jnp.where(jnp.isfinite(end.norm), end.trouble, SolverStatus.NON_FINITE.value),
+            status=status,
+            done=~running & ~going_back,
+        ), history
+
+    running, unknown, no = jnp.int32(RUNNING), jnp.full_like(goal.norm, jnp.inf), jnp.bool_(False)
+    start = _Progress(
+        x0, Best(x0, unknown), unknown, jnp.full(3, unknown), no, jnp.int32(0), running, running, no
+    )
+    history = jnp.zeros(limit + 1, unknown.dtype)
+    end, history = loop_while(lambda last: ~last.done, attempt, (start, history), batched)
     history = system.unscaled(jnp.where(jnp.arange(limit + 1) < end.steps, history, end.norm))
     return Solution(
         end.x, end.status == SolverStatus.CONVERGED.value, end.steps, end.status, history
     )
 
 
-def _in_tiles(run: Callable[..., Solution], size: int, batched: Any, *args: Any) -> Any:
-    """Solve a batch a few systems at a time. Each tile stops when its own systems have."""
-    axes = tuple(jax.tree.map(lambda mapped: 0 if mapped else None, batched))
-    together = jax.vmap(functools.partial(run, batched=True), axes, axis_name=_BATCH)
-    pairs = zip(jax.tree.leaves(args), jax.tree.leaves(batched), strict=True)
-    total = sum(leaf.size * leaf.dtype.itemsize for leaf, mapped in pairs if mapped)
-    tiles = min(size, -(-total // _TILE_BYTES)) if on_cpu() else 1
-    if tiles <= 1:
-        solution = together(*args)
-    else:
-        width = -(-size // tiles)
-        members = jnp.minimum(jnp.arange(-(-size // width) * width), size - 1).reshape(-1, width)
-
-        def tile(index: Array) -> Solution:
-            return together(*jax.tree.map(lambda a, m: a[index] if m else a, args, tuple(batched)))
-
-        solution = jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], lax.map(tile, members))
-    return solution, jax.tree.map(lambda _: True, solution)
+def _with_fallback(method: Solver, system: System, end: Iterate, best: Best) -> Best:
+    x = method._fallback(system, end)
+    noise = safe_norm(rounding_sample(system, x))
+    return best.updated(x, safe_norm(system.residual(x)) + _NOISE_MARGIN * noise)
 
 
 def to_tolerance(
@@ -116,18 +139,24 @@ def to_tolerance(
     """Run until the true residual is small or there is a reason to stop. Not differentiable."""
     run = functools.partial(_until, limit=limit)
     alone = jax.custom_batching.custom_vmap(lambda *args: run(*args, batched=False))
-    alone.def_vmap(functools.partial(_in_tiles, run))
-    return alone(method, system, x0, system.threshold(rtol, atol))
+    alone.def_vmap(functools.partial(in_tiles, run))
+    return alone(method, system, x0, _goal(system, rtol, atol))
 
 
 def for_steps(
     method: Solver, system: System, x0: Array, rtol: Array, atol: Array, steps: int
 ) -> Solution:
     """Take exactly ``steps`` steps, in a loop that can be differentiated."""
+    goal = _goal(system, rtol, atol)
+
+    def step(before: Iterate, _: None) -> tuple[Iterate, tuple[Array, Array]]:
+        after = method._next(system, before)
+        return after, (before.norm, goal.met(after))
+
     start = method._restart(system, x0 / system.x_unit, jnp.int32(0))
-    end, history = lax.scan(lambda at, _: (method._next(system, at), at.norm), start, length=steps)
+    end, (history, vouched) = lax.scan(step, start, length=steps)
     x = method._current(system, end) * system.x_unit
-    fresh = method._restart(system, x / system.x_unit, end.steps)
-    status = _verdict(fresh, end.trouble, system.threshold(rtol, atol), steps, stuck=False)
-    history = system.unscaled(jnp.append(history, fresh.norm))
+    truth = audit(system, x / system.x_unit, vouched.any())
+    status = _verdict(x, truth, goal, end.trouble, late=True, stuck=False)
+    history = system.unscaled(jnp.append(history, truth.norm))
     return Solution(x, status == SolverStatus.CONVERGED.value, end.steps, status, history)

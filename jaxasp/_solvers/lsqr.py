@@ -1,6 +1,6 @@
 """Least squares by bidiagonalisation."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,11 +8,14 @@ from jax import Array
 from jaxasp._core.arrays import divide
 from jaxasp._solvers.inputs import Given
 from jaxasp._solvers.krylov import Krylov, advanced, rotation
-from jaxasp._solvers.solver import Iterate
-from jaxasp._solvers.system import System, epsilon, norm
+from jaxasp._solvers.norms import epsilon, norm
+from jaxasp._solvers.rules import LeastSquaresRule
+from jaxasp._solvers.solver import Best, Iterate
+from jaxasp._solvers.system import System
 
 
 class _Memory(NamedTuple):
+    r: Array
     u: Array
     v: Array
     w: Array  # the last search direction
@@ -21,6 +24,7 @@ class _Memory(NamedTuple):
     diagonal: Array  # of the bidiagonal matrix, before the next rotation
     above: Array
     phi: Array  # ‖r‖
+    best: Best
 
 
 class LSQR(Krylov):
@@ -50,11 +54,13 @@ class LSQR(Krylov):
             )
         return super()._bind(A)
 
-    def _memory(self, system: System, r: Array) -> _Memory:
+    def _memory(self, system: System, x: Array, r: Array) -> _Memory:
         u, phi = _normalised(r)
         slope = system.adjoint(u)
         v, alpha = _normalised(system.precondition_adjoint(slope))
-        return _Memory(u, v, jnp.zeros_like(v), slope, alpha, alpha, jnp.zeros_like(phi), phi)
+        zero = jnp.zeros_like(phi)
+        best = Best(x, zero + jnp.inf)
+        return _Memory(r, u, v, jnp.zeros_like(v), slope, alpha, alpha, zero, phi, best)
 
     def _advance(self, system: System, iterate: Iterate) -> Iterate:
         old = iterate.memory
@@ -66,11 +72,14 @@ class LSQR(Krylov):
         cos, sin, pivot = rotation(old.diagonal, beta)
         w = divide(z - old.above * old.w, pivot)
         slope, phi = sin * old.slope - cos * back, sin * old.phi
-        memory = _Memory(u, v, w, slope, alpha, -cos * alpha, sin * alpha, phi)
+        x, r = iterate.x + cos * old.phi * w, sin**2 * old.r - phi * cos * u
+        gradient, size = phi * slope, phi * norm(slope)
+        gauge = system.rule.gauge(r, gradient, size)
+        best = old.best.updated(x, gauge)
+        memory = _Memory(r, u, v, w, slope, alpha, -cos * alpha, sin * alpha, phi, best)
         # Past this point the recurrence would amplify rounding errors in the null space.
-        spent = jnp.abs(cos * alpha) <= 4 * epsilon(phi) * jnp.maximum(pivot, alpha)
-        x = iterate.x + cos * old.phi * w
-        return advanced(iterate, x, memory, phi * norm(slope), spent=spent)
+        spent = cast(LeastSquaresRule, system.rule).cosine(r, gradient) <= 4 * epsilon(phi)
+        return advanced(iterate, x, memory, size, gauge, spent=spent)
 
 
 def _normalised(v: Array) -> tuple[Array, Array]:

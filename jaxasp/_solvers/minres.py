@@ -7,8 +7,11 @@ from jax import Array
 
 from jaxasp._core.arrays import divide, sqrt
 from jaxasp._solvers.krylov import Krylov, advanced, rotation
-from jaxasp._solvers.solver import Iterate
-from jaxasp._solvers.system import System, epsilon, inner, norm
+from jaxasp._solvers.norms import epsilon, inner, norm
+from jaxasp._solvers.solver import Best, Iterate
+from jaxasp._solvers.system import System
+
+_DRIFT_MARGIN = 16  # empirical: how far r may stray from the truth, in rounding errors of x
 
 
 class _Memory(NamedTuple):
@@ -25,6 +28,7 @@ class _Memory(NamedTuple):
     sin: Array
     phi: Array  # the K-norm of r
     scale: Array  # an estimate of ‖K A‖
+    best: Best
 
 
 class MINRES(Krylov):
@@ -42,10 +46,11 @@ class MINRES(Krylov):
 
     _needs_hermitian: ClassVar[bool] = True
 
-    def _memory(self, system: System, r: Array) -> _Memory:
+    def _memory(self, system: System, x: Array, r: Array) -> _Memory:
         v, z, phi, _ = _normalised(system, r)
         empty, zero = jnp.zeros_like(r), jnp.zeros_like(phi)
-        return _Memory(r, v, empty, z, empty, empty, zero, zero, zero, zero - 1, zero, phi, zero)
+        vectors, best = (r, v, empty, z, empty, empty), Best(x, zero + jnp.inf)
+        return _Memory(*vectors, zero, zero, zero, zero - 1, zero, phi, zero, best)
 
     def _advance(self, system: System, iterate: Iterate) -> Iterate:
         old = iterate.memory
@@ -65,8 +70,14 @@ class MINRES(Krylov):
         phi = sin * old.phi
         r = jnp.where(broke, old.r, sin**2 * old.r - phi * cos * v)
         column = (-old.cos * beta, old.sin * beta)
-        memory = _Memory(r, v, old.v, z, w, old.w, beta, *column, cos, sin, phi, scale)
-        return advanced(iterate, iterate.x + cos * old.phi * w, memory, norm(r), broke=broke)
+        x, size = iterate.x + cos * old.phi * w, norm(r)
+
+        # With no exact solution, x runs off along a null vector while r seems to go on falling.
+        drift = system.rounding(x)
+        best = old.best.updated(x, size + _DRIFT_MARGIN * drift)
+        memory = _Memory(r, v, old.v, z, w, old.w, beta, *column, cos, sin, phi, scale, best)
+        gauge = system.rule.weighted(r, size)
+        return advanced(iterate, x, memory, size, gauge, broke=broke, spent=drift > best.score)
 
 
 def _normalised(system: System, v: Array) -> tuple[Array, Array, Array, Array]:

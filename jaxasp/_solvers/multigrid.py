@@ -1,6 +1,7 @@
 """Geometric multigrid: the gain is one cycle through ever coarser grids."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any, Self
@@ -14,6 +15,7 @@ from jaxasp._core.arrays import divide
 from jaxasp._core.checks import check_choice, check_number, check_size
 from jaxasp._core.equation import correct, matmul, residual
 from jaxasp._core.pytree import Pytree, static
+from jaxasp._solvers.balance import Balance, balanced
 from jaxasp._solvers.inputs import Given
 from jaxasp._solvers.operators import LinearMap, Operator
 from jaxasp._solvers.smoothers import SMOOTHERS, Smoother
@@ -103,13 +105,14 @@ class Multigrid(Stationary):
             matrix = probe(lambda x: A(x.ravel()).reshape(grid), grid, dtype)
         dimension = max(sum(size > 1 for size in grid), 1)
         relaxation = kind.relaxations[dimension - 1] if self.relaxation is None else self.relaxation
+        balance, matrix = (None, matrix) if matrix.has_equal_rows() else balanced(matrix)
         levels = []
         while matrix.shape[0] > _COARSEST:
             transfer, coarse = coarsen(matrix)
             levels.append((kind.build(matrix, relaxation), transfer))
             matrix = coarse
         sweeps = self.sweeps or kind.sweeps[dimension - 1]
-        return _Cycle(tuple(levels), _pseudoinverse(matrix), grid, self.cycle, sweeps)
+        return _Cycle(balance, tuple(levels), _pseudoinverse(matrix), grid, self.cycle, sweeps)
 
 
 def _pseudoinverse(A: Stencil) -> Array:
@@ -122,6 +125,7 @@ def _pseudoinverse(A: Stencil) -> Array:
 class _Cycle(Pytree):
     """Estimates the error ``e`` from ``A e = r`` (Eq. 64)."""
 
+    balance: Balance | None
     levels: tuple[tuple[Smoother, Transfer], ...]
     coarsest: Array
     grid: Grid = static()
@@ -130,7 +134,8 @@ class _Cycle(Pytree):
     mirrored: bool = static(default=False)  # reverse the colours on the way up, for symmetry
 
     def __call__(self, r: Array) -> Array:
-        return self._solve(0, r.reshape(self.grid), jnp.bool_(True)).ravel()
+        cycle, r = functools.partial(self._solve, 0, full=jnp.bool_(True)), r.reshape(self.grid)
+        return (cycle(r) if self.balance is None else self.balance.around(cycle, r)).ravel()
 
     def _solve(self, depth: int, r: Array, full: Array) -> Array:
         """Repeated visits are loops, so each grid is compiled once whatever the kind of cycle."""

@@ -54,8 +54,34 @@ class Operator(Pytree):
         """The stored entries, for methods that visit them row by row."""
         raise NotImplementedError
 
+    def has_equal_rows(self) -> bool:
+        """Whether the form itself says that all rows, and all columns, share a unit."""
+        return False
 
-class Dense(Operator):
+
+class Matrix(Operator):
+    """An operator whose entries can be read. Each form lays them out in its own way."""
+
+    def stored(self) -> Array:
+        raise NotImplementedError
+
+    def magnitudes(self) -> "Matrix":
+        raise NotImplementedError
+
+    def by_column(self, x: Array) -> Array:
+        """For each entry, the element of ``x`` that it multiplies."""
+        raise NotImplementedError
+
+    def by_row(self, y: Array) -> Array:
+        """For each entry, the element of ``y`` in its row."""
+        raise NotImplementedError
+
+    def row_sums(self, terms: Array) -> Array:
+        """Add up one term for each entry."""
+        raise NotImplementedError
+
+
+class Dense(Matrix):
     matrix: Array
 
     def __call__(self, x: Array) -> Array:
@@ -64,8 +90,23 @@ class Dense(Operator):
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)
 
+    def stored(self) -> Array:
+        return self.matrix
 
-class Sparse(Operator):
+    def magnitudes(self) -> "Dense":
+        return self.replace(matrix=jnp.abs(self.matrix))
+
+    def by_column(self, x: Array) -> Array:
+        return x[None, :]
+
+    def by_row(self, y: Array) -> Array:
+        return y[:, None]
+
+    def row_sums(self, terms: Array) -> Array:
+        return matmul(terms, jnp.ones(self.shape[1], terms.dtype))
+
+
+class Sparse(Matrix):
     """Entries sorted by row. No position holds two nonzeros."""
 
     values: Array
@@ -73,10 +114,21 @@ class Sparse(Operator):
     columns: Array
 
     def __call__(self, x: Array) -> Array:
-        return self.row_sums(self.values * x[self.columns])
+        return self.row_sums(self.values * self.by_column(x))
+
+    def stored(self) -> Array:
+        return self.values
+
+    def magnitudes(self) -> "Sparse":
+        return self.replace(values=jnp.abs(self.values))
+
+    def by_column(self, x: Array) -> Array:
+        return x[self.columns]
+
+    def by_row(self, y: Array) -> Array:
+        return y[self.rows]
 
     def row_sums(self, terms: Array) -> Array:
-        """Add up one term for each entry."""
         return jax.ops.segment_sum(terms, self.rows, self.shape[0], indices_are_sorted=True)
 
     def diagonal(self) -> Array:

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxasp._core.arrays import divide, power, sqrt
 from jaxasp._core.equation import correct, residual
 from jaxasp._core.pytree import Pytree
+from jaxasp._solvers.norms import largest, unit
 from jaxasp._solvers.stencil import Stencil, box, colours, positions
-from jaxasp._solvers.system import largest, unit
 
 
 class Smoother(Pytree):

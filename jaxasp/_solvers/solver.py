@@ -1,19 +1,20 @@
 """What every method provides, and stepping one by hand."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasp._core.pytree import Pytree, cast
+from jaxasp._core.pytree import Pytree, cast, select
 from jaxasp._solvers.inputs import Given, as_operator, read_system
+from jaxasp._solvers.norms import safe_norm
 from jaxasp._solvers.operators import LinearMap, Operator
 from jaxasp._solvers.solution import RUNNING
 from jaxasp._solvers.stencil import Grid
-from jaxasp._solvers.system import System, safe_norm, scaled
+from jaxasp._solvers.system import System, scaled
 
 
 class Iterate(Pytree):
@@ -22,10 +23,21 @@ class Iterate(Pytree):
     x: Array
     memory: Any
     norm: Array  # of the judged residual, as far as the method knows it
-    first_norm: Array  # at the last restart
+    gauge: Array  # what the stopping rule makes of the residual
+    first_gauge: Array  # at the last restart
     steps: Array
     trouble: Array  # RUNNING, or the status to report unless the true residual is small
     spent: Array  # the method must restart before it can go on
+
+
+class Best(NamedTuple):
+    """The iterate with the lowest score so far."""
+
+    x: Array
+    score: Array
+
+    def updated(self, x: Array, score: Array) -> "Best":
+        return select(score < self.score, Best(x, score), self)
 
 
 class SolverState(Pytree):
@@ -83,8 +95,8 @@ class Solver(Pytree):
         """The gain ``K``, or a Krylov method's preconditioner, as a pytree."""
         raise NotImplementedError
 
-    def _memory(self, system: System, r: Array) -> Any:
-        """The memory with which to start from the residual ``r``."""
+    def _memory(self, system: System, x: Array, r: Array) -> Any:
+        """The memory with which to start from ``x``, whose residual is ``r``."""
         raise NotImplementedError
 
     def _advance(self, system: System, iterate: Iterate) -> Iterate:
@@ -94,15 +106,25 @@ class Solver(Pytree):
         """The present estimate of ``x``."""
         return iterate.x
 
+    def _fallback(self, system: System, iterate: Iterate) -> Array:
+        """The best ``x`` since the last restart, for when the present one has gone astray."""
+        return iterate.memory.best.x
+
     def _system(self, A: Operator, b: Array, x0: Array) -> System:
         return scaled(A, self._gain(A, b.dtype), b, x0, self._least_squares)
 
     def _restart(self, system: System, x: Array, steps: Array) -> Iterate:
-        """Begin afresh from ``x`` and its true residual."""
+        """Begin afresh from ``x`` and its residual."""
         r = system.residual(x)
-        size = safe_norm(system.judged(r))
-        memory = self._memory(system, r)
-        return Iterate(x, memory, size, size, steps, jnp.int32(RUNNING), jnp.bool_(False))
+        judged = system.judged(r)
+        size = safe_norm(judged)
+        return self._start(system, x, r, size, system.rule.gauge(r, judged, size), steps)
+
+    def _start(
+        self, system: System, x: Array, r: Array, size: Array, gauge: Array, steps: Array
+    ) -> Iterate:
+        memory = self._memory(system, x, r)
+        return Iterate(x, memory, size, gauge, gauge, steps, jnp.int32(RUNNING), jnp.bool_(False))
 
     def _next(self, system: System, iterate: Iterate) -> Iterate:
         """One step, after a restart if the method needs one."""

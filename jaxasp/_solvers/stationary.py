@@ -8,16 +8,18 @@ from jax import Array
 
 from jaxasp._core.equation import correct
 from jaxasp._solvers.inputs import Given
+from jaxasp._solvers.norms import epsilon, norm
 from jaxasp._solvers.operators import LinearMap, Operator
 from jaxasp._solvers.solution import RUNNING, SolverStatus
-from jaxasp._solvers.solver import Iterate, Solver
-from jaxasp._solvers.system import System, epsilon, norm
+from jaxasp._solvers.solver import Best, Iterate, Solver
+from jaxasp._solvers.system import System
 
 
 class _Memory(NamedTuple):
     residual: Array
-    best: Array  # the smallest norm so far
-    waited: Array  # steps since then
+    best: Best  # by ‖r‖
+    least_gauge: Array
+    waited: Array  # steps since either improved
 
 
 class Stationary(Solver):
@@ -38,25 +40,35 @@ class Stationary(Solver):
         """The system with the gain for this step, for a method whose gain varies."""
         return system
 
-    def _memory(self, system: System, r: Array) -> _Memory:
-        return _Memory(r, jnp.full((), jnp.inf, r.real.dtype), jnp.int32(0))
+    def _memory(self, system: System, x: Array, r: Array) -> _Memory:
+        unknown = jnp.full((), jnp.inf, r.real.dtype)
+        return _Memory(r, Best(x, unknown), unknown, jnp.int32(0))
+
+    def _corrected(self, system: System, x: Array, r: Array) -> tuple[Array, Array]:
+        """The next ``x``, and its residual."""
+        x = correct(x, system.precondition, r)
+        return x, system.residual(x)
 
     def _advance(self, system: System, iterate: Iterate) -> Iterate:
-        r, best, waited = iterate.memory
-        x = correct(iterate.x, self._at_step(system, iterate.steps).precondition, r)
-        r = system.residual(x)
-        size = norm(system.judged(r))
+        old = iterate.memory
+        x, r = self._corrected(self._at_step(system, iterate.steps), iterate.x, old.residual)
+        judged = system.judged(r)
+        length, size = norm(r), norm(judged)
+        gauge = system.rule.gauge(r, judged, size)
 
         # A residual may rise for long before it falls, so a wait alone is not stagnation:
-        # the residual or the change in x must also be down to rounding. Here ‖A‖ is near 1.
-        waited = jnp.where(size < best, 0, waited + 1)
-        rounding = 16 * epsilon(x) * (norm(x) + norm(system.b))
-        settled = (jnp.minimum(size, norm(x - iterate.x)) <= rounding) & jnp.isfinite(rounding)
+        # the residual or the change in x must also be down to rounding.
+        waited = jnp.where((gauge < old.least_gauge) | (length < old.best.score), 0, old.waited + 1)
+        rounding = 16 * (system.rounding(x) + epsilon(x) * norm(system.b))
+        change = norm(system.columns * (x - iterate.x))
+        settled = (jnp.minimum(gauge, change) <= rounding) & jnp.isfinite(rounding)
         stuck = settled & (waited > 3 + iterate.steps // 8)
+        least_gauge = jnp.minimum(gauge, old.least_gauge)
         return iterate.replace(
             x=x,
             norm=size,
-            memory=_Memory(r, jnp.minimum(size, best), waited),
+            gauge=gauge,
+            memory=_Memory(r, old.best.updated(x, length), least_gauge, waited),
             trouble=jnp.where(stuck, SolverStatus.STAGNATED.value, jnp.int32(RUNNING)),
         )
 

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.pytree import static
-from jaxasp._solvers.operators import LinearMap, Operator, Sparse
+from jaxasp._solvers.operators import LinearMap, Matrix, Sparse
 
 Grid = tuple[int, ...]
 Offset = tuple[int, ...]
 
 
-class Stencil(Operator):
+class Stencil(Matrix):
     """``(A x)[p] = Σ coefficients[k][p] x[p + offsets[k]]``, with ``x`` zero outside the grid.
 
     ``coefficients`` has shape (k, *grid), or (k, 1, ...) when they are constant.
@@ -34,6 +34,25 @@ class Stencil(Operator):
         neighbours = shifted(x.reshape(self.grid), self.offsets)
         terms = [c * v for c, v in zip(jnp.unstack(self.coefficients), neighbours, strict=True)]
         return sum(terms[1:], terms[0]).reshape(x.shape)
+
+    def has_equal_rows(self) -> bool:
+        return self.coefficients.size == len(self.offsets)
+
+    def stored(self) -> Array:
+        return self.coefficients
+
+    def magnitudes(self) -> "Stencil":
+        return self.replace(coefficients=jnp.abs(self.coefficients))
+
+    def by_column(self, x: Array) -> Array:
+        return jnp.stack(shifted(x.reshape(self.grid), self.offsets))
+
+    def by_row(self, y: Array) -> Array:
+        return y.reshape(1, *self.grid)
+
+    def row_sums(self, terms: Array) -> Array:
+        first, *others = jnp.unstack(terms)
+        return sum(others, first).ravel()
 
     def centre(self) -> Array:
         return self.coefficients[self.offsets.index((0,) * len(self.grid))]

@@ -1,0 +1,58 @@
+"""Loops that serve one system, or a batch in which each system stops in its own time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasp._core.kernel import on_cpu
+from jaxasp._core.pytree import select
+from jaxasp._solvers.solution import Solution
+
+_BATCH = "jaxasp_systems"
+_TILE_BYTES = 2**19  # of systems solved together on a CPU, so that they stay in its cache
+
+
+def anywhere(flag: Array, batched: bool) -> Array:
+    """Whether any system has the flag. A branch on this stays a branch in a batch."""
+    return lax.psum(flag.astype(jnp.int32), _BATCH) > 0 if batched else flag
+
+
+def loop_while(
+    going: Callable[..., Array], body: Callable[..., Any], start: Any, batched: bool
+) -> Any:
+    """A loop over (state, history). In a batch, only the state of finished systems is frozen.
+
+    JAX's own batching would copy the whole history at every step to freeze it too.
+    """
+    if not batched:
+        return lax.while_loop(lambda carry: going(carry[0]), lambda carry: body(*carry), start)
+
+    def masked(carry: Any) -> Any:
+        state, history = body(*carry)
+        return select(going(carry[0]), state, carry[0]), history
+
+    return lax.while_loop(lambda carry: anywhere(going(carry[0]), batched), masked, start)
+
+
+def in_tiles(run: Callable[..., Solution], size: int, batched: Any, *args: Any) -> Any:
+    """Solve a batch a few systems at a time. Each tile stops when its own systems have."""
+    axes = tuple(jax.tree.map(lambda mapped: 0 if mapped else None, batched))
+    together = jax.vmap(functools.partial(run, batched=True), axes, axis_name=_BATCH)
+    pairs = zip(jax.tree.leaves(args), jax.tree.leaves(batched), strict=True)
+    total = sum(leaf.size * leaf.dtype.itemsize for leaf, mapped in pairs if mapped)
+    tiles = min(size, -(-total // _TILE_BYTES)) if on_cpu() else 1
+    if tiles <= 1:
+        solution = together(*args)
+    else:
+        width = -(-size // tiles)
+        members = jnp.minimum(jnp.arange(-(-size // width) * width), size - 1).reshape(-1, width)
+
+        def tile(index: Array) -> Solution:
+            return together(*jax.tree.map(lambda a, m: a[index] if m else a, args, tuple(batched)))
+
+        solution = jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:size], lax.map(tile, members))
+    return solution, jax.tree.map(lambda _: True, solution)
