@@ -4,7 +4,7 @@ A coarse equation is a weighted sum of fine ones, which means nothing if their u
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasp._core.arrays import divide
 from jaxasp._core.pytree import Pytree
@@ -35,6 +35,7 @@ def balanced(A: Stencil) -> tuple[Balance, Stencil]:
     pinned = (diagonal != 0) & (jnp.count_nonzero(couplings, axis=0) == 1)
     rows, columns = _most_symmetric_units(A, couplings, diagonal)
     couplings = A.by_row(rows) * couplings * A.by_column(columns)
+    # The size of a pinned row is arbitrary, so it is given that of its neighbours.
     diagonal_in_units = jnp.where(pinned, _nearby(couplings[centre], ~pinned), couplings[centre])
     balance = Balance(A, rows, columns, divide(1, jnp.where(pinned, diagonal, 0)))
     return balance, A.replace(coefficients=couplings.at[centre].set(diagonal_in_units))
@@ -46,20 +47,19 @@ def _most_symmetric_units(A: Stencil, couplings: Array, diagonal: Array) -> tupl
     Diffusion is symmetric in its natural units, however its coefficients jump, and coarsens best
     in them. So a symmetric matrix is left as it is.
     """
-    fixed, one = lax.stop_gradient(couplings), jnp.ones_like(diagonal)
-    pivots = jnp.where(diagonal == 0, 1, lax.stop_gradient(diagonal))
+    pivots = jnp.where(diagonal == 0, 1, diagonal)
     given = by_rows = by_columns = jnp.zeros((), diagonal.real.dtype)
-    for offset, forward in zip(A.offsets, fixed, strict=True):
+    for offset, forward in zip(A.offsets, couplings, strict=True):
         opposite = tuple(-step for step in offset)
         if offset > opposite and opposite in A.offsets:
-            pair = jnp.stack([fixed[A.offsets.index(opposite)], pivots])
+            pair = jnp.stack([couplings[A.offsets.index(opposite)], pivots])
             backward, next_pivots = shifted(pair, [offset])[0]
             ratio, step = divide(forward, backward), divide(next_pivots, pivots)
             given += _asymmetry(ratio)
             by_rows += _asymmetry(ratio * step)
             by_columns += _asymmetry(divide(ratio, step))
     choice = jnp.argmin(jnp.stack([_CLEAR_GAIN * given, by_rows, by_columns]))
-    return jnp.where(choice == 1, 1 / pivots, one), jnp.where(choice == 2, 1 / pivots, one)
+    return jnp.where(choice == 1, 1 / pivots, 1), jnp.where(choice == 2, 1 / pivots, 1)
 
 
 def _asymmetry(ratios: Array) -> Array:
@@ -75,4 +75,5 @@ def _nearby(values: Array, free: Array) -> Array:
     for axis in range(values.ndim):
         steps = [tuple(step * (a == axis) for a in range(values.ndim)) for step in (-1, 1)]
         totals = sum(shifted(totals, steps), totals)
-    return jnp.where(totals[1] == 0, overall, divide(totals[0], totals[1]))
+    mean = jnp.where(totals[1] == 0, overall, divide(totals[0], totals[1]))
+    return jnp.where(mean == 0, values, mean)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxasp._core.arrays import divide, power, sqrt
 from jaxasp._core.checks import check_instance
@@ -76,7 +76,7 @@ def advanced(
         x=x,
         memory=memory,
         norm=size,
-        gauge=gauge,
+        gauge=lax.stop_gradient(gauge),
         trouble=jnp.where(broke, SolverStatus.BREAKDOWN.value, jnp.int32(RUNNING)),
         spent=spent | broke | (gauge <= epsilon(gauge) * iterate.first_gauge),
     )

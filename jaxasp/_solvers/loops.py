@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasp._core.arrays import divide
 from jaxasp._solvers.audit import Audit, audit, rounding_sample
 from jaxasp._solvers.batches import anywhere, in_tiles, loop_while
 from jaxasp._solvers.norms import epsilon, safe_norm
@@ -37,6 +38,7 @@ class _Progress(NamedTuple):
     """What outlives a restart. ``x`` is in the user's units, since it is returned as audited."""
 
     x: Array
+    fallback: Array  # what the method offers in its place
     best: Best
     norm: Array  # at the last audit
     lowest: Array  # the least norm, gauge and ‖r‖ of any audit
@@ -88,23 +90,27 @@ def _until(
         stuck = (measures >= last.lowest * (1 - 4 * epsilon(x))).all()
         status = _verdict(x, truth, goal, last.trouble, last.steps >= limit, stuck)
         status = jnp.where(last.status == RUNNING, status, last.status)
-        # Going back takes one more pass, which only audits the best iterate.
-        going_back = (last.status == RUNNING) & _gone_astray(truth, last.best, status)
-        best = last.best.updated(x, truth.length + _NOISE_MARGIN * truth.noise)
 
-        # A recurrence that has promised too much once is asked for more.
-        aim = jax.tree.map(lambda bound: jnp.where(last.vouched, bound / 2, bound), goal)
+        consider = functools.partial(_considered, system, last.fallback)
+        unsolved = (status != SolverStatus.CONVERGED.value) & (last.steps > 0)
+        best = lax.cond(any_system(unsolved), consider, lambda best: best, last.best)
+        # Going back takes one more pass, which only audits the best iterate.
+        going_back = (last.status == RUNNING) & _gone_astray(truth, best, status)
+        kept = jnp.where(going_back, best.x * system.x_unit, last.x)
+        best = best.updated(x, truth.length + _NOISE_MARGIN * truth.noise)
+
+        # A recurrence that promised too much is asked for as much more as it fell short.
+        margin = jnp.where(last.vouched, jnp.clip(divide(goal.gauge, truth.gauge), 0.5, 1), 1)
+        aim = _Goal(margin * goal.gauge, margin * goal.norm)
         fresh = method._start(system, x, truth.r, truth.norm, truth.gauge, last.steps)
         end, history = run(
             fresh.replace(trouble=status), aim, history.at[last.steps].set(truth.norm)
         )
         running = status == RUNNING
-        consider = functools.partial(_with_fallback, method, system, end)
-        best = lax.cond(any_system(running), consider, lambda best: best, best)
 
-        kept = jnp.where(going_back, last.best.x * system.x_unit, last.x)
         return _Progress(
             x=jnp.where(running, method._current(system, end) * system.x_unit, kept),
+            fallback=method._fallback(system, end),
             best=best,
             norm=truth.norm,
             lowest=jnp.minimum(measures, last.lowest),
@@ -117,7 +123,7 @@ def _until(
 
     running, unknown, no = jnp.int32(RUNNING), jnp.full_like(goal.norm, jnp.inf), jnp.bool_(False)
     start = _Progress(
-        x0, Best(x0, unknown), unknown, jnp.full(3, unknown), no, jnp.int32(0), running, running, no
+        x0, x0 / system.x_unit, Best(x0, unknown), unknown, jnp.full(3, unknown), no, jnp.int32(0), running, running, no
     )
     history = jnp.zeros(limit + 1, unknown.dtype)
     end, history = loop_while(lambda last: ~last.done, attempt, (start, history), batched)
@@ -127,8 +133,7 @@ def _until(
     )
 
 
-def _with_fallback(method: Solver, system: System, end: Iterate, best: Best) -> Best:
-    x = method._fallback(system, end)
+def _considered(system: System, x: Array, best: Best) -> Best:
     noise = safe_norm(rounding_sample(system, x))
     return best.updated(x, safe_norm(system.residual(x)) + _NOISE_MARGIN * noise)
 

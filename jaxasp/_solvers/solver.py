@@ -37,7 +37,7 @@ class Best(NamedTuple):
     score: Array
 
     def updated(self, x: Array, score: Array) -> "Best":
-        return select(score < self.score, Best(x, score), self)
+        return lax.stop_gradient(select(score < self.score, Best(x, score), self))
 
 
 class SolverState(Pytree):
@@ -123,7 +123,7 @@ class Solver(Pytree):
     def _start(
         self, system: System, x: Array, r: Array, size: Array, gauge: Array, steps: Array
     ) -> Iterate:
-        memory = self._memory(system, x, r)
+        memory, gauge = self._memory(system, x, r), lax.stop_gradient(gauge)
         return Iterate(x, memory, size, gauge, gauge, steps, jnp.int32(RUNNING), jnp.bool_(False))
 
     def _next(self, system: System, iterate: Iterate) -> Iterate:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxasp._core.equation import correct
 from jaxasp._solvers.inputs import Given
@@ -54,7 +54,7 @@ class Stationary(Solver):
         x, r = self._corrected(self._at_step(system, iterate.steps), iterate.x, old.residual)
         judged = system.judged(r)
         length, size = norm(r), norm(judged)
-        gauge = system.rule.gauge(r, judged, size)
+        gauge = lax.stop_gradient(system.rule.gauge(r, judged, size))
 
         # A residual may rise for long before it falls, so a wait alone is not stagnation:
         # the residual or the change in x must also be down to rounding.
