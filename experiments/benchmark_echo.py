@@ -1,7 +1,8 @@
 """Echo removed by EchoCanceller's defaults and by SpeexDSP, with 4096 taps at 16 kHz.
 
-Each figure is in dB over the second half of a recording. With a second speaker, it counts all
-that is not that speaker, so any harm to the voice counts as echo. Each synthetic case is drawn
+Each figure is in dB over the second half of a recording. SpeexDSP high-passes its output, so the
+microphone and jaxasp's output pass through the same filter. With a second speaker, a figure counts
+all that is not that speaker, so any harm to the voice counts as echo. Each synthetic case is drawn
 several times, with other rooms, noise and orders of the utterances.
 """
 
@@ -11,7 +12,7 @@ import echo_scenes as scenes
 import matplotlib.pyplot as plt
 import numpy as np
 from common import options, race, save
-from echo_scenes import RATE, TAPS, Scene, random_room, record
+from echo_scenes import RATE, TAPS, Scene, high_pass, random_room, record
 
 import jaxasp as asp
 
@@ -47,26 +48,46 @@ def cases(rng, voices, seminar):
 
 
 def report(name, draws, speex):
-    outputs = [cancel(scene) for scene in draws]
-    ours = np.array([scene.reduction(out) for scene, out in zip(draws, outputs, strict=True)])
-    line = f"{name:35}{ours.mean():7.1f}"
+    """Print a row. Returns the mean dB removed by each canceller."""
+    heard, outputs = [s.high_passed() for s in draws], [high_pass(cancel(s)) for s in draws]
+    ours = np.array([scene.reduction(out) for scene, out in zip(heard, outputs, strict=True)])
+    line, means = f"{name:35}{ours.mean():7.1f}", [ours.mean()]
     if speex:
-        theirs = np.array([scenes.through_speex_notch(s).reduction(speex(s)) for s in draws])
+        theirs = np.array([h.reduction(speex(s)) for h, s in zip(heard, draws, strict=True)])
         line += f"{theirs.mean():10.1f}{np.mean(ours - theirs):11.1f}{np.min(ours - theirs):12.1f}"
+        means.append(theirs.mean())
     if draws[0].speaker is not None:
-        gains = [scene.speaker_gain(out) for scene, out in zip(draws, outputs, strict=True)]
+        gains = [scene.speaker_gain(out) for scene, out in zip(heard, outputs, strict=True)]
         line += f"   speaker's level {max(gains, key=abs):+.2f} dB at worst"
     print(line, flush=True)
+    return means
+
+
+def report_devices(devices, speex):
+    removed = [report(name, [scene], speex) for name, scene in devices.items()]
+    for name, summary in {"median": np.median, "worst": np.min}.items():
+        ours, *theirs = summary(removed, axis=0)
+        print(f"{f'{name} of these devices':35}{ours:7.1f}" + "".join(f"{x:10.1f}" for x in theirs))
+
+
+def report_overshoot(recordings, speex):
+    print(f"{'dB above the microphone':35} jaxasp: 0.1 s, peak" + "   SpeexDSP" * bool(speex))
+    for name, scene in recordings.items():
+        figures = scene.overshoot(cancel(scene))
+        if speex:
+            figures += scene.high_passed().overshoot(speex(scene))
+        print(f"{name:42}" + "".join(f"{x:6.1f}" for x in figures))
 
 
 def draw(shown, speex):
     figure, axes = plt.subplots(len(shown), figsize=(9, 2.6 * len(shown)), layout="constrained")
     for ax, (name, scene) in zip(axes, shown.items(), strict=True):
-        curves = {"Microphone": (scene, scene.microphone), "jaxasp": (scene, cancel(scene))}
+        heard = scene.high_passed()
+        curves = {"Microphone": heard.microphone, "jaxasp": high_pass(cancel(scene))}
         if speex:
-            curves["SpeexDSP"] = scenes.through_speex_notch(scene), speex(scene)
-        for label, (truth, signal) in curves.items():
-            rest = signal - (0 if truth.speaker is None else truth.speaker)
+            curves["SpeexDSP"] = speex(scene)
+        for label, signal in curves.items():
+            rest = signal - (0 if heard.speaker is None else heard.speaker)
             power = np.mean(rest[: len(rest) // 1600 * 1600].reshape(-1, 1600) ** 2, axis=1)
             ax.plot(np.arange(len(power)) * 1600 / RATE, 10 * np.log10(power + 1e-12), label=label)
         ax.set(title=name, ylabel="Echo and noise (dB)")
@@ -75,24 +96,32 @@ def draw(shown, speex):
     return figure
 
 
-audio = Path(__file__).parent.parent.parent / "shared" / "data" / "audio"
+data = Path(__file__).parent.parent.parent / "shared" / "data"
 args = options(
     __doc__,
-    audio={"type": Path, "default": audio, "help": "folder of the recordings"},
+    audio={"type": Path, "default": data / "audio", "help": "folder of the speech and room"},
+    devices={
+        "type": Path,
+        "default": data / "echo",
+        "help": "folder of far_NAME_reference.wav and far_NAME_microphone.wav",
+    },
     draws={"type": int, "default": 10, "help": "how often each synthetic case is drawn"},
     seed={"type": int, "default": 100},
 )
 rng, speex, has_audio = np.random.default_rng(args.seed), scenes.load_speex(), args.audio.is_dir()
 if not speex:
     print("SpeexDSP (libspeexdsp1) is not installed, so its columns are skipped.")
+devices = {} if args.quick else scenes.pairs(args.devices, "far_*")
+if not devices:
+    print(f"No far_NAME_reference.wav is read from {args.devices}, so real devices are skipped.")
 if has_audio and not args.quick:
     voices, seminar = scenes.utterances(args.audio), scenes.seminar_room(args.audio)
-    real = scenes.real_pair(args.audio)
+    real = scenes.tuned_pair(args.audio)
     half = len(real.microphone) // 2
     speaker = np.pad(np.resize(voices[2], half), (len(real.microphone) - half, 0))
     speaker *= real.microphone.std() / voices[2].std()
     talking = Scene(real.reference, real.microphone + speaker, speaker)
-    table = {"real device": [real], "real device, second speaker": [talking]}
+    table = {"tuned device": [real], "tuned device, second speaker": [talking]}
 else:
     print("The recordings are not used: noise bursts and a random room stand in for them.")
     voices = [scenes.babble(rng, 1 if args.quick else 4) for _ in range(3)]
@@ -102,8 +131,12 @@ for _ in range(1 if args.quick else args.draws):
         table.setdefault(name, []).append(scene)
 
 print(f"{'dB removed':35} jaxasp" + "  SpeexDSP  mean lead  least lead" * bool(speex))
+if devices:
+    report_devices(devices, speex)
 for name, draws in table.items():
     report(name, draws, speex)
+if devices:
+    report_overshoot(scenes.pairs(args.devices, "*"), speex)
 scene = table["random rooms"][0]
 contenders = {"jaxasp": lambda: cancel(scene)} | (
     {"SpeexDSP": lambda: speex(scene)} if speex else {}

@@ -23,14 +23,46 @@ class Scene(NamedTuple):
         before, after = (self.microphone - keep)[half:], (output - keep)[half:]
         return 10 * np.log10(np.sum(before**2) / np.sum(after**2))
 
+    def high_passed(self):
+        """The scene as SpeexDSP hears it, so that its high-pass earns and costs it nothing."""
+        speaker = None if self.speaker is None else high_pass(self.speaker)
+        return Scene(self.reference, high_pass(self.microphone), speaker)
+
+    def overshoot(self, output):
+        """The most dB by which the output is louder than the microphone, over 0.1 s and in peak."""
+        size = RATE // 10
+        before, after = (
+            np.mean(x[: len(x) // size * size].reshape(-1, size) ** 2, axis=1) + 2.0**-30
+            for x in (self.microphone, output)
+        )
+        peaks = np.abs(output).max() / np.abs(self.microphone).max()
+        return 10 * np.log10(np.max(after / before)), 20 * np.log10(peaks)
+
     def speaker_gain(self, output):
         """The level in dB of the second speaker in the output, by projection."""
         return 20 * np.log10(output @ self.speaker / (self.speaker @ self.speaker))
 
 
-def real_pair(audio):
-    far, near = (soundfile.read(audio / f"echo_{n}.wav")[0] for n in ("far_end", "microphone"))
+def read_pair(reference, microphone):
+    (far, far_rate), (near, near_rate) = soundfile.read(reference), soundfile.read(microphone)
+    if (far_rate, near_rate, far.ndim, near.ndim) != (RATE, RATE, 1, 1):
+        raise SystemExit(f"{reference} and {microphone} must each be one channel at {RATE} Hz.")
     return Scene(far[: len(near)], near[: len(far)])
+
+
+def tuned_pair(audio):
+    """The one real recording that was in view when the canceller's defaults were chosen."""
+    return read_pair(audio / "echo_far_end.wav", audio / "echo_microphone.wav")
+
+
+def pairs(folder, pattern):
+    """Each NAME_reference.wav whose NAME matches, with its NAME_microphone.wav."""
+    names = sorted(
+        p.name.removesuffix("_reference.wav") for p in folder.glob(f"{pattern}_reference.wav")
+    )
+    return {
+        n: read_pair(folder / f"{n}_reference.wav", folder / f"{n}_microphone.wav") for n in names
+    }
 
 
 def utterances(audio):
@@ -105,11 +137,8 @@ def load_speex():
     return cancel
 
 
-def through_speex_notch(scene):
-    """The scene as SpeexDSP's output holds it: behind a DC notch, which shifts a voice's phase."""
+def high_pass(samples):
+    """SpeexDSP's DC notch, through which all its output goes. It takes out rumble too."""
     radius = 0.982
     notch = [radius, -2 * radius, radius], [1, -2 * radius, radius**2 + 0.7 * (1 - radius) ** 2]
-    if scene.speaker is None:
-        return scene
-    speaker = signal.lfilter(*notch, scene.speaker)
-    return Scene(scene.reference, scene.microphone - scene.speaker + speaker, speaker)
+    return signal.lfilter(*notch, samples)

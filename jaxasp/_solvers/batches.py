@@ -31,11 +31,16 @@ def loop_while(
     if not batched:
         return lax.while_loop(lambda carry: going(carry[0]), lambda carry: body(*carry), start)
 
+    # The flag is carried, or XLA would work it out again for every element that it selects.
     def masked(carry: Any) -> Any:
-        state, history = body(*carry)
-        return select(going(carry[0]), state, carry[0]), history
+        active, before, history = carry
+        state, history = body(before, history)
+        state = select(active, state, before)
+        return going(state), state, history
 
-    return lax.while_loop(lambda carry: anywhere(going(carry[0]), batched), masked, start)
+    return lax.while_loop(
+        lambda carry: anywhere(carry[0], batched), masked, (going(start[0]), *start)
+    )[1:]
 
 
 def in_tiles(run: Callable[..., Solution], size: int, batched: Any, *args: Any) -> Any:

@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.arrays import divide
 from jaxasp._solvers.krylov import Krylov, advanced
 from jaxasp._solvers.norms import epsilon, inner, norm
 from jaxasp._solvers.solver import Iterate
@@ -15,18 +14,18 @@ _NEGLIGIBLE_SHARE = 16  # empirical, in units of eps
 
 
 class _Mean(NamedTuple):
-    """The iterates, weighted by 1 / ρ. This is MINRES's iterate, which has the least residual."""
+    """The iterates, weighted by 1 / ‖r‖². With no preconditioner, this has the least residual."""
 
     x: Array
-    rho: Array  # its own rᴴ K r, or 0 once it is closed
+    square: Array  # of its own residual's norm, or 0 once it takes no more iterates
 
-    def including(self, x: Array, rho: Array) -> "_Mean":
-        share = jnp.where(jnp.isinf(self.rho), 1, divide(self.rho, self.rho + rho))
+    def including(self, x: Array, square: Array) -> "_Mean":
+        total = self.square + square
         # A residual this far above the least means that x is running off along a null vector.
         # The recurrence may yet come down again, but only by fitting rounding errors.
-        usable = share > _NEGLIGIBLE_SHARE * epsilon(rho)
-        mean = jnp.where(usable, self.x + share * (x - self.x), self.x)
-        return _Mean(mean, jnp.where(usable, share * rho, 0))
+        share = _ratio(self.square, total, self.square > _NEGLIGIBLE_SHARE * epsilon(x) * total)
+        mean = jnp.where(share > 0, self.x + share * (x - self.x), self.x)
+        return lax.stop_gradient(_Mean(mean, share * square))
 
 
 class _Memory(NamedTuple):
@@ -56,21 +55,26 @@ class CG(Krylov):
 
     def _memory(self, system: System, x: Array, r: Array) -> _Memory:
         zero = jnp.zeros((), r.real.dtype)
-        return _Memory(r, jnp.zeros_like(r), zero, zero, _Mean(x, zero + jnp.inf))
+        return _Memory(r, jnp.zeros_like(r), zero, zero, _Mean(x, inner(r, r)))
 
     def _advance(self, system: System, iterate: Iterate) -> Iterate:
         old = iterate.memory
         z = system.precondition(old.r)
         rho = inner(old.r, z)
-        p = z + divide(rho, old.rho) * old.p
+        p = z + _ratio(rho, old.rho, old.rho != 0) * old.p
         Ap = system.product(p)
         curvature = inner(p, Ap)
         broke = _indefinite(curvature, old.curvature) | _indefinite(rho, old.rho)
-        alpha = divide(rho, jnp.where(broke, 0, curvature))
+        alpha = _ratio(rho, curvature, ~broke)
         r = old.r - alpha * Ap
-        best = old.best.including(*lax.stop_gradient((iterate.x, jnp.abs(rho))))
-        x, memory, size = iterate.x + alpha * p, _Memory(r, p, rho, curvature, best), norm(r)
+        x, size = iterate.x + alpha * p, norm(r)
+        memory = _Memory(r, p, rho, curvature, old.best.including(x, size**2))
         return advanced(iterate, x, memory, size, system.rule.weighted(r, size), broke=broke)
+
+
+def _ratio(numerator: Array, denominator: Array, valid: Array) -> Array:
+    """The quotient, or 0. XLA would repeat a final selection for each element that it scales."""
+    return jnp.where(valid, numerator, 0) / jnp.where(valid, denominator, 1)
 
 
 def _indefinite(new: Array, old: Array) -> Array:

@@ -123,7 +123,16 @@ def _until(
 
     running, unknown, no = jnp.int32(RUNNING), jnp.full_like(goal.norm, jnp.inf), jnp.bool_(False)
     start = _Progress(
-        x0, x0 / system.x_unit, Best(x0, unknown), unknown, jnp.full(3, unknown), no, jnp.int32(0), running, running, no
+        x0,
+        x0 / system.x_unit,
+        Best(x0, unknown),
+        unknown,
+        jnp.full(3, unknown),
+        no,
+        jnp.int32(0),
+        running,
+        running,
+        no,
     )
     history = jnp.zeros(limit + 1, unknown.dtype)
     end, history = loop_while(lambda last: ~last.done, attempt, (start, history), batched)

@@ -24,6 +24,7 @@ from jaxasp._solvers.stencil import Grid, Stencil, probe
 from jaxasp._solvers.transfer import Transfer, coarsen
 
 _COARSEST = 64  # points, at or below which a grid is solved directly
+_LEVELLING_PASSES = 6  # empirical: each about halves the spread of the rows' exponents
 
 
 def read_grid(shape: Any) -> Grid:
@@ -118,7 +119,12 @@ class Multigrid(Stationary):
 def _pseudoinverse(A: Stencil) -> Array:
     """A pure Neumann problem is singular. Scaling keeps small coefficients above the cut-off."""
     dense = jax.vmap(A, out_axes=1)(jnp.eye(A.shape[0], dtype=A.coefficients.dtype))
-    scales = divide(1, jnp.sqrt(jnp.max(jnp.abs(lax.stop_gradient(dense)), axis=1)))
+    sizes = jnp.abs(lax.stop_gradient(dense))
+
+    def level(_: Array, scales: Array) -> Array:
+        return divide(scales, jnp.sqrt(jnp.max(scales[:, None] * sizes * scales, axis=1)))
+
+    scales = lax.fori_loop(0, _LEVELLING_PASSES, level, jnp.ones_like(sizes[0]))
     return scales[:, None] * jnp.linalg.pinv(scales[:, None] * dense * scales) * scales
 
 

@@ -103,7 +103,7 @@ class Dense(Matrix):
         return y[:, None]
 
     def row_sums(self, terms: Array) -> Array:
-        return matmul(terms, jnp.ones(self.shape[1], terms.dtype))
+        return terms.sum(axis=1)
 
 
 class Sparse(Matrix):

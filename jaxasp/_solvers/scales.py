@@ -31,7 +31,7 @@ def row_weights(A: Operator, A_unit: Array, b: Array) -> Array | None:
     if A.has_equal_rows():
         return None
     if isinstance(A, Matrix):
-        sizes = A.magnitudes()(jnp.ones(A.shape[1], b.real.dtype)) / A_unit
+        sizes = A.row_sums(jnp.abs(A.stored())) / A_unit
     else:
         sizes = probed_row_norms(A, A.shape, b.dtype) / A_unit
     typical = divide(safe_norm(b), safe_norm(divide(jnp.abs(b), sizes)))

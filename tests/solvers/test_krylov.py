@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.io
@@ -32,7 +34,12 @@ def test_cg_on_494_bus(data):
     beyond = asp.solve(asp.CG(), A, np.cos(np.arange(494)), rtol=1e-14)
     norms = np.asarray(beyond.residual_norms)
     assert beyond.status == SolverStatus.STAGNATED  # though the recurrence's residual gets there
-    assert norms.min() < 2e-14 * norms[0] < norms[-1] / 10
+    assert norms.min() < 2e-14 * norms[0] < norms[-1]
+    A, x, b = (
+        np.vectorize(Fraction)(v)
+        for v in (A.toarray(), np.asarray(beyond.x), np.cos(np.arange(494)))
+    )
+    assert norms[-1] == pytest.approx(np.linalg.norm((b - A @ x).astype(float)), rel=0.01, abs=0)
 
 
 def test_preconditioned_minres_on_494_bus(data):

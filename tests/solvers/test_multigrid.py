@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pyamg
 import pytest
+import scipy.sparse
 
 import jaxasp as asp
 
@@ -54,6 +55,22 @@ def test_variable_coefficients(rng):
     jumps = asp.gallery.diffusion(np.where((abs(i - 11) < 5) & (abs(j - 8) < 4), 1e4, 1))
     assert cycles(asp.Multigrid(shape), smooth) <= 12
     assert cycles(asp.Multigrid(shape), jumps) <= 12
+
+
+def test_rows_and_columns_in_other_units_take_few_cycles(rng):
+    def diagonal(values):
+        return scipy.sparse.diags_array(np.ravel(values), dtype=float)
+
+    shape = (24, 24)
+    i, j = np.indices(shape)
+    edge = (i % 23 == 0) | (j % 23 == 0)
+    obstacle = edge | ((abs(i - 9) < 4) & (abs(j - 12) < 3))
+    poisson, units = asp.gallery.poisson(shape), diagonal(10.0 ** rng.integers(-2, 3, shape))
+    jumps = asp.gallery.diffusion(np.where((abs(i - 11) < 5) & (abs(j - 8) < 4), 1e3, 1))
+    for A, pinned in [(23**2 * poisson, edge), (-1e-6 * poisson, obstacle), (jumps, edge)]:
+        assert cycles(asp.Multigrid(shape), diagonal(~pinned) @ A + diagonal(pinned)) <= 12
+    assert cycles(asp.Multigrid(shape), units @ poisson) <= 12
+    assert cycles(asp.Multigrid(shape), poisson @ units) <= 12
 
 
 def test_the_cycle_that_preconditions_cg_is_symmetric_even_for_a_function(rng):
