@@ -6,11 +6,15 @@ all that is not that speaker, so any harm to the voice counts as echo. Each synt
 several times, with other rooms, noise and orders of the utterances.
 """
 
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import echo_scenes as scenes
 import matplotlib.pyplot as plt
 import numpy as np
+import soundfile
 from common import options, race, save
 from echo_scenes import RATE, TAPS, Scene, high_pass, random_room, record
 
@@ -20,6 +24,17 @@ import jaxasp as asp
 def cancel(scene):
     far, near = (signal.astype(np.float32) for signal in scene[:2])
     return np.asarray(asp.adapt(asp.EchoCanceller(), far, near, TAPS).error)
+
+
+def cancel_command(scene):
+    """The command also searches for the delay, and clips at full scale as SpeexDSP does."""
+    with tempfile.TemporaryDirectory() as folder:
+        far, near, output = (Path(folder, f"{name}.wav") for name in ("far", "near", "output"))
+        soundfile.write(far, scene.reference, RATE)
+        soundfile.write(near, scene.microphone, RATE)
+        command = [sys.executable, "-m", "jaxasp", "cancel", far, near, "-o", output]
+        subprocess.run(command, check=True, capture_output=True)
+        return soundfile.read(output)[0]
 
 
 def cases(rng, voices, seminar):
@@ -48,26 +63,31 @@ def cases(rng, voices, seminar):
 
 
 def report(name, draws, speex):
-    """Print a row. Returns the mean dB removed by each canceller."""
     heard, outputs = [s.high_passed() for s in draws], [high_pass(cancel(s)) for s in draws]
     ours = np.array([scene.reduction(out) for scene, out in zip(heard, outputs, strict=True)])
-    line, means = f"{name:35}{ours.mean():7.1f}", [ours.mean()]
+    line = f"{name:35}{ours.mean():7.1f}"
     if speex:
         theirs = np.array([h.reduction(speex(s)) for h, s in zip(heard, draws, strict=True)])
         line += f"{theirs.mean():10.1f}{np.mean(ours - theirs):11.1f}{np.min(ours - theirs):12.1f}"
-        means.append(theirs.mean())
     if draws[0].speaker is not None:
         gains = [scene.speaker_gain(out) for scene, out in zip(heard, outputs, strict=True)]
         line += f"   speaker's level {max(gains, key=abs):+.2f} dB at worst"
     print(line, flush=True)
-    return means
 
 
 def report_devices(devices, speex):
-    removed = [report(name, [scene], speex) for name, scene in devices.items()]
-    for name, summary in {"median": np.median, "worst": np.min}.items():
-        ours, *theirs = summary(removed, axis=0)
-        print(f"{f'{name} of these devices':35}{ours:7.1f}" + "".join(f"{x:10.1f}" for x in theirs))
+    def show(name, figures):
+        print(f"{name:35}" + "".join(f"{x:10.1f}" for x in figures), flush=True)
+
+    print(f"{'dB removed on real devices':35}   command     adapt" + "  SpeexDSP" * bool(speex))
+    removed = []
+    for name, scene in devices.items():
+        outputs = [high_pass(cancel_command(scene)), high_pass(cancel(scene))]
+        outputs += [speex(scene)] if speex else []
+        removed.append([scene.high_passed().reduction(output) for output in outputs])
+        show(name, removed[-1])
+    show("median", np.median(removed, axis=0))
+    show("worst", np.min(removed, axis=0))
 
 
 def report_overshoot(recordings, speex):
@@ -130,13 +150,12 @@ for _ in range(1 if args.quick else args.draws):
     for name, scene in cases(rng, voices, seminar).items():
         table.setdefault(name, []).append(scene)
 
-print(f"{'dB removed':35} jaxasp" + "  SpeexDSP  mean lead  least lead" * bool(speex))
 if devices:
     report_devices(devices, speex)
+    report_overshoot(scenes.pairs(args.devices, "*"), speex)
+print(f"{'dB removed':35} jaxasp" + "  SpeexDSP  mean lead  least lead" * bool(speex))
 for name, draws in table.items():
     report(name, draws, speex)
-if devices:
-    report_overshoot(scenes.pairs(args.devices, "*"), speex)
 scene = table["random rooms"][0]
 contenders = {"jaxasp": lambda: cancel(scene)} | (
     {"SpeexDSP": lambda: speex(scene)} if speex else {}

@@ -58,6 +58,7 @@ def audit(
 
 
 def _refined(system: System, x: Array, r: Array, needed: Array) -> Array:
+    """``r`` with more digits, if they are needed. Derivatives are those of ``r``."""
     A, b, x, rough = lax.stop_gradient((system.A, system.b, x, r))
     change = lax.cond(
         needed, lambda: precise_residual(A, system.A_unit, x, b) - rough, lambda: jnp.zeros_like(b)

@@ -31,9 +31,10 @@ def solve(
 ) -> Solution:
     """Solve ``A x = b`` by an iterative method.
 
-    The solve has converged when ``‖b − A x‖ ≤ max(rtol ‖b‖, atol)``, with the residual computed
-    afresh from ``x``. :class:`LSQR` and :class:`Landweber` solve least squares, and are judged on
-    ``‖Aᴴ(b − A x)‖ ≤ max(rtol ‖Aᴴ b‖, atol)``. A failure is reported in the result, not raised.
+    A converged solve has ``‖b − A x‖ ≤ max(rtol ‖b‖, atol)``, with the residual computed afresh
+    from ``x``. :class:`LSQR` and :class:`Landweber` solve least squares, and have
+    ``‖Aᴴ(b − A x)‖ ≤ max(rtol ‖Aᴴ b‖, atol)``. More is asked where small rows or columns could hide
+    an error: the manual gives the rules. A failure is reported in the result, not raised.
 
     Args:
         algorithm: Such as ``CG()``, ``SOR(1.5)`` or ``Multigrid(shape)``.

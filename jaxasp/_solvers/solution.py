@@ -28,7 +28,8 @@ _MESSAGES = {
     ),
     SolverStatus.STAGNATED: (
         "Stagnated: the residual stopped falling. Loosen rtol or use float64 if it is already "
-        "small. Otherwise raise GMRES's restart, or use LSQR if there is no exact solution."
+        "small. Otherwise raise GMRES's restart, precondition rows or columns that differ in "
+        "size, or use LSQR if there is no exact solution."
     ),
     SolverStatus.BREAKDOWN: (
         "Breakdown: A or the preconditioner is singular, or is not definite where it must be. "
@@ -45,13 +46,14 @@ class Solution(Pytree):
     """The result of :func:`solve`. Under ``vmap`` every field has one entry for each system.
 
     Attributes:
-        x: The last iterate.
+        x: The last iterate, or the best if the solve failed at a clearly worse one.
         converged: Whether the true residual of ``x`` is within the tolerance.
         steps: How many steps were taken.
         status: A :class:`SolverStatus` value.
         residual_norms: Entry k is ``‖b − A x‖`` after k steps, or ``‖Aᴴ(b − A x)‖`` for least
             squares. Its length is the step limit plus one, and the final value repeats to the
-            end. Krylov methods give their recurrence's value, except at restarts and the end.
+            end. That value is the true one for ``x``. Between restarts, Krylov methods and
+            Landweber give their recurrence's value.
     """
 
     x: Array
