@@ -44,7 +44,7 @@ def audit(
     gauge_floor: Any = 0.0
     if isinstance(system.A, Matrix):
         rough = safe_norm(system.judged(r))
-        r = _refined(system, x, r, anywhere(rough < _CLEAR_OF_ROUNDING * gauge_noise))
+        r = _refined(system, system.A, x, r, anywhere(rough < _CLEAR_OF_ROUNDING * gauge_noise))
     else:  # a function's products cannot be made more precise
         floor, gauge_floor = judged_noise, gauge_noise
 
@@ -57,9 +57,9 @@ def audit(
     return Audit(r, jnp.maximum(size, floor), jnp.hypot(gauge, gauge_floor), length, noise)
 
 
-def _refined(system: System, x: Array, r: Array, needed: Array) -> Array:
+def _refined(system: System, A: Matrix, x: Array, r: Array, needed: Array) -> Array:
     """``r`` with more digits, if they are needed. Derivatives are those of ``r``."""
-    A, b, x, rough = lax.stop_gradient((system.A, system.b, x, r))
+    A, b, x, rough = lax.stop_gradient((A, system.b, x, r))
     change = lax.cond(
         needed, lambda: precise_residual(A, system.A_unit, x, b) - rough, lambda: jnp.zeros_like(b)
     )
