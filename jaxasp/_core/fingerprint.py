@@ -136,7 +136,7 @@ class _Reader:
         """Note a function's code, and give the values that it names."""
         code = function.__code__
         self.codes.append(_instructions(code))
-        self.sources.append(_syntax(code))
+        self.sources.append(_syntax(code, code.co_filename))
         steps = [step for inner in _with_inner(code) for step in dis.get_instructions(inner)]
         names = {step.argval for step in steps if isinstance(step.argval, str)}
         loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
@@ -208,9 +208,9 @@ def _instructions(code: types.CodeType) -> list[Any]:
 
 
 @functools.lru_cache(1024)
-def _syntax(code: types.CodeType) -> Any:
+def _syntax(code: types.CodeType, file: str) -> Any:
     """A function's source as plain data, or None if it has none."""
-    if code.co_filename == "<string>":  # from `exec`, for which `inspect` may find other text
+    if file == "<string>":  # from `exec`, for which `inspect` may find other text
         return None
     try:
         return _plain(ast.parse(textwrap.dedent(inspect.getsource(code))))

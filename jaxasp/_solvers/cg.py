@@ -3,12 +3,29 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxasp._core.arrays import divide
 from jaxasp._solvers.krylov import Krylov, advanced
+from jaxasp._solvers.norms import epsilon, inner, norm
 from jaxasp._solvers.solver import Iterate
-from jaxasp._solvers.system import System, inner, norm
+from jaxasp._solvers.system import System
+
+_NEGLIGIBLE_SHARE = 16  # empirical, in units of eps
+
+
+class _Mean(NamedTuple):
+    """The iterates, weighted by 1 / ‖r‖². With no preconditioner, this has the least residual."""
+
+    x: Array
+    square: Array  # of its own residual's norm, or 0 once it takes no more iterates
+
+    def including(self, x: Array, square: Array) -> "_Mean":
+        total = self.square + square
+        # A residual this far above the least means that x is running off along a null vector.
+        # The recurrence may yet come down again, but only by fitting rounding errors.
+        share = _ratio(self.square, total, self.square > _NEGLIGIBLE_SHARE * epsilon(x) * total)
+        mean = jnp.where(share > 0, self.x + share * (x - self.x), self.x)
+        return lax.stop_gradient(_Mean(mean, share * square))
 
 
 class _Memory(NamedTuple):
@@ -16,6 +33,7 @@ class _Memory(NamedTuple):
     p: Array
     rho: Array
     curvature: Array
+    best: _Mean
 
 
 class CG(Krylov):
@@ -35,22 +53,28 @@ class CG(Krylov):
 
     _needs_hermitian: ClassVar[bool] = True
 
-    def _memory(self, system: System, r: Array) -> _Memory:
+    def _memory(self, system: System, x: Array, r: Array) -> _Memory:
         zero = jnp.zeros((), r.real.dtype)
-        return _Memory(r, jnp.zeros_like(r), zero, zero)
+        return _Memory(r, jnp.zeros_like(r), zero, zero, _Mean(x, inner(r, r)))
 
     def _advance(self, system: System, iterate: Iterate) -> Iterate:
         old = iterate.memory
         z = system.precondition(old.r)
         rho = inner(old.r, z)
-        p = z + divide(rho, old.rho) * old.p
+        p = z + _ratio(rho, old.rho, old.rho != 0) * old.p
         Ap = system.product(p)
         curvature = inner(p, Ap)
         broke = _indefinite(curvature, old.curvature) | _indefinite(rho, old.rho)
-        alpha = divide(rho, jnp.where(broke, 0, curvature))
+        alpha = _ratio(rho, curvature, ~broke)
         r = old.r - alpha * Ap
-        memory = _Memory(r, p, rho, curvature)
-        return advanced(iterate, iterate.x + alpha * p, memory, norm(r), broke=broke)
+        x, size = iterate.x + alpha * p, norm(r)
+        memory = _Memory(r, p, rho, curvature, old.best.including(x, size**2))
+        return advanced(iterate, x, memory, size, system.rule.weighted(r, size), broke=broke)
+
+
+def _ratio(numerator: Array, denominator: Array, valid: Array) -> Array:
+    """The quotient, or 0. XLA would repeat a final selection for each element that it scales."""
+    return jnp.where(valid, numerator, 0) / jnp.where(valid, denominator, 1)
 
 
 def _indefinite(new: Array, old: Array) -> Array:

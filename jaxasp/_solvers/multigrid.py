@@ -1,6 +1,7 @@
 """Geometric multigrid: the gain is one cycle through ever coarser grids."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any, Self
@@ -14,6 +15,7 @@ from jaxasp._core.arrays import divide
 from jaxasp._core.checks import check_choice, check_number, check_size
 from jaxasp._core.equation import correct, matmul, residual
 from jaxasp._core.pytree import Pytree, static
+from jaxasp._solvers.balance import Balance, balanced
 from jaxasp._solvers.inputs import Given
 from jaxasp._solvers.operators import LinearMap, Operator
 from jaxasp._solvers.smoothers import SMOOTHERS, Smoother
@@ -22,6 +24,7 @@ from jaxasp._solvers.stencil import Grid, Stencil, probe
 from jaxasp._solvers.transfer import Transfer, coarsen
 
 _COARSEST = 64  # points, at or below which a grid is solved directly
+_LEVELLING_PASSES = 6  # empirical: each about halves the spread of the rows' exponents
 
 
 def read_grid(shape: Any) -> Grid:
@@ -103,25 +106,32 @@ class Multigrid(Stationary):
             matrix = probe(lambda x: A(x.ravel()).reshape(grid), grid, dtype)
         dimension = max(sum(size > 1 for size in grid), 1)
         relaxation = kind.relaxations[dimension - 1] if self.relaxation is None else self.relaxation
+        balance, matrix = (None, matrix) if matrix.has_equal_rows() else balanced(matrix)
         levels = []
         while matrix.shape[0] > _COARSEST:
             transfer, coarse = coarsen(matrix)
             levels.append((kind.build(matrix, relaxation), transfer))
             matrix = coarse
         sweeps = self.sweeps or kind.sweeps[dimension - 1]
-        return _Cycle(tuple(levels), _pseudoinverse(matrix), grid, self.cycle, sweeps)
+        return _Cycle(balance, tuple(levels), _pseudoinverse(matrix), grid, self.cycle, sweeps)
 
 
 def _pseudoinverse(A: Stencil) -> Array:
     """A pure Neumann problem is singular. Scaling keeps small coefficients above the cut-off."""
     dense = jax.vmap(A, out_axes=1)(jnp.eye(A.shape[0], dtype=A.coefficients.dtype))
-    scales = divide(1, jnp.sqrt(jnp.max(jnp.abs(lax.stop_gradient(dense)), axis=1)))
+    sizes = jnp.abs(lax.stop_gradient(dense))
+
+    def level(_: Array, scales: Array) -> Array:
+        return divide(scales, jnp.sqrt(jnp.max(scales[:, None] * sizes * scales, axis=1)))
+
+    scales = lax.fori_loop(0, _LEVELLING_PASSES, level, jnp.ones_like(sizes[0]))
     return scales[:, None] * jnp.linalg.pinv(scales[:, None] * dense * scales) * scales
 
 
 class _Cycle(Pytree):
     """Estimates the error ``e`` from ``A e = r`` (Eq. 64)."""
 
+    balance: Balance | None
     levels: tuple[tuple[Smoother, Transfer], ...]
     coarsest: Array
     grid: Grid = static()
@@ -130,7 +140,8 @@ class _Cycle(Pytree):
     mirrored: bool = static(default=False)  # reverse the colours on the way up, for symmetry
 
     def __call__(self, r: Array) -> Array:
-        return self._solve(0, r.reshape(self.grid), jnp.bool_(True)).ravel()
+        cycle, r = functools.partial(self._solve, 0, full=jnp.bool_(True)), r.reshape(self.grid)
+        return (cycle(r) if self.balance is None else self.balance.around(cycle, r)).ravel()
 
     def _solve(self, depth: int, r: Array, full: Array) -> Array:
         """Repeated visits are loops, so each grid is compiled once whatever the kind of cycle."""
