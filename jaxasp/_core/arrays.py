@@ -2,7 +2,9 @@
 
 import inspect
 import os
+import sys
 import warnings
+from collections import deque
 from typing import Any
 
 import jax
@@ -12,6 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_LISTS = (list, tuple, deque)
+_SCALARS = (int, float, complex, np.number, np.bool_)
 
 
 def warn(message: str) -> None:
@@ -23,39 +27,96 @@ def warn(message: str) -> None:
 
 
 def as_array(name: str, value: Any) -> Any:
-    """A NumPy or JAX array of numbers from an array, a list or a pandas column."""
+    """A NumPy or JAX array of numbers from an array, a list or a pandas object, with no gaps."""
+    array = _numbers(name, value)
+    if isinstance(array, np.ndarray) and _may_have_gaps(value) and np.isnan(array).any():
+        index = np.argwhere(np.isnan(array))[0]
+        place = f"[{', '.join(map(str, index))}]" if index.size else ""
+        raise ValueError(f"{name}{place} is missing, but {name} can have no gaps. Give it a value.")
+    return array
+
+
+def is_gap(value: Any) -> bool:
+    """Whether this is one of the marks of a missing value: ``None``, ``masked`` or ``pd.NA``."""
+    pandas_mark = getattr(sys.modules.get("pandas"), "NA", None)
+    return value is None or value is np.ma.masked or value is pandas_mark
+
+
+def _numbers(name: str, value: Any) -> Any:
+    """An array of numbers, with NaN for whatever is masked or marked as missing."""
     if isinstance(value, jax.Array):
         return value
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in _items(value)):
-        return jnp.asarray(value)
+    if value is not None and is_gap(value):
+        return np.asarray(np.nan)
     if np.ma.isMaskedArray(value):
-        return (value * 1.0).filled(np.nan)
+        return np.where(np.ma.getmaskarray(value), np.nan, _numbers(name, value.filled(0)))
+    if isinstance(value, _LISTS):
+        value = _fill_gaps(name, value) if _may_have_gaps(value) else value
+        if any(issubclass(kind, jax.core.Tracer) for kind in _item_types(value)):
+            return jnp.asarray(value)
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: give its rows equal lengths.") from error
+    if array.dtype == object and array.ndim:
+        array = np.asarray(_numbers(name, array.tolist()), _column_dtype(value))
     if array.dtype.kind not in "biufc":
         found = f"{array.dtype} values" if array.ndim else repr(value)
         raise TypeError(f"{name} must hold numbers, got {found}. Convert it to a float array.")
     return array
 
 
-def _items(value: Any) -> list[Any]:
-    return jax.tree.leaves(value) if isinstance(value, list | tuple) else []
+def _item_types(value: Any) -> set[type]:
+    """The types of the items in a list, and in the lists within it."""
+    kinds = set(map(type, value))
+    if any(issubclass(kind, _LISTS) for kind in kinds):
+        kinds |= _item_types([x for row in value if isinstance(row, _LISTS) for x in row])
+    return kinds
+
+
+def _may_have_gaps(value: Any) -> bool:
+    """Whether there may be missing values in a form other than NaN."""
+    if isinstance(value, _LISTS):
+        plain = (*_LISTS, *_SCALARS, jax.Array, jax.core.Tracer)
+        return not all(k is np.ndarray or issubclass(k, plain) for k in _item_types(value))
+    nullable = hasattr(getattr(value, "dtype", None), "na_value")
+    return nullable or is_gap(value) or np.ma.isMaskedArray(value) or _is_boxed(value)
+
+
+def _is_boxed(value: Any) -> bool:
+    """Whether this is an array or a pandas column of Python objects."""
+    return getattr(getattr(value, "dtype", None), "kind", None) == "O"
+
+
+def _fill_gaps(name: str, items: Any) -> list[Any]:
+    """The items with NaN for each gap. A gap among rows stands for a whole row."""
+    present = [x if isinstance(x, _SCALARS) else _numbers(name, x) for x in items if not is_gap(x)]
+    gap, values = np.full(np.shape(present[0]) if present else (), np.nan), iter(present)
+    return [gap if is_gap(item) else next(values) for item in items]
+
+
+def _column_dtype(value: Any) -> Any:
+    """The float dtype that holds a pandas object's columns, which NumPy sees only as objects."""
+    declared = getattr(value, "dtypes", getattr(value, "dtype", None))
+    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in np.ravel(declared)]
+    numeric = all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes)
+    return np.result_type(*dtypes, 1.0) if numeric else None
 
 
 def as_floats(**named: Any) -> list[Any]:
     """Convert arrays to their common float dtype, in order. ``None`` passes through.
 
     Integers and Python lists take the precision of the float arrays beside them, or JAX's
-    default. Concrete input stays in NumPy, where checks are cheap and need no device.
+    default. Concrete input stays in NumPy, where checks are cheap and need no device. Masked
+    entries, ``pd.NA``, and ``None`` within a list become NaN, for the caller to allow or refuse.
     """
-    arrays = {name: as_array(name, value) for name, value in named.items() if value is not None}
+    arrays = {name: _numbers(name, value) for name, value in named.items() if value is not None}
     stated = {
         name: array.dtype
         for name, array in arrays.items()
         if jnp.issubdtype(array.dtype, jnp.inexact)
-        and not isinstance(named[name], list | tuple | float | complex)
+        and not isinstance(named[name], (*_LISTS, float, complex))
+        and not (is_gap(named[name]) or _is_boxed(named[name]))
         and not getattr(array, "weak_type", False)
     }
     widest = max((jnp.finfo(dtype).bits for dtype in stated.values()), default=64)

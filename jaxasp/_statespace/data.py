@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasp._core.arrays import as_floats
+from jaxasp._core.arrays import as_floats, is_gap
 from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import cast, is_static
 from jaxasp._statespace.fields import float_array
@@ -65,10 +65,18 @@ def outputs_of(model: Any) -> int | None:
     return model.observation_cov.shape[-1] if isinstance(model, GaussianModel) else None
 
 
-def prepare(model: Any, y: Any, inputs: Any, state: Any, *, batch: bool = False) -> tuple[Any, ...]:
-    """The model, ``y`` as (T, m), or as (series, T, m) for a ``batch``, and the inputs."""
+def observations(y: Any) -> Any:
+    """``y`` as floats, with NaN for each missing value."""
+    if y is None:
+        raise TypeError("y must be an array, got None. To run with no observations, use forecast.")
     [y] = as_floats(y=y)
     check_finite("y", y, missing=True)
+    return y
+
+
+def prepare(model: Any, y: Any, inputs: Any, state: Any, *, batch: bool = False) -> tuple[Any, ...]:
+    """The model, ``y`` as (T, m), or as (series, T, m) for a ``batch``, and the inputs."""
+    y = observations(y)
     given, outputs = y.shape, outputs_of(model)
     if y.ndim == 1:
         y = y[:, None] if y.size else y.reshape(0, outputs or 1)
@@ -115,8 +123,10 @@ def check_inputs(model: Any, inputs: Any, shape: tuple[int, ...]) -> Any:
     return inputs
 
 
-def one_row(y: Any, inputs: Any) -> tuple[Any, Any]:
-    """One step's observation and inputs, as series of length 1."""
+def one_row(model: Any, y: Any, inputs: Any, dtype: Any) -> tuple[Any, Any]:
+    """One step's observation and inputs, as series of length 1. A lone gap is a row of them."""
+    if is_gap(y):
+        y = np.full(outputs_of(model) or 1, np.nan, dtype)
     [y] = as_floats(y=y)
     if y.shape not in [(), (y.size,), (y.size, 1)]:
         raise ValueError(f"y must be one observation, of shape (outputs,), got {y.shape}.")

@@ -76,7 +76,8 @@ def particle_step(
     resample_below: ArrayLike = 0.5,
 ) -> tuple[ParticleState, ParticleEstimate]:
     """One step of `particle_filter`: the next state, and the estimate with its weighted cloud."""
-    row, inputs = data.one_row(y, inputs)
+    _check_state(state)
+    row, inputs = data.one_row(model, y, inputs, state.log_weights.dtype)
     model, row, inputs, threshold = _prepare(model, row, inputs, state, resample_below, resampling)
     state = _resume(model, state, row.dtype, None)
     return bootstrap.run_once(model, state, row, inputs, threshold, resampling)

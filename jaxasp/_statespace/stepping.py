@@ -59,7 +59,7 @@ def kalman_step(
     """
     check_gaussian(model)
     check_state(state)
-    return drive(_step, model, *data.one_row(y, inputs), state, order)
+    return drive(_step, model, *data.one_row(model, y, inputs, state.mean.dtype), state, order)
 
 
 def _look_ahead(*arguments: Any, **options: Any) -> Forecast:
