@@ -14,14 +14,15 @@ from jax.lax import stop_gradient
 from jaxasp._core.arrays import energy
 from jaxasp._statespace.roots import (
     adjoint,
+    clean_product,
     diagonal,
     gram,
     invert_lower,
     product,
     square_root,
-    triangularize,
 )
 from jaxasp._statespace.slope import slope_of
+from jaxasp._statespace.update import update_root
 
 
 class Covariance(NamedTuple):
@@ -37,7 +38,7 @@ class Conditioned(NamedTuple):
     cov: Covariance
     gain: Array
     whitener: Array  # the inverse of the triangular root of the innovation's covariance
-    rotation: Array  # see `condition`
+    rotation: Array  # see `update_root`
 
 
 def factor(matrix: Array, derivatives: bool = True) -> Covariance:
@@ -47,26 +48,19 @@ def factor(matrix: Array, derivatives: bool = True) -> Covariance:
 
 def propagate(cov: Covariance, A: Array, noise: Covariance) -> Covariance:
     """``A P Aᴴ + N``."""
-    root = jnp.hstack([product(stop_gradient(A), cov.root), noise.root])
+    root = jnp.hstack([clean_product(stop_gradient(A), cov.root), noise.root])
     if noise.slope is None:
         return Covariance(root, None)
     return Covariance(root, slope_of(product(A, cov.matrix, adjoint(A))) + noise.slope)
 
 
-def condition(prior: Covariance, A: Array, noise: Covariance, tracked: int) -> Conditioned:
-    """Observe ``A x`` in noise, by one triangularisation::
-
-        [ √N   A L ]      [ √S     0   0 ]
-        [ 0    L   ]  →   [ K √S   L⁺  0 ]
-        [ 0    I 0 ]      [ rotation     ]
-
-    The last ``tracked`` rows follow that many of the prior's whitened coordinates, for a smoother.
-    """
+def condition(
+    prior: Covariance, A: Array, noise: Covariance, observed: Array, tracked: int
+) -> Conditioned:
+    """Observe some components of ``A x`` in noise, following ``tracked`` whitened coordinates."""
     outputs, size = A.shape
-    rows = jnp.vstack([prior.root, jnp.eye(tracked, prior.root.shape[1], dtype=A.dtype)])
-    observed = jnp.hstack([noise.root, product(stop_gradient(A), prior.root)])
-    hidden = jnp.pad(rows, ((0, 0), (noise.root.shape[1], 0)))
-    lower = triangularize(jnp.vstack([observed, hidden]), revealing=outputs)
+    roots = prior.root, stop_gradient(A), noise.root
+    lower = update_root(*roots, observed, tracked, transformed=noise.slope is not None)
     top, middle, rotation = jnp.split(lower, [outputs, outputs + size])
     whitener = invert_lower(top[:, :outputs])
     gain, root = product(middle[:, :outputs], whitener), middle[:, outputs : outputs + size]
@@ -74,6 +68,7 @@ def condition(prior: Covariance, A: Array, noise: Covariance, tracked: int) -> C
         return Conditioned(Covariance(root, None), gain, whitener, rotation)
 
     # The same three in covariance form, for their derivatives alone.
+    A = jnp.where(observed[:, None], A, 0)
     spread = product(A, prior.matrix, adjoint(A)) + noise.matrix
     change = product(whitener, slope_of(spread), adjoint(whitener))
     whitener += slope_of(_whiten(jnp.eye(outputs, dtype=A.dtype) + change, whitener))

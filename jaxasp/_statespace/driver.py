@@ -11,29 +11,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax import lax
 
 from jaxasp._core.checks import check_instance
 from jaxasp._core.kernel import kernel, on_cpu, tracing
 from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace import data
+from jaxasp._statespace.flags import batched_and_all_set
 from jaxasp._statespace.models import LinearGaussian
 from jaxasp._statespace.recursion import KalmanState
 from jaxasp._statespace.roots import SMALL
 
 Recursion = Callable[..., Any]  # (model, state, y, observed, inputs, **options)
-
-
-def _over_batch(unbatched: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Make a function of a flag return one answer under ``vmap``: whether all flags are set."""
-    function = custom_vmap(unbatched)
-    function.def_vmap(lambda size, batched, flags: (_all_set(jnp.all(flags)), False))
-    return function
-
-
-_all_set = _over_batch(lambda flag: flag)
-_batched_and_all_set = _over_batch(lambda flag: jnp.asarray(False))
 
 
 def _one(*arguments: Any, recursion: Recursion, **options: Any) -> Any:
@@ -74,7 +63,7 @@ def _single(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
     if not isinstance(model, LinearGaussian):
         return run(observed)
     # Outside vmap the condition is the constant False, and the compiler keeps one branch.
-    shared = _batched_and_all_set(jnp.all(observed))
+    shared = batched_and_all_set(jnp.all(observed))
     return lax.cond(shared, lambda: run(jnp.ones(y.shape, bool)), lambda: run(observed))
 
 

@@ -99,9 +99,7 @@ def step(
     )
     innovation_cov = propagate(prior, H, R).matrix
 
-    # A missing component becomes the equation 0 = 0.
-    H, R = jnp.where(observed[:, None], H, 0), R._replace(root=R.root * observed[:, None])
-    update = condition(prior, H, R, tracked)
+    update = condition(prior, H, R, observed, tracked)
     innovation = model._innovation(y, observed, predicted)
     mean = correct(state.mean, functools.partial(product, update.gain), innovation)
     whitened = product(update.whitener, innovation)
@@ -115,7 +113,7 @@ def step(
         innovation_cov,
         log_normal(whitened, update.whitener),
     )
-    record = Record(estimate, predicted, update, whitened, H, F)
+    record = Record(estimate, predicted, update, whitened, jnp.where(observed[:, None], H, 0), F)
     return KalmanState(following, *propagate(update.cov, F, Q)), record
 
 

@@ -13,6 +13,8 @@ from jaxasp._core.arrays import divide, power
 from jaxasp._core.equation import matmul
 
 SMALL = 16  # above this size, loops and library products win
+_CANCELLED = 0.75  # empirical: a sum that has lost this share of its digits counts as zero
+_VARIANCE_ERROR = 4  # empirical: the relative error of a given variance, in epsilons
 
 
 def adjoint(matrix: Array) -> Array:
@@ -41,43 +43,41 @@ def diagonal(square: Array) -> Array:
     return jnp.sum(jnp.where(jnp.eye(len(square), dtype=bool), square.real, 0), axis=1)
 
 
-def _entry(array: Array, index: Any) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def entry(array: Array, index: Any, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def _inverse_root(square: Array, floor: Array) -> Array:
-    """``1 / √square``, or 0 at and below the floor. NaN passes through."""
-    negligible = square <= floor
-    return jnp.where(negligible, 0, 1 / jnp.sqrt(jnp.where(negligible, 1, square)))
+def magnitude(array: Array) -> Array:
+    """``|array|`` to within √2, with no square that could underflow."""
+    return abs(array.real) + abs(array.imag) if jnp.iscomplexobj(array) else abs(array)
 
 
-def triangularize(rows: Array, *, revealing: int = 0, unroll: bool = True) -> Array:
-    """The lower triangular ``L`` with ``L Lᴴ = rows rowsᴴ``, by modified Gram-Schmidt.
+def largest(array: Array) -> Array:
+    """The largest `magnitude` in each row."""
+    return jnp.max(magnitude(array), axis=-1)
 
-    A zero row gets a zero column. So does any of the first ``revealing`` rows that depends on
-    the rows above it to within rounding. Unrolled, a small one runs faster but compiles slower.
+
+def first_largest(values: Array) -> Array:
+    """``argmax``, in operations that a kernel can hold."""
+    return jnp.min(jnp.where(values == jnp.max(values), jnp.arange(len(values)), len(values) - 1))
+
+
+def rounding(terms: Array) -> Array:
+    """The size below which a sum of terms of this size may be nothing but rounding error."""
+    return float(jnp.finfo(terms.dtype).eps) ** _CANCELLED * terms
+
+
+def drop_rounding(total: Array, terms: Array) -> Array:
+    """Zero where a sum has cancelled to `rounding`. Derivatives are kept.
+
+    What rounding leaves of a vague prior would pass for information beside a precise sensor.
     """
-    limits, index = jnp.finfo(rows.dtype), jnp.arange(len(rows))
-    rounding = (8 * limits.eps) ** 2 * jnp.sum(power(rows), axis=1)
-    # Below tiny / eps, terms of a squared length underflow and it is no longer a length.
-    floors = jnp.where(index < revealing, rounding, 0) + limits.tiny / limits.eps
+    return total - lax.stop_gradient(jnp.where(magnitude(total) < rounding(terms), total, 0))
 
-    def eliminate(rows: Array, position: Any, floor: Array) -> tuple[Array, Array]:
-        row = _entry(rows, position)
-        overlaps = product(rows, row.conj())
-        scale = _inverse_root(_entry(overlaps, position).real, floor)
-        column = overlaps * scale
-        return rows - (column * scale)[:, None] * row[None], column
 
-    if len(rows) > SMALL or not unroll:
-        _, lower = lax.scan(lambda rest, pivot: eliminate(rest, *pivot), rows, (index, floors))
-        return jnp.tril(lower.T)
-    columns = []
-    for done in range(len(rows)):  # unrolled, so that finished rows can leave the array
-        rest, column = eliminate(rows, 0, floors[done])
-        rows = rest[1:]
-        columns.append(jnp.pad(column, (done, 0)))
-    return jnp.stack(columns, axis=1)
+def clean_product(left: Array, right: Array) -> Array:
+    """``left @ right``, with exact zeros where it cancels."""
+    return drop_rounding(product(left, right), product(magnitude(left), magnitude(right)))
 
 
 def invert_lower(lower: Array) -> Array:
@@ -99,17 +99,23 @@ def square_root(matrix: Array) -> Array:
     still unexplained, so the rank that it finds does not depend on the variables' units.
     """
     size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
-    index = jnp.arange(size)
+    variances = lax.stop_gradient(jnp.abs(diagonal(matrix)))
+    units = jnp.sqrt(jnp.where(variances == 0, 1, variances))
+    correlations = matrix / units[:, None] / units[None]  # whose remainders cannot underflow
 
-    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
-        shares = divide(diagonal(rest), variances)
-        pivot = jnp.min(jnp.where(shares == jnp.max(shares), index, size - 1))
-        row = _entry(rest, pivot).conj()
-        column = row * _inverse_root(_entry(row, pivot).real, size * eps * _entry(variances, pivot))
-        return rest - column[:, None] * column.conj()[None], column
+    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[Any, Array]:
+        rest, errors = carry
+        shares = jnp.where(diagonal(rest) <= errors, 0, divide(diagonal(rest), whole))
+        pivot = first_largest(shares)
+        row, spent = entry(rest, pivot).conj(), entry(shares, pivot) == 0
+        scale = jnp.where(spent, 0, 1 / jnp.sqrt(jnp.where(spent, 1, entry(row, pivot).real)))
+        column = row * scale
+        errors += lax.stop_gradient(power(column * scale)) * entry(errors, pivot)
+        return (rest - column[:, None] * column.conj()[None], errors), column
 
-    variances = jnp.abs(diagonal(matrix))
-    rest, columns = lax.scan(eliminate, matrix, length=size)
-    scale = jnp.sqrt(variances + eps * jnp.max(variances))
-    explained = jnp.all(jnp.abs(rest) <= 0.01 * scale[:, None] * scale[None])
-    return jnp.where(explained, columns.T, jnp.nan)
+    # The root of a rounding error would be a real noise, far above the root's own rounding.
+    whole, errors = jnp.abs(diagonal(correlations)), jnp.full(size, _VARIANCE_ERROR * eps)
+    (rest, _), columns = lax.scan(eliminate, (correlations, errors), length=size)
+    slack = jnp.sqrt(variances + eps * jnp.max(variances)) / units
+    explained = jnp.all(jnp.abs(rest) <= 0.01 * slack[:, None] * slack[None])
+    return jnp.where(explained, units[:, None] * columns.T, jnp.nan)

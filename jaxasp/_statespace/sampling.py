@@ -12,7 +12,8 @@ from jaxasp._core.pytree import Pytree
 from jaxasp._statespace import data, fields
 from jaxasp._statespace.covariance import log_normal
 from jaxasp._statespace.models import GaussianModel, call, vector
-from jaxasp._statespace.roots import adjoint, invert_lower, square_root, triangularize
+from jaxasp._statespace.roots import adjoint, invert_lower, largest, square_root
+from jaxasp._statespace.triangular import reveal_rank
 
 
 class SampledModel(Pytree):
@@ -76,7 +77,8 @@ def own_key(key: Array) -> Array:
 
 def _cholesky(matrix: Array) -> Array:
     """The triangular root: unlike a pivoted one, it moves continuously with the matrix."""
-    return triangularize(square_root((matrix + adjoint(matrix)) / 2), unroll=False)
+    root = square_root((matrix + adjoint(matrix)) / 2)
+    return reveal_rank(root, largest(root))
 
 
 def ready(model: Model) -> Model:
@@ -133,7 +135,8 @@ def weigh(model: Model, y: Array, cloud: Array, inputs: Array | None) -> Array:
     """``log p(y | state)`` for each state, over the components that are not missing."""
     observed = ~jnp.isnan(y)
     if isinstance(model, GaussianModel):
-        root = triangularize(model.observation_cov * observed[:, None], unroll=False)
+        root = model.observation_cov * observed[:, None]
+        root = reveal_rank(root, largest(root))
         whitener = invert_lower(root)
         means = jax.vmap(lambda state: model._observe(state, inputs, len(y)))(cloud)
         innovations = jax.vmap(lambda mean: model._innovation(y, observed, mean))(means)

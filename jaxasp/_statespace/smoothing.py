@@ -13,8 +13,9 @@ from jax import Array, lax
 
 from jaxasp._statespace.models import GaussianModel
 from jaxasp._statespace.recursion import Posterior, Record, forward
-from jaxasp._statespace.roots import adjoint, gram, product, triangularize
+from jaxasp._statespace.roots import adjoint, gram, product
 from jaxasp._statespace.slope import slope_of
+from jaxasp._statespace.triangular import gram_schmidt
 
 Moments = tuple[Array, Array]
 
@@ -26,7 +27,7 @@ def _rotate_back(later: Moments, record: Record) -> tuple[Moments, Moments]:
     smoothed = record.estimate.mean + product(L, shift), gram(product(L, spread))
     seen, kept, unseen = jnp.split(record.update.rotation, [outputs, outputs + len(L)], axis=1)
     shift = product(seen, record.whitened) + product(kept, shift)
-    return (shift, triangularize(jnp.hstack([product(kept, spread), unseen]))), smoothed
+    return (shift, gram_schmidt(jnp.hstack([product(kept, spread), unseen]))), smoothed
 
 
 def _adjoint_back(later: Moments, record: Record) -> tuple[Moments, Moments]:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._statespace.covariance import Covariance
-from jaxasp._statespace.roots import product, triangularize
+from jaxasp._statespace.roots import product
 from jaxasp._statespace.slope import slope_of
+from jaxasp._statespace.triangular import householder
 
 Function = Callable[[Array], Array]
 
@@ -35,7 +36,7 @@ def expand(
     if not holomorphic:  # the square of a circular variable has mean zero
         value += product(flat(lambda G: G), P.reshape(-1)) / 2
     root = jnp.hstack([noise.root, flat(lambda G: product(L.T, G, L)) * 0.5**0.5])
-    root = triangularize(lax.stop_gradient(root))
+    root = householder(lax.stop_gradient(root))
     if noise.slope is None:
         return value, A, Covariance(root, None)
     spread = product(flat(lambda G: product(P.T, G, P)), flat(jnp.conj).T) / 2

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import energy, power
+from jaxasp._core.arrays import energy
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.pytree import Pytree
-from jaxasp._statespace.roots import diagonal, invert_lower, product, square_root, triangularize
+from jaxasp._statespace.roots import diagonal, invert_lower, largest, product, square_root
 from jaxasp._statespace.sampling import Model
 from jaxasp._statespace.simulation import Simulation, simulate
+from jaxasp._statespace.triangular import reveal_rank
 from jaxasp._studies.problem import check_seed, trial_key
 
 _TILE = 32  # trials in memory at once
@@ -82,8 +83,8 @@ def compare_estimators(
             )
         error = jax.vmap(residual)(run.states, result.mean)
         finite = jnp.isfinite(error).all() & jnp.isfinite(result.cov).all()
-        nees = jax.vmap(_nees)(error, result.cov, run.states)
-        return power(error), nees, ~finite | getattr(result, "diverged", False)
+        nees = jax.vmap(_nees, (0, 0, None))(error, result.cov, largest(run.states.T))
+        return jnp.abs(error), nees, ~finite | getattr(result, "diverged", False)
 
     scorers = {name: jax.jit(jax.vmap(functools.partial(score, name))) for name in estimators}
     tiles: dict[str, list[Any]] = {name: [] for name in estimators}
@@ -97,17 +98,21 @@ def compare_estimators(
     }
 
 
-def _nees(error: Array, cov: Array, truth: Array) -> Array:
-    """``eᴴ P⁻¹ e``. Infinite if there is an error where a singular ``P`` claims certainty."""
-    root = triangularize(square_root(cov), revealing=len(cov), unroll=False)
+def _nees(error: Array, cov: Array, sizes: Array) -> Array:
+    """``eᴴ P⁻¹ e``. Infinite if there is an error where a singular ``P`` claims certainty.
+
+    Rounding is no error. Each component's is judged by its own size in ``sizes``.
+    """
+    root = square_root(cov)
+    root = reveal_rank(root, largest(root))
     whitened = product(invert_lower(root), error)
-    rounding = jnp.finfo(root.dtype).eps * (energy(truth) + energy(error))
+    rounding = jnp.finfo(root.dtype).eps ** 0.5 * (sizes + jnp.abs(error) + largest(root))
     unexplained = jnp.where(diagonal(root) == 0, error - product(root, whitened), 0)
-    return jnp.where(energy(unexplained) <= rounding, energy(whitened), jnp.inf)
+    return jnp.where(jnp.all(jnp.abs(unexplained) <= rounding), energy(whitened), jnp.inf)
 
 
-def _summarize(squares: np.ndarray, nees: np.ndarray, diverged: np.ndarray) -> EstimatorScores:
-    squares, nees, count = squares.astype(float), nees.astype(float), np.sum(~diverged)
+def _summarize(errors: np.ndarray, nees: np.ndarray, diverged: np.ndarray) -> EstimatorScores:
+    squares, nees, count = errors.astype(float) ** 2, nees.astype(float), np.sum(~diverged)
 
     def average(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = values[~diverged].sum(axis=0) / count

@@ -82,7 +82,7 @@ def test_gaps_are_refused_elsewhere(form):
         "initial_mean": lambda: MODEL.replace(initial_mean=gappy),
         "step_size": lambda: asp.grid(asp.LMS(), step_size=gappy),
     }.items():
-        with pytest.raises(ValueError, match=rf"{name}\[1\] is (missing|nan)"):
+        with pytest.raises(ValueError, match=rf"{name}(\[1\] is (missing|nan)|.*got nan)"):
             call()
 
 
