@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import Pytree
 from jaxasp._statespace import data, sampling
+from jaxasp._statespace.cloud import Difference, moments
 from jaxasp._statespace.resampling import ancestors
 from jaxasp._statespace.sampling import Model
 
@@ -64,7 +64,14 @@ def init(model: Model, key: Array, count: int, dtype: Any) -> ParticleState:
 
 
 def step(
-    model: Model, state: ParticleState, y: Array, inputs: Any, *, threshold: Array, method: str
+    model: Model,
+    state: ParticleState,
+    y: Array,
+    inputs: Any,
+    *,
+    threshold: Array,
+    method: str,
+    difference: Difference | None,
 ) -> tuple[ParticleState, ParticleEstimate]:
     """Weigh by ``y``, resample if the weights are too uneven, and move."""
     cloud, count = state.particles, len(state.particles)
@@ -79,10 +86,7 @@ def step(
     evidence = jnp.where(collapsed, -jnp.inf, jnp.where(jnp.isnan(y).all(), 0, peak + excess))
 
     weights = jnp.exp(log_weights)
-    living = jnp.where(weights[:, None] > 0, cloud, 0)
-    mean = matmul(weights, living)
-    deviations = living - mean[None]
-    cov = matmul(deviations.T * weights[None], deviations.conj())
+    mean, cov = moments(cloud, weights, difference)
     effective_size = 1 / jnp.sum(weights**2)
 
     keys = jax.random.split(sampling.stream(state.key), 3)
@@ -108,9 +112,10 @@ def run(
     inputs: Any,
     threshold: Array,
     method: str,
+    difference: Difference | None,
     history: bool,
 ) -> ParticlePosterior:
-    advance = functools.partial(step, threshold=threshold, method=method)
+    advance = functools.partial(step, threshold=threshold, method=method, difference=difference)
     state, each = data.scan(advance, sampling.ready(model), state, y, inputs)
     return ParticlePosterior(
         mean=each.mean,
@@ -129,8 +134,14 @@ def run(
 
 @functools.partial(jax.jit, static_argnames="method")
 def run_once(
-    model: Model, state: ParticleState, y: Array, inputs: Any, threshold: Array, method: str
+    model: Model,
+    state: ParticleState,
+    y: Array,
+    inputs: Any,
+    threshold: Array,
+    method: str,
+    difference: Difference | None,
 ) -> tuple[ParticleState, ParticleEstimate]:
-    advance = functools.partial(step, threshold=threshold, method=method)
+    advance = functools.partial(step, threshold=threshold, method=method, difference=difference)
     state, each = data.scan(advance, sampling.ready(model), state, y, inputs)
     return state, jax.tree.map(lambda field: field[0], each)

@@ -16,6 +16,7 @@ from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import cast, is_static
 from jaxasp._statespace.fields import float_array
 from jaxasp._statespace.models import NOISES, GaussianModel, LinearGaussian
+from jaxasp._statespace.resolution import check_range
 
 Model = TypeVar("Model")
 
@@ -52,6 +53,8 @@ def cast_floats(leaf: Any, dtype: Any) -> Any:
 
 def cast_model(model: Any, dtype: np.dtype) -> Any:
     """Arrays take ``dtype``. The floats bound in a function take only its precision."""
+    if isinstance(model, GaussianModel):
+        check_range(model, dtype)
     changes = {}
     for field in dataclasses.fields(model):
         if not is_static(field):

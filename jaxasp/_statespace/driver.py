@@ -20,6 +20,7 @@ from jaxasp._statespace import data
 from jaxasp._statespace.flags import batched_and_all_set
 from jaxasp._statespace.models import LinearGaussian
 from jaxasp._statespace.recursion import KalmanState
+from jaxasp._statespace.resolution import warn_unresolved
 from jaxasp._statespace.roots import SMALL
 
 Recursion = Callable[..., Any]  # (model, state, y, observed, inputs, **options)
@@ -109,4 +110,7 @@ def drive(recursion: Recursion, model: Any, y: Any, inputs: Any, state: Any, ord
             )
         state = KalmanState(*(data.convert(leaf, y.dtype) for leaf in state))
     run = _single if y.ndim == 2 else _batch
-    return run(model, state, y, inputs, recursion=recursion, order=order, derivatives=tracing())
+    result = run(model, state, y, inputs, recursion=recursion, order=order, derivatives=tracing())
+    estimates = result[-1] if isinstance(result, tuple) else result
+    warn_unresolved(getattr(estimates, "unresolved", False), y.dtype)
+    return result

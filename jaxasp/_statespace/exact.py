@@ -43,7 +43,9 @@ def constraints(root: Array, A: Array, noise: Array, observed: Array) -> Constra
     rows = jnp.where(jnp.where(observed, exact, still_known)[:, None], rows, 0)
 
     rows, terms, substitution = _eliminate(rows, terms, largest(root))
-    return Constraints(exact & (diagonal(reveal_rank(*_spread(rows, terms, root))) == 0), substitution)
+    return Constraints(
+        exact & (diagonal(reveal_rank(*_spread(rows, terms, root))) == 0), substitution
+    )
 
 
 def _spread(rows: Array, terms: Array, root: Array) -> tuple[Array, Array]:

@@ -9,10 +9,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.checks import check_choice, check_instance, check_number, check_size
 from jaxasp._core.pytree import cast, is_concrete
-from jaxasp._statespace import bootstrap, data
+from jaxasp._statespace import bootstrap, data, fields
 from jaxasp._statespace.bootstrap import ParticleEstimate, ParticlePosterior, ParticleState
+from jaxasp._statespace.cloud import Difference
 from jaxasp._statespace.models import GaussianModel
 from jaxasp._statespace.resampling import METHODS
+from jaxasp._statespace.resolution import check_draws
 from jaxasp._statespace.sampling import Model, as_key, check_model
 
 
@@ -27,6 +29,7 @@ def particle_filter(
     resampling: str = "systematic",
     resample_below: ArrayLike = 0.5,
     history: bool = False,
+    state_residual: Difference | None = None,
 ) -> ParticlePosterior:
     """The bootstrap filter, or sequential importance resampling. Each step is::
 
@@ -42,6 +45,10 @@ def particle_filter(
     gradients ignore resampling, so they are unbiased only at 0. ``history`` keeps every cloud.
     A ``state`` holds its own particles and random stream, so ``key`` is then not used.
 
+    If a state is an angle, give ``state_residual(state, other)``, their wrapped difference.
+    ``mean`` and ``cov`` are then taken around the circle. The model's ``residual`` wraps only
+    the outputs.
+
     >>> model = asp.LinearGaussian(1, 1, 0, 1, initial_mean=0, initial_cov=1)
     >>> post = asp.particle_filter(model, [2, np.nan, 1], particles=10000, key=jax.random.key(0))
     >>> print(post.mean[:, 0].round(1))
@@ -53,7 +60,10 @@ def particle_filter(
         state = bootstrap.init(model, as_key(key), particles, np.dtype(y.dtype))
     else:
         state = _resume(model, state, y.dtype, particles)
-    return bootstrap.run(model, state, y, inputs, threshold, resampling, bool(history))
+    options = resampling, _difference(state_residual), bool(history)
+    posterior = bootstrap.run(model, state, y, inputs, threshold, *options)
+    check_draws(model, y, posterior.mean)
+    return posterior
 
 
 def particle_init(
@@ -74,13 +84,23 @@ def particle_step(
     inputs: ArrayLike | None = None,
     resampling: str = "systematic",
     resample_below: ArrayLike = 0.5,
+    state_residual: Difference | None = None,
 ) -> tuple[ParticleState, ParticleEstimate]:
     """One step of `particle_filter`: the next state, and the estimate with its weighted cloud."""
     _check_state(state)
     row, inputs = data.one_row(model, y, inputs, state.log_weights.dtype)
     model, row, inputs, threshold = _prepare(model, row, inputs, state, resample_below, resampling)
     state = _resume(model, state, row.dtype, None)
-    return bootstrap.run_once(model, state, row, inputs, threshold, resampling)
+    options = resampling, _difference(state_residual)
+    state, estimate = bootstrap.run_once(model, state, row, inputs, threshold, *options)
+    check_draws(model, row, estimate.mean)
+    return state, estimate
+
+
+def _difference(function: Difference | None) -> Difference | None:
+    if function is None:
+        return None
+    return fields.function("state_residual", function, "lambda state, other: state - other")
 
 
 def _prepare(model: Any, y: Any, inputs: Any, state: Any, below: Any, method: str) -> Any:

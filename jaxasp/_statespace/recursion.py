@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxasp._core.equation import correct, matmul
 from jaxasp._core.pytree import Pytree
@@ -19,7 +20,8 @@ from jaxasp._statespace.covariance import (
     propagate,
 )
 from jaxasp._statespace.models import GaussianModel, LinearGaussian
-from jaxasp._statespace.roots import adjoint, product
+from jaxasp._statespace.resolution import too_coarse
+from jaxasp._statespace.roots import adjoint, diagonal, magnitude, product
 from jaxasp._statespace.taylor import expand
 
 
@@ -44,6 +46,7 @@ class Estimate(Pytree):
     innovation: Array  # (m,): y minus its prediction, NaN where y is missing
     innovation_cov: Array  # (m, m)
     log_likelihood: Array  # of this observation, given the earlier ones
+    unresolved: ArrayLike = False  # whether the dtype is too coarse for the noise
 
 
 class Record(NamedTuple):
@@ -68,6 +71,7 @@ class Posterior(Pytree):
     innovation_cov: Array  # (T, m, m)
     diverged: Array  # whether anything stopped being finite
     state: KalmanState  # to continue, or to forecast
+    unresolved: ArrayLike = False  # whether the dtype was ever too coarse for the noise
 
 
 def init(model: GaussianModel, derivatives: bool = True) -> KalmanState:
@@ -103,6 +107,7 @@ def step(
     innovation = model._innovation(y, observed, predicted)
     mean = correct(state.mean, functools.partial(product, update.gain), innovation)
     whitened = product(update.whitener, innovation)
+    sizes = jnp.maximum(magnitude(predicted), product(magnitude(H), magnitude(mean)))
 
     advance = functools.partial(model._advance, inputs=inputs)
     following, F, Q = linearize(advance, model.transition, mean, update.cov, model.process_cov)
@@ -112,6 +117,7 @@ def step(
         jnp.where(observed, innovation, jnp.nan),
         innovation_cov,
         log_normal(whitened, update.whitener),
+        too_coarse(sizes * diagonal(update.whitener)).any(),
     )
     record = Record(estimate, predicted, update, whitened, jnp.where(observed[:, None], H, 0), F)
     return KalmanState(following, *propagate(update.cov, F, Q)), record
@@ -137,9 +143,10 @@ def forward(
     (last, total, _), records = data.scan(accumulate, model, (state, zero, zero), *series)
     if not derivatives:
         last = last._replace(slope=jnp.zeros_like(model.initial_cov))
-    mean, cov, innovation, innovation_cov, terms = jax.tree.leaves(records.estimate)
+    mean, cov, innovation, innovation_cov, terms, coarse = jax.tree.leaves(records.estimate)
     finite = jnp.isfinite(total) & jnp.isfinite(last.mean).all() & jnp.isfinite(last.cov).all()
-    return Posterior(mean, cov, total, terms, innovation, innovation_cov, ~finite, last), records
+    found = mean, cov, total, terms, innovation, innovation_cov
+    return Posterior(*found, ~finite, last, finite & coarse.any()), records
 
 
 def filter_series(*arguments: Any, **options: Any) -> Posterior:

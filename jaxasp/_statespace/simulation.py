@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import cast
 from jaxasp._statespace import data, sampling
+from jaxasp._statespace.resolution import check_draws
 from jaxasp._statespace.sampling import Model, SampledModel
 
 
@@ -49,4 +50,6 @@ def simulate(
     inputs = data.check_inputs(model, inputs, (steps,))
     dtype = data.stated_dtype(data.own_dtype(model), inputs)
     model = data.cast_model(model, dtype)
-    return _simulate(model, sampling.as_key(key), cast(inputs, dtype), steps, dtype)
+    run = _simulate(model, sampling.as_key(key), cast(inputs, dtype), steps, dtype)
+    check_draws(model, run.observations, run.states)
+    return run

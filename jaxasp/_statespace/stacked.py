@@ -14,7 +14,8 @@ from jaxasp._core.checks import check_finite, check_size
 from jaxasp._core.equation import correct, matmul, residual
 from jaxasp._core.pytree import Pytree
 from jaxasp._statespace import data, fields
-from jaxasp._statespace.roots import adjoint
+from jaxasp._statespace.resolution import too_coarse, warn_unresolved
+from jaxasp._statespace.roots import adjoint, largest
 
 
 class StackedKalman(Pytree):
@@ -59,7 +60,7 @@ class StackedKalman(Pytree):
     @property
     def cov(self) -> Array:
         """The inverse in Eq. 33: the joint covariance of the states. NaN until ``determined``."""
-        inverse = _pinv(self.root)
+        inverse = _inverse(self.root)
         return jnp.where(
             self.determined[..., None, None], matmul(inverse, adjoint(inverse)), jnp.nan
         )
@@ -79,6 +80,7 @@ class StackedKalman(Pytree):
         A = self._rows(A)
         b = _values("b", b, len(A))
         check_finite("b", b, missing=True)
+        warn_unresolved(too_coarse(abs(b)), b.dtype)  # the noise is 1
         return _update(*self._alike(A, b))
 
     def gain(self, A: ArrayLike) -> Array:
@@ -109,12 +111,29 @@ def _rounding(matrix: Array) -> float:
     return 10 * matrix.shape[-1] * float(jnp.finfo(matrix.dtype).eps)
 
 
+def _column_units(matrix: Array) -> Array:
+    """The size of each column. Rank is judged without it, so the unknowns' units do not matter."""
+    sizes = lax.stop_gradient(largest(matrix.mT))[..., None, :]
+    return jnp.where(sizes == 0, 1, sizes)
+
+
+def _inverse(matrix: Array) -> Array:
+    """A matrix that gives a least-squares solution, as accurately in any units."""
+    units = _column_units(matrix)
+    return jnp.linalg.pinv(matrix / units, rtol=_rounding(matrix)) / units.mT
+
+
 def _pinv(matrix: Array) -> Array:
-    return jnp.linalg.pinv(matrix, rtol=_rounding(matrix))
+    """Of many solutions, the shortest; `_inverse` adds what small columns lose on the way."""
+    unit = jnp.max(_column_units(matrix))
+    shortest = jnp.linalg.pinv(matrix / unit, rtol=_rounding(matrix)) / unit
+    inverse = _inverse(matrix)
+    mended = inverse + shortest - matmul(matmul(inverse, matrix), shortest)
+    return jnp.where(_full_rank(matrix), inverse, mended)
 
 
 def _full_rank(root: Array) -> Array:
-    values = jnp.linalg.svdvals(lax.stop_gradient(root))
+    values = jnp.linalg.svdvals(lax.stop_gradient(root / _column_units(root)))
     return values[..., -1] > _rounding(root) * values[..., 0]
 
 
@@ -129,10 +148,21 @@ def _gain(root: Array, rows: Array) -> Array:
 def _compress(rows: Array) -> Array:
     """A triangle with the same normal matrix as ``rows``."""
     # QR has no derivative at low rank. Holding Q fixed there still gives the normal matrix's.
+    units = _column_units(rows)
+    rows /= units
     fixed, triangle = jnp.linalg.qr(lax.stop_gradient(rows))
     full = _full_rank(triangle)
     moving = jnp.linalg.qr(jnp.where(full, rows, fixed), mode="r")
-    return jnp.where(full, moving, matmul(adjoint(fixed), rows))
+    return jnp.where(full, moving, matmul(adjoint(fixed), rows)) * units
+
+
+def _without_rounding(rows: Array, error: float) -> Array:
+    """Drop the directions and columns that are within ``error`` of zero: they tell nothing."""
+    left, values, _ = jnp.linalg.svd(lax.stop_gradient(rows), full_matrices=False)
+    left = jnp.where(values[None] < error, 0, left)
+    kept = matmul(left, matmul(adjoint(left), lax.stop_gradient(rows)))
+    kept = jnp.where(largest(kept.T)[None] < error, 0, kept)
+    return kept + (rows - lax.stop_gradient(rows))
 
 
 @jax.jit
@@ -153,7 +183,6 @@ def _predict(system: StackedKalman, F: Array, c: Array, keep: bool) -> StackedKa
     if keep:
         states = jnp.vstack([system.states, following])
         return system.replace(states=states, root=_compress(jnp.hstack([old, new])))
-    # Eliminate the old unknowns. What cancels to rounding error is no information.
-    new -= matmul(old, matmul(_pinv(old), new))
-    new -= lax.stop_gradient(jnp.where(jnp.linalg.norm(new) < _rounding(old), new, 0))
-    return system.replace(states=following[None], root=_compress(new))
+    new -= matmul(old, matmul(_inverse(old), new))  # eliminate the old unknowns
+    root = _compress(_without_rounding(new, _rounding(old)))
+    return system.replace(states=following[None], root=root)

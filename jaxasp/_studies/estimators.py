@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import energy
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.pytree import Pytree
+from jaxasp._statespace.resolution import check_draws
 from jaxasp._statespace.roots import diagonal, invert_lower, largest, product, square_root
 from jaxasp._statespace.sampling import Model
 from jaxasp._statespace.simulation import Simulation, simulate
@@ -90,6 +91,8 @@ def compare_estimators(
     tiles: dict[str, list[Any]] = {name: [] for name in estimators}
     for first in range(0, trials, _TILE):
         drawn = draw(np.arange(first, first + _TILE, dtype=np.uint32))
+        if first == 0:
+            check_draws(model, drawn[0].observations, drawn[0].states)
         for name, scorer in scorers.items():
             tiles[name].append(jax.device_get(scorer(*drawn)))
     return {
