@@ -55,12 +55,12 @@ def propagate(cov: Covariance, A: Array, noise: Covariance) -> Covariance:
 
 
 def condition(
-    prior: Covariance, A: Array, noise: Covariance, observed: Array, tracked: int
+    prior: Covariance, A: Array, noise: Covariance, observed: Array, tracked: int, exact: bool
 ) -> Conditioned:
     """Observe some components of ``A x`` in noise, following ``tracked`` whitened coordinates."""
     outputs, size = A.shape
     roots = prior.root, stop_gradient(A), noise.root
-    lower = update_root(*roots, observed, tracked, transformed=noise.slope is not None)
+    lower = update_root(*roots, observed, tracked, exact=exact, transformed=noise.slope is not None)
     top, middle, rotation = jnp.split(lower, [outputs, outputs + size])
     whitener = invert_lower(top[:, :outputs])
     gain, root = product(middle[:, :outputs], whitener), middle[:, outputs : outputs + size]

@@ -17,6 +17,7 @@ from jaxasp._core.checks import check_instance
 from jaxasp._core.kernel import kernel, on_cpu, tracing
 from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace import data
+from jaxasp._statespace.exact import may_be_exact
 from jaxasp._statespace.flags import batched_and_all_set
 from jaxasp._statespace.models import LinearGaussian
 from jaxasp._statespace.recursion import KalmanState
@@ -50,8 +51,8 @@ def _kernel(function: Callable[..., Any], *statics: str) -> Callable[..., Any]:
     return call
 
 
-_run_one = _kernel(_one, "recursion", "order", "derivatives")
-_run_many = _kernel(_many, "recursion", "order", "derivatives", "axes")
+_run_one = _kernel(_one, "recursion", "order", "exact", "derivatives")
+_run_many = _kernel(_many, "recursion", "order", "exact", "derivatives", "axes")
 
 
 def _single(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
@@ -110,7 +111,12 @@ def drive(recursion: Recursion, model: Any, y: Any, inputs: Any, state: Any, ord
             )
         state = KalmanState(*(data.convert(leaf, y.dtype) for leaf in state))
     run = _single if y.ndim == 2 else _batch
-    result = run(model, state, y, inputs, recursion=recursion, order=order, derivatives=tracing())
+    options = {
+        "order": order,
+        "exact": may_be_exact(model.observation_cov),
+        "derivatives": tracing(),
+    }
+    result = run(model, state, y, inputs, recursion=recursion, **options)
     estimates = result[-1] if isinstance(result, tuple) else result
     warn_unresolved(getattr(estimates, "unresolved", False), y.dtype)
     return result

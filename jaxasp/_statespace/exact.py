@@ -8,8 +8,10 @@ recognised by the size of the terms that cancelled, and removed before it can bu
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace.roots import (
     clean_product,
     diagonal,
@@ -28,6 +30,19 @@ from jaxasp._statespace.triangular import reveal_rank
 class Constraints(NamedTuple):
     known: Array  # (m,): whether the prior and the outputs before it fix an output
     substitution: Array  # (n, n): writes each state that the constraints fix in terms of the rest
+
+
+def may_be_exact(noise: Any) -> bool:
+    """False if this covariance is plainly nonsingular, so that none of this need be compiled."""
+    if not is_concrete(noise):
+        return True
+    noise, limits = np.asarray(noise), np.finfo(noise.dtype)
+    margin = np.eye(noise.shape[-1]) * (limits.eps**0.5 * noise + limits.tiny)
+    try:
+        np.linalg.cholesky(noise - margin)
+    except np.linalg.LinAlgError:
+        return True
+    return False
 
 
 def constraints(root: Array, A: Array, noise: Array, observed: Array) -> Constraints:

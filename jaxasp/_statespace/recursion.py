@@ -87,9 +87,13 @@ def step(
     inputs: Array | None,
     *,
     order: int,
+    exact: bool,
     tracked: int = 0,
 ) -> tuple[KalmanState, Record]:
-    """Update with ``y``, then predict. The model's noises are already factored."""
+    """Update with ``y``, then predict. The model's noises are already factored.
+
+    ``exact`` says whether some outputs may have no noise.
+    """
 
     def linearize(function: Any, matrix: Any, mean: Array, *covs: Covariance) -> tuple[Any, ...]:
         if isinstance(model, LinearGaussian):
@@ -103,7 +107,7 @@ def step(
     )
     innovation_cov = propagate(prior, H, R).matrix
 
-    update = condition(prior, H, R, observed, tracked)
+    update = condition(prior, H, R, observed, tracked, exact)
     innovation = model._innovation(y, observed, predicted)
     mean = correct(state.mean, functools.partial(product, update.gain), innovation)
     whitened = product(update.whitener, innovation)

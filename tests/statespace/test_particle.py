@@ -104,3 +104,26 @@ def test_gradient_without_resampling(rng):
     assert_allclose(
         evaluate(0.8)[1], (evaluate(0.8 + 1e-6)[0] - evaluate(0.8 - 1e-6)[0]) / 2e-6, 1e-6
     )
+
+
+def wrapped(angle, other):
+    return (angle - other + np.pi) % (2 * np.pi) - np.pi
+
+
+@pytest.mark.parametrize("heading", [np.pi, -3.1, 0.0])
+def test_mean_of_an_angle(heading):
+    model = asp.NonlinearGaussian(wrap, wrap, 0.01, 0.04, heading, 0.04, residual=wrapped)
+    offsets = np.array([0.1, -0.1, np.nan, 0.05])
+    y, options = wrap(heading + offsets), {"particles": 4000, "key": KEY}
+    post = asp.particle_filter(model, y, **options, state_residual=wrapped)
+    exact = dense_filter(asp.LinearGaussian(1, 1, 0.01, 0.04, 0, 0.04), offsets[:, None])
+    stderr = np.asarray(post.effective_size) ** -0.5
+    errors = wrapped(post.mean, heading + exact.mean)[:, 0] / exact.cov[:, 0, 0] ** 0.5
+    assert np.all(np.abs(errors) < 5 * stderr)
+    assert np.all(np.abs(post.cov / exact.cov - 1)[:, 0, 0] < 5 * np.sqrt(2) * stderr)
+    _, estimate = asp.particle_step(model, post.state, None, state_residual=wrapped)
+    assert abs(wrapped(estimate.mean[0], post.mean[-1, 0])) < 0.02
+
+
+def wrap(angle):
+    return wrapped(angle, 0)
