@@ -25,7 +25,8 @@ def warn_unresolved(flags: Any, dtype: Any) -> None:
         wider = ", or use float64 (with jax_enable_x64)" if real == np.float32 else ""
         warn(
             f"{real} cannot resolve the noise at the size of these values, so the results may be "
-            f"far less precise than they claim. Subtract an offset from the data and the states{wider}."
+            "far less precise than they claim. "
+            f"Subtract an offset from the data and the states{wider}."
         )
 
 

@@ -1,4 +1,4 @@
-"""Unconstrained coordinates for the fields of a state-space model, zero at the model given."""
+"""Unconstrained coordinates for the fields of a state-space model."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,10 @@ from jaxasp._core.pytree import Pytree, static
 
 
 class Entries(Pytree):
-    """An array whose nonzero entries move, each in units of its own starting size."""
+    """An array whose nonzero entries are the coordinates.
+
+    They are not offsets from the start, which in float32 could not reach a far smaller value.
+    """
 
     start: Any
     free: tuple[int, ...] = static()  # flat indices
@@ -22,22 +25,20 @@ class Entries(Pytree):
     def size(self) -> int:
         return len(self.free) * (2 if np.iscomplexobj(self.start) else 1)
 
+    @property
+    def origin(self) -> np.ndarray:
+        values = np.ravel(self.start)[list(self.free)]
+        return np.hstack([values.real, values.imag])[: self.size].astype(float)
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.resize(np.abs(np.ravel(self.start)[list(self.free)]), self.size).astype(float)
+
     def __call__(self, position: Array) -> Array:
         flat, count = jnp.ravel(self.start), len(self.free)
-        index = np.array(self.free, int)
         if jnp.iscomplexobj(flat):
             position = position[:count] + 1j * position[count:]
-        return flat.at[index].add(self.unit(flat[index]) * position).reshape(self.start.shape)
-
-    def unit(self, values: Array) -> Array:
-        return jnp.abs(values)
-
-
-class Couplings(Entries):
-    """Entries that are already without units."""
-
-    def unit(self, values: Array) -> Array:
-        return jnp.ones_like(values)
+        return flat.at[np.array(self.free, int)].set(position).reshape(self.start.shape)
 
 
 class Covariance(Pytree):
@@ -47,7 +48,7 @@ class Covariance(Pytree):
     """
 
     scales: Any
-    lower: Couplings
+    lower: Entries
     diagonal: Any
     free: tuple[int, ...] = static()
 
@@ -55,12 +56,20 @@ class Covariance(Pytree):
     def size(self) -> int:
         return len(self.free) + self.lower.size
 
+    @property
+    def origin(self) -> np.ndarray:
+        return np.hstack([np.zeros(len(self.free)), self.lower.origin])
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.ones(self.size)
+
     def __call__(self, position: Array) -> Array:
         count = len(self.free)
         logs = jnp.zeros_like(self.diagonal).at[np.array(self.free, int)].set(position[:count])
-        diagonal = self.diagonal * jnp.exp(logs)
-        factor = self.scales[:, None] * self.lower(position[count:])
-        product = matmul(factor * diagonal[None], factor.conj().T)
+        deviations = jnp.sqrt(self.diagonal) * jnp.exp(logs / 2)
+        factor = self.scales[:, None] * self.lower(position[count:]) * deviations[None]
+        product = matmul(factor, factor.conj().T)
         return (product + product.conj().T) / 2
 
 
@@ -78,7 +87,7 @@ def _covariance(matrix: np.ndarray) -> Covariance:
             diagonal[i] = rest[i, i].real
             lower[i + 1 :, i] = rest[i + 1 :, i] / diagonal[i]
             rest = rest - diagonal[i] * np.outer(lower[:, i], lower[:, i].conj())
-    couplings = Couplings(lower, _nonzero(np.tril(lower, -1)))
+    couplings = Entries(lower, _nonzero(np.tril(lower, -1)))
     return Covariance(scales, couplings, diagonal, _nonzero(diagonal))
 
 

@@ -2,25 +2,28 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import as_array, as_floats
-from jaxasp._core.checks import check_finite, check_size
-from jaxasp._core.pytree import Pytree, cast, static
-from jaxasp._statespace import data, extended_kalman_filter
+from jaxasp._core.checks import check_size
+from jaxasp._core.pytree import Pytree, cast
+from jaxasp._statespace import data
+from jaxasp._statespace.driver import drive
 from jaxasp._statespace.kalman import check_gaussian
-from jaxasp._statespace.models import NOISES, GaussianModel
-from jaxasp._tuning.coordinates import coordinates_of
-from jaxasp._tuning.minimize import Minimum, Objective, Point, evaluate, minimize, off_plateau
+from jaxasp._statespace.models import GaussianModel
+from jaxasp._statespace.recursion import forward
+from jaxasp._statespace.resolution import warn_unresolved
+from jaxasp._statespace.roots import diagonal
+from jaxasp._tuning.descent import descend, descend_within
+from jaxasp._tuning.families import family_of
+from jaxasp._tuning.minimize import evaluate
 
-_TOLERANCE = 1e-6  # in the log-likelihood, where 0.5 is one standard error
+_ROUNDING = 16  # empirical: the relative error of a log-likelihood, in epsilons
 
 
 class FittedModel(Pytree):
@@ -33,32 +36,6 @@ class FittedModel(Pytree):
     converged: bool
 
 
-class _Fields(Pytree):
-    """A model whose fields move in their own coordinates."""
-
-    model: Any
-    coordinates: dict[str, Any]
-
-    def parameters(self, position: Array) -> dict[str, Array]:
-        parts = sorted(self.coordinates.items())
-        pieces = jnp.split(position, np.cumsum([part.size for _, part in parts])[:-1])
-        return {name: part(piece) for (name, part), piece in zip(parts, pieces, strict=True)}
-
-    def build(self, parameters: dict[str, Array]) -> Any:
-        return self.model.replace(**parameters)
-
-
-class _Function(Pytree):
-    """A user's function of parameters that move as they are."""
-
-    build: Callable[[Any], Any] = static()
-    start: Any
-
-    def parameters(self, position: Array) -> Any:
-        flat, unravel = ravel_pytree(self.start)
-        return unravel(flat + position)
-
-
 def maximum_likelihood(
     model: GaussianModel | Callable[[Any], GaussianModel],
     y: ArrayLike,
@@ -69,6 +46,10 @@ def maximum_likelihood(
     iterations: int = 200,
 ) -> FittedModel:
     """Fit a model to ``y`` by L-BFGS on the Kalman filter's log-likelihood (the EKF's, if need be).
+
+    The search measures the likelihood's curvature as it goes, so the units of the data and of the
+    parameters do not matter. ``converged`` means that a local maximum was confirmed: by that
+    curvature less than 0.001 is left to gain, and nothing higher lies along a flat direction.
 
     Args:
         model: The model to start from. Or a function that builds one from real parameters, which
@@ -86,8 +67,9 @@ def maximum_likelihood(
     [[4.5]]
     """
     check_size("iterations", iterations)
-    family, size = _family(model, fields, start)
-    [observations] = as_floats(y=y)
+    family: Any = family_of(model, fields, start)
+    (origin, guesses), calibrations = family.origin(), family.calibrations()
+    observations = data.observations(y)
     real = np.finfo(observations.dtype).dtype
     family = jax.tree.map(functools.partial(data.cast_floats, dtype=real), family)
     first = model if start is None else family.build(family.start)
@@ -96,53 +78,33 @@ def maximum_likelihood(
     if np.isnan(observations).all():
         raise ValueError("y has no observed value, so there is nothing to fit.")
 
-    def objective(position: np.ndarray) -> Any:
+    def loss(position: np.ndarray) -> Any:
         return jax.device_get(_loss(cast(position, real), family, observations, known))
 
-    point = evaluate(objective, np.zeros(size))
+    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, report), gradient = loss(position)
+        # Where the variances underflow, the filter takes outputs for known and leaves them out.
+        return value if report.counted == counted else np.inf, gradient
+
+    def noise(value: float) -> float:  # the terms may cancel, but their rounding errors do not
+        return _ROUNDING * eps * (abs(value) + observations.size)
+
+    counted = loss(origin)[0][1].counted
+    point, eps = evaluate(objective, origin), float(np.finfo(real).eps)
     if np.isinf(point.value):
         raise ValueError(
             "The likelihood or its gradient is not finite at the start. Raise the variances."
         )
-    best = _descend(objective, point, iterations, 16 * float(np.finfo(real).eps))
+    with np.errstate(all="ignore"):  # probes may overflow
+        point, taken = descend_within(objective, point, calibrations, iterations // 4, noise, eps)
+        best = descend(objective, point, guesses, iterations - taken, noise, eps)
+    unresolved = loss(best.point.position)[0][1].unresolved
+    warn_unresolved(unresolved, real)
     parameters = jax.device_get(_parameters(cast(best.point.position, real), family))
-    fitted = family.build(parameters)
-    return FittedModel(fitted, parameters, -best.point.value, best.iterations, best.converged)
-
-
-def _descend(objective: Objective, point: Point, iterations: int, rounding: float) -> Minimum:
-    """Minimise, and go on whenever a variance turns out to have stalled near zero."""
-    taken = 0
-    while True:
-        found, more, converged = minimize(
-            objective, point, iterations=iterations - taken, tolerance=_TOLERANCE, rounding=rounding
-        )
-        taken += max(more, 1)
-        point = off_plateau(objective, found) if converged else found
-        if found.value - point.value <= _TOLERANCE + rounding * abs(found.value):
-            return Minimum(found, min(taken, iterations), converged)
-
-
-def _family(model: Any, fields: Any, start: Any) -> tuple[Any, int]:
-    """The models to choose among, and how many coordinates they have."""
-    if isinstance(model, type) or not callable(model):
-        check_gaussian(model)
-        if start is not None:
-            raise ValueError("start goes with a function. A model starts from its own fields.")
-        coordinates = coordinates_of(model, NOISES if fields is None else fields)
-        return _Fields(model, coordinates), sum(part.size for part in coordinates.values())
-    if fields is not None or not jax.tree.leaves(start):
-        raise ValueError("With a function for model, give its parameters as start, and no fields.")
-
-    def number(value: Any) -> np.ndarray:
-        array = np.asarray(as_array("start", value))
-        if array.dtype.kind == "c":
-            raise TypeError("start must be real. Split a complex parameter into two parts.")
-        check_finite("start", array)
-        return array.astype(float)
-
-    start = jax.tree.map(number, start)
-    return _Function(model, start), sum(leaf.size for leaf in jax.tree.leaves(start))
+    converged = best.converged and not unresolved
+    return FittedModel(
+        family.build(parameters), parameters, -best.point.value, taken + best.iterations, converged
+    )
 
 
 @jax.jit
@@ -150,8 +112,20 @@ def _parameters(position: Array, family: Any) -> Any:
     return family.parameters(position)
 
 
+class _Report(NamedTuple):
+    counted: Array  # how many observations have a term in the likelihood
+    unresolved: Array
+
+
+def _likelihood(*arguments: Any, **options: Any) -> tuple[Array, _Report]:
+    posterior, records = forward(*arguments, **options)
+    counted = jnp.sum(jax.vmap(diagonal)(records.update.whitener) != 0)
+    return posterior.log_likelihood, _Report(counted, jnp.asarray(posterior.unresolved))
+
+
 @jax.jit
-@jax.value_and_grad
-def _loss(position: Array, family: Any, y: Array, inputs: Any) -> Array:
+@functools.partial(jax.value_and_grad, has_aux=True)
+def _loss(position: Array, family: Any, y: Array, inputs: Any) -> tuple[Array, _Report]:
     model = family.build(family.parameters(position))
-    return -extended_kalman_filter(model, y, inputs=inputs).log_likelihood.sum()
+    log_likelihood, report = drive(_likelihood, model, y, inputs, None, 1)
+    return -log_likelihood.sum(), _Report(report.counted.sum(), report.unresolved.any())

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and the gradient
+Noise = Callable[[float], float]  # the rounding error of a value
 
 _LONGEST_MOVE = 3.0  # on a log scale, a factor of 20
 _SHORTEST_MOVE = 1e-6
@@ -46,12 +47,9 @@ def _lbfgs() -> tuple[Any, Any]:
 
 
 def minimize(
-    objective: Objective, start: Point, *, iterations: int, tolerance: float, rounding: float
+    objective: Objective, start: Point, *, iterations: int, tolerance: float, noise: Noise
 ) -> Minimum:
-    """Descend until a step gains less than ``tolerance``, and the slope promises no more.
-
-    ``rounding`` is the relative error of the objective's value.
-    """
+    """Descend until a step gains less than ``tolerance``, and the slope promises no more."""
     (init, update), point = _lbfgs(), start
     state, calm = None, 0
     for iteration in range(iterations):
@@ -63,31 +61,16 @@ def minimize(
         direction = -np.asarray(scaled, float)
         if fresh or not direction @ point.gradient < 0:
             direction = -point.gradient / np.abs(point.gradient).max()
-        found, curved = _search(objective, point, direction, rounding * (1 + abs(point.value)))
+        found, curved = _search(objective, point, direction, noise(point.value))
         promised = -point.gradient @ (found.position - point.position)
         if found is point and fresh:  # even the gradient leads nowhere
-            return Minimum(point, iteration, calm > 0 or point is not start)
+            level = point.gradient @ point.gradient < tolerance  # or else it has met a cliff
+            return Minimum(point, iteration, bool(level))
         calm = calm + 1 if curved and promised < tolerance else 0
         point, state = found, state if curved else None
         if calm == 2:
             return Minimum(point, iteration + 1, True)
     return Minimum(point, iterations, False)
-
-
-def off_plateau(objective: Objective, start: Point) -> Point:
-    """The lowest point met by following each coordinate downhill for as long as it steepens.
-
-    On a log scale, a value that is far too small has almost no slope, and passes for a minimum.
-    """
-    best = start
-    for axis in np.diag(-np.sign(start.gradient))[start.gradient != 0]:
-        point = start
-        for _ in range(_TRIES):
-            point, previous = evaluate(objective, point.position + _LONGEST_MOVE * axis), point
-            best = min(best, point, key=lambda point: point.value)
-            if np.isinf(point.value) or point.gradient @ axis >= previous.gradient @ axis:
-                break
-    return best
 
 
 def _search(

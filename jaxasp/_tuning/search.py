@@ -16,7 +16,7 @@ from jaxasp._tuning.trials import Errors, errors_and_slopes
 
 _TOLERANCE = 1e-4  # in the logarithm of the error
 _WORST = 100  # an error this far above the desired signal is too wild to have a useful gradient
-_RETREATS = 1, 2, 4, 6, 9, 12, 16, 20, 25, 30, 40  # on a log scale
+_RETREATS = 1, 2, 4, 6, 9, 12, 16, 20, 25, 30, 40, 50, 60, 70, 80  # on a log scale
 
 
 class Tuned(Pytree):
@@ -95,7 +95,11 @@ def search(
             )
         rounding = 16 * float(np.finfo(real).eps)
         best = minimize(
-            objective, start, iterations=iterations, tolerance=_TOLERANCE, rounding=rounding
+            objective,
+            start,
+            iterations=iterations,
+            tolerance=_TOLERANCE,
+            noise=lambda value: rounding * (1 + abs(value)),
         )
         values = values_at(best.point.position)[0]
         mse, stderr, diverged = score(values)

@@ -108,7 +108,9 @@ def test_an_exact_output_stays_known_through_a_long_run_and_a_long_gap(rng):
     y[0, 0], y[100:10_000, 0] = np.nanmax(y[:, 0]), np.nan
     repeated = asp.kalman_filter(roots.model(), y)
     y[1:, 0] = np.nan
-    assert_allclose(repeated.log_likelihood, asp.kalman_filter(roots.model(), y).log_likelihood, 1e-5)
+    assert_allclose(
+        repeated.log_likelihood, asp.kalman_filter(roots.model(), y).log_likelihood, 1e-5
+    )
 
 
 @pytest.mark.parametrize("prior", [1, 1e4, 1e8, 1e16, 1e30])

@@ -51,7 +51,7 @@ def test_a_covariance_keeps_its_zeros_and_its_rank(rng, cov, size):
     model = asp.LinearGaussian(np.eye(2), [1, 0], cov, 1, [0, 0], np.eye(2))
     coordinates = coordinates_of(model, "process_cov")["process_cov"]
     assert coordinates.size == size
-    assert_allclose(coordinates(np.zeros(size)), cov)
+    assert_allclose(coordinates(coordinates.origin), cov)
     moved = np.asarray(coordinates(rng.normal(size=size)))
     assert np.array_equal(moved == 0, np.equal(cov, 0)) and not np.allclose(moved, cov)
     assert np.sum(np.linalg.eigvalsh(moved) > 1e-12) == np.linalg.matrix_rank(cov)
@@ -74,3 +74,50 @@ def test_a_covariance_keeps_its_zeros_and_its_rank(rng, cov, size):
 def test_bad_input(model, y, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         asp.maximum_likelihood(model, y, **options)
+
+
+FLOW, ONES = nile.load().data.volume.to_numpy(), np.ones((100, 1))
+
+
+def autoregression_by_least_squares():
+    """The pole, variance and mean that best predict each year of the Nile from the one before."""
+    (pole, intercept), (squares,), *_ = np.polyfit(FLOW[:-1], FLOW[1:], 1, full=True)
+    return pole, squares / 99, intercept / (1 - pole)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("unit", [1e-9, 1e-3, 1, 1e6])
+def test_a_mean_that_starts_at_one_in_any_units(unit, dtype):
+    """Under a vague prior, the first year says nothing of the parameters."""
+    start = asp.LinearGaussian(0.5, 1, 1, 0, 0, 1e10 * unit**2, feedthrough=1)
+    fields = "transition", "process_cov", "feedthrough"
+    fit = asp.maximum_likelihood(start, (FLOW * unit).astype(dtype), fields=fields, inputs=ONES)
+    found = [fit.parameters[name].item() for name in fields]
+    assert fit.converged
+    assert_allclose(np.divide(found, [1, unit**2, unit]), autoregression_by_least_squares(), 5e-3)
+
+
+def regression(p):
+    return asp.LinearGaussian(0, 0, 0, jnp.exp(p[0]), 0, 0, feedthrough=p[None, 1:])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_converged_only_at_the_maximum_whatever_the_units_of_the_parameters(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(50, 2)) + np.array([0, 3])
+    y, x = x @ [1, -2] + rng.normal(size=50), x * 10.0 ** rng.integers(-6, 7, 2)
+    y *= 10.0 ** rng.integers(-6, 7)
+    basis = np.linalg.qr(x)[0]
+    best = -25 * (np.log(2 * np.pi * np.mean((y - basis @ (basis.T @ y)) ** 2)) + 1)
+    for iterations in 1, 5, 200:
+        fit = asp.maximum_likelihood(
+            regression, y, start=np.ones(3), inputs=x, iterations=iterations
+        )
+        assert fit.iterations <= iterations
+        assert not fit.converged or abs(fit.log_likelihood - best) < 1e-3
+    assert fit.converged
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot resolve")
+def test_a_likelihood_with_no_maximum_has_not_converged():
+    assert not asp.maximum_likelihood(LEVEL, np.zeros(100, np.float32), iterations=40).converged

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import jaxasp as asp
 from jaxasp._core.checks import check_number
 from jaxasp._tuning import ranges
+from jaxasp._tuning.minimize import evaluate, minimize
 from jaxasp._tuning.trials import errors_and_slopes
 
 DRIFTING = asp.SystemIdentification(4, snr_db=20, drift=1e-5)
@@ -125,3 +126,23 @@ def test_ranges_come_from_the_filters_own_checks_and_edges_are_left_alone():
 def test_bad_input(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_a_recording_is_tuned_alike_in_any_units(rng):
+    u, noise = rng.normal(size=(2, 4000)).astype("float32")
+    d = u * np.linspace(1, 2, 4000, dtype="float32") + 0.1 * noise
+    steps = []
+    for unit in 1, 1e-3, 1e4, 1e10:
+        tuned = asp.tune_recording(asp.LMS(0.001), unit * u, unit * d, taps=1)
+        assert tuned.converged
+        steps.append(tuned.algorithm.step_size * unit**2)
+    assert_allclose(steps, steps[0], rtol=0.05)
+
+
+def test_a_cliff_is_no_minimum():
+    def objective(x):
+        return (-x[0] if x[0] < 1 else np.inf), -np.ones(1)
+
+    start = evaluate(objective, np.zeros(1))
+    found = minimize(objective, start, iterations=50, tolerance=1e-4, noise=lambda value: 0)
+    assert found.point.value < -0.99 and not found.converged
