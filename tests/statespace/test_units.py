@@ -137,7 +137,7 @@ def test_gradients_in_any_units():
 
 @both_precisions
 def test_draws_and_particles_in_any_units(rng, dtype):
-    roots, y, exact, _, used = problem(precise.ordinary, 0)
+    roots, y, exact, *_ = problem(precise.ordinary, 0)
     runs = []
     for states, outputs in [*units(rng, dtype), (np.full(STATES, 1e-16), np.full(OUTPUTS, 1e-16))]:
         model = jax.tree.map(lambda leaf: leaf.astype(dtype), roots.model(states, outputs))
