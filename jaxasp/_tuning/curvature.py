@@ -22,6 +22,7 @@ class Survey(NamedTuple):
     units: np.ndarray  # one for each coordinate; 0 for one that changes nothing
     basis: np.ndarray  # columns along which the curvature is 1, and is not coupled
     doubtful: list[np.ndarray]  # directions in which the objective is not like a bowl
+    blocked: bool  # whether an axis slopes straight down to where the objective is not finite
 
 
 def survey(
@@ -41,7 +42,9 @@ def survey(
     curvatures, rotation = np.linalg.eigh(hessian)
     directions = rotation.T @ axes
     basis = directions.T / np.sqrt(bend * np.maximum(np.abs(curvatures), least_curvature))
-    return Survey(units, basis, [*axes[plateaus], *directions[curvatures < _FLAT]])
+    downhill = (point.position - 2 * np.sign(point.gradient @ x) * x for x in axes[plateaus])
+    blocked = any(np.isinf(evaluate(objective, position).value) for position in downhill)
+    return Survey(units, basis, [*axes[plateaus], *directions[curvatures < _FLAT]], blocked)
 
 
 def _length(objective: Objective, point: Point, axis: np.ndarray, wanted: float) -> float:

@@ -49,7 +49,7 @@ def descend(
                 _follow(search, point, direction, noise, visible)
                 _follow(search, point, -direction, noise, visible)
             if point.value - search.lowest.value <= visible:
-                return Minimum(point, taken, bool(promised < _ACCEPTED))
+                return Minimum(point, taken, bool(promised < _ACCEPTED) and not found.blocked)
             point = search.lowest
         elif promised > 1:  # Newton's step is far too short on an exponential
             point = _follow(search, point, -found.basis @ slopes, noise, precision=0.5)
