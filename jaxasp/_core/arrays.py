@@ -97,7 +97,7 @@ def _fill_gaps(name: str, items: Any) -> list[Any]:
 
 def _column_dtype(value: Any) -> Any:
     """The float dtype that holds a pandas object's columns, which NumPy sees only as objects."""
-    declared = getattr(value, "dtypes", getattr(value, "dtype", None))
+    declared: Any = getattr(value, "dtypes", getattr(value, "dtype", None))
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in np.ravel(declared)]
     numeric = all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes)
     return np.result_type(*dtypes, 1.0) if numeric else None
