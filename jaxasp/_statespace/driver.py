@@ -11,8 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax import lax
 
 from jaxasp._core.checks import check_instance
 from jaxasp._core.pytree import is_concrete
@@ -22,22 +21,14 @@ from jaxasp._execution.devices import on_cpu
 from jaxasp._execution.program import Program
 from jaxasp._execution.unstable import tracing
 from jaxasp._statespace import data
+from jaxasp._statespace.exact import may_be_exact
+from jaxasp._statespace.flags import batched_and_all_set
 from jaxasp._statespace.models import LinearGaussian
 from jaxasp._statespace.recursion import KalmanState
+from jaxasp._statespace.resolution import warn_unresolved
 from jaxasp._statespace.roots import SMALL
 
 Recursion = Callable[..., Any]  # (model, state, y, observed, inputs, **options)
-
-
-def _over_batch(unbatched: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Make a function of a flag return one answer under ``vmap``: whether all flags are set."""
-    function = custom_vmap(unbatched)
-    function.def_vmap(lambda size, batched, flags: (_all_set(jnp.all(flags)), False))
-    return function
-
-
-_all_set = _over_batch(lambda flag: flag)
-_batched_and_all_set = _over_batch(lambda flag: jnp.asarray(False))
 
 
 def _one(*arguments: Any, recursion: Recursion, **options: Any) -> Any:
@@ -70,8 +61,8 @@ def _kernel(function: Callable[..., Any], *statics: str) -> Callable[..., Any]:
     return call
 
 
-_run_one = _kernel(_one, "recursion", "order", "derivatives")
-_run_many = _kernel(_many, "recursion", "order", "derivatives", "axes")
+_run_one = _kernel(_one, "recursion", "order", "exact", "derivatives")
+_run_many = _kernel(_many, "recursion", "order", "exact", "derivatives", "axes")
 
 
 def _single(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
@@ -84,7 +75,7 @@ def _single(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
     if not isinstance(model, LinearGaussian):
         return run(observed)
     # Outside vmap the condition is the constant False, and the compiler keeps one branch.
-    shared = _batched_and_all_set(jnp.all(observed))
+    shared = batched_and_all_set(jnp.all(observed))
     return lax.cond(shared, lambda: run(jnp.ones(y.shape, bool)), lambda: run(observed))
 
 
@@ -130,4 +121,12 @@ def drive(recursion: Recursion, model: Any, y: Any, inputs: Any, state: Any, ord
             )
         state = KalmanState(*(data.convert(leaf, y.dtype) for leaf in state))
     run = _single if y.ndim == 2 else _batch
-    return run(model, state, y, inputs, recursion=recursion, order=order, derivatives=tracing())
+    options = {
+        "order": order,
+        "exact": may_be_exact(model.observation_cov),
+        "derivatives": tracing(),
+    }
+    result = run(model, state, y, inputs, recursion=recursion, **options)
+    estimates = result[-1] if isinstance(result, tuple) else result
+    warn_unresolved(getattr(estimates, "unresolved", False), y.dtype)
+    return result
