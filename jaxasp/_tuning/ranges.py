@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from jaxasp._core.checks import check_choice
+from jaxasp._core.pytree import cast
 from jaxasp._filters.base import Filter, hyperparameters, with_values
 
 _FAR = 1e15  # a setting that may be this large has no limit
@@ -69,8 +70,8 @@ def choose(algorithm: Filter, settings: Any) -> dict[str, tuple[Range, float]]:
     """The range and the starting value of each setting to tune."""
     values = {
         name: float(value)
-        for name, value in hyperparameters(algorithm)
-        if np.asarray(value).dtype.kind in "iuf" and np.isfinite(value)
+        for name, value in hyperparameters(cast(algorithm, np.float64))  # a count stays whole
+        if np.asarray(value).dtype.kind == "f" and np.isfinite(value)
     }
     ranges = {
         name: Range(*(_limit(algorithm, name, value, sign) for sign in (-1, 1)))
