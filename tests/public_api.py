@@ -29,7 +29,7 @@ RESULTS = ("Fit", "Stream", "Curves", "Study", "Scores", "Estimate", "Posterior"
 RESULTS += ("State", "Solution", "Tuned", "FittedModel", "Signals", "Optimum", "Riccati")
 RESULTS += ("Stability", "StackedKalman", "Form", "Forms")
 # The other fields of these are their inner layout.
-READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"]}
+READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"], "Forms": []}
 
 
 class Shown(str):
@@ -71,7 +71,7 @@ def entry(prefix, name, value):
     elif issubclass(value, BaseException):
         details = f" *a* `{value.__base__.__name__}`"
     elif name.endswith(RESULTS) or name == "Prediction":
-        fields = READABLE.get(name) or inspect.signature(value).parameters
+        fields = READABLE[name] if name in READABLE else inspect.signature(value).parameters
         names = (f"`{field}`" for field in fields if not field.startswith("_"))
         details = " *fields* " + ", ".join([*names, *members(value)])
     else:
