@@ -11,13 +11,15 @@ from jaxasp._core import archive
 from jaxasp._core.checks import check_instance
 from jaxasp._core.describe import describe, versions
 from jaxasp._core.pytree import key_as_words
+from jaxasp._filters.base import columns_of
 from jaxasp._filters.drivers.stream import Stream
+from jaxasp._filters.old_memory import upgraded
 from jaxasp._statespace import KalmanState, ParticleState, StackedKalman
 from jaxasp._studies import storage
 from jaxasp._studies.results import Study
 
 _STREAM, _ESTIMATOR = "jaxasp filter state", "jaxasp estimator state"
-_VERSIONS = {_STREAM: 1, _ESTIMATOR: 1, **storage.FORMAT}
+_VERSIONS = {_STREAM: 2, _ESTIMATOR: 1, **storage.FORMAT}
 _ESTIMATORS: dict[str, Any] = {
     kind.__name__: kind for kind in (KalmanState, ParticleState, StackedKalman)
 }
@@ -62,7 +64,15 @@ def load(path: archive.PathLike) -> Any:
     memory = tuple(arrays[f"memory/{i}"] for i in range(count))  # `adapt` restores its structure
     fields: Any = {name: x for name, x in arrays.items() if "/" not in name}
     algorithm = header["rebuild"] and _rebuild(header["rebuild"], arrays)
-    return Stream(algorithm=algorithm, memory=memory, **fields)
+    stream = Stream(algorithm=algorithm, memory=memory, **fields)
+    return _from_version_1(stream) if header["version"] == 1 and algorithm else stream
+
+
+def _from_version_1(stream: Stream) -> Stream:
+    algorithm, weights = stream.algorithm, jax.numpy.asarray(stream.weights)
+    fresh = algorithm._init_for(weights, columns_of(algorithm, weights.size), stream.past.shape[1])
+    leaves = jax.tree.leaves(upgraded(stream.memory, fresh.memory))
+    return stream.replace(memory=tuple(map(np.asarray, leaves)))
 
 
 def _numbered(name: str, tree: Any) -> dict[str, Any]:

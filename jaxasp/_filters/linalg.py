@@ -1,12 +1,9 @@
 """Small dense linear algebra that stays finite, with finite gradients, on singular matrices."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power, sqrt
-from jaxasp._core.equation import matmul
 
 _UNROLLED = 8  # up to this size, straight-line code beats a loop and still compiles quickly
 
@@ -34,8 +31,8 @@ def solve_semidefinite(gram: Array, b: Array) -> Array:
     return system[1]
 
 
-def rotate_in(triangle: Array, row: Array) -> Array:
-    """Absorb a row into an upper trapezoid with a real diagonal, by Givens rotations."""
+def rotated_change(triangle: Array, row: Array) -> Array:
+    """What an upper trapezoid with a real diagonal gains, as Givens rotations absorb a row."""
 
     def rotate(row: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         upper, j = item
@@ -43,7 +40,7 @@ def rotate_in(triangle: Array, row: Array) -> Array:
         length = sqrt(diagonal**2 + power(entry))
         cosine, sine = jnp.where(length > 0, divide(diagonal, length), 1), divide(entry, length)
         rest = jnp.where(jnp.arange(len(row)) > j, cosine * row - sine * upper, 0)
-        return rest, cosine * upper + sine.conj() * row
+        return rest, sine.conj() * row - power(sine) / (1 + cosine) * upper  # exact as cos → 1
 
     return lax.scan(rotate, row, (triangle, jnp.arange(len(triangle))))[1]
 
@@ -59,38 +56,3 @@ def back_substitute(triangle: Array, b: Array) -> Array:
         return jnp.where(index == j, divide(value - jnp.sum(upper * x), diagonal), x), None
 
     return lax.scan(solve, jnp.zeros_like(b), (triangle, b, negligible, index), reverse=True)[0]
-
-
-def pseudoinverse(matrix: Array, rank: int | None, threshold: ArrayLike | None) -> Array:
-    """``Q Λ⁺ Qᴴ`` of a Hermitian matrix (Anjum 2015, Eq. 56).
-
-    It keeps at most ``rank`` eigenvalues, each above ``threshold`` times the largest.
-    """
-    size = len(matrix)
-    if threshold is None:
-        threshold = 4 * size * jnp.finfo(matrix.dtype).eps
-    allowed = jnp.arange(size) >= size - (size if rank is None else rank)
-    return _spectral_inverse(matrix, jnp.where(allowed, threshold, jnp.inf))
-
-
-def _spectrum(matrix: Array, thresholds: Array) -> tuple[Array, Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    kept = values > jnp.maximum(thresholds * values[-1], jnp.finfo(values.dtype).tiny ** 0.9)
-    return values, divide(1, jnp.where(kept, values, 0)), vectors
-
-
-@jax.custom_jvp
-def _spectral_inverse(matrix: Array, thresholds: Array) -> Array:
-    _, inverses, vectors = _spectrum(matrix, thresholds)
-    return matmul(vectors * inverses, vectors.conj().T)
-
-
-@_spectral_inverse.defjvp
-def _spectral_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    # Divided differences of λ → λ⁺. The derivative of `eigh` is NaN at a repeated eigenvalue.
-    values, inverses, vectors = _spectrum(*primals)
-    products = jnp.outer(inverses, inverses)
-    across = divide(inverses[:, None] - inverses, values[:, None] - values)
-    slopes, adjoint = jnp.where(products != 0, -products, across), vectors.conj().T
-    rotated = matmul(matmul(adjoint, tangents[0]), vectors)
-    return matmul(vectors * inverses, adjoint), matmul(matmul(vectors, slopes * rotated), adjoint)

@@ -10,7 +10,8 @@ from jaxasp._core.arrays import power, sqrt
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct, residual
 from jaxasp._filters.base import Filter, FilterState
-from jaxasp._filters.linalg import back_substitute, rotate_in
+from jaxasp._filters.linalg import back_substitute, rotated_change
+from jaxasp._filters.running_sum import RunningSum
 
 
 class QRRLS(Filter):
@@ -31,21 +32,24 @@ class QRRLS(Filter):
         check_number("forgetting", self.forgetting, above=0, at_most=1)
         check_number("regularization", self.regularization, at_least=0)
 
-    def init_memory(self, weights: Array) -> Array:
+    def init_memory(self, weights: Array) -> RunningSum:
         identity = jnp.eye(weights.size, dtype=weights.dtype)
-        return sqrt(self.regularization) * jnp.column_stack([identity, weights])
+        return RunningSum.of(sqrt(self.regularization) * jnp.column_stack([identity, weights]))
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
-        factors = rotate_in(self._forget(state.memory), jnp.concatenate([row, desired[None]]))
-        R, z = factors[:, :-1], factors[:, -1]
+        old, equation = state.memory.total, jnp.concatenate([row, desired[None]])
+        forgotten = self._forgotten(old)
+        factors = state.memory.plus(rotated_change(old - forgotten, equation) - forgotten)
+        R, z = factors.total[:, :-1], factors.total[:, -1]
         gain = functools.partial(back_substitute, R)
         weights = correct(state.weights, gain, residual(state.weights, R, z))
         return FilterState(weights, factors), apply(row, state.weights)
 
-    def _forget(self, factors: Array) -> Array:
-        """Scale by ``√λ``, but for rows that silence or a tone has worn close to rounding."""
+    def _forgotten(self, factors: Array) -> Array:
+        """``1 − √λ`` of each row, unless silence or a tone has worn it close to rounding."""
         precision = jnp.finfo(factors.dtype)
         squares = power(factors[:, :-1])
         floor = max(16 * precision.eps, 1e-12) * squares.sum(axis=0) + precision.tiny**0.85
         diagonal = jnp.sum(squares * jnp.eye(len(squares), dtype=squares.dtype), axis=0)
-        return jnp.where(diagonal > floor, jnp.sqrt(self.forgetting), 1)[:, None] * factors
+        share = (1 - self.forgetting) / (1 + jnp.sqrt(self.forgetting))
+        return jnp.where(diagonal > floor, share, 0)[:, None] * factors

@@ -8,7 +8,8 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import static
 from jaxasp._filters.base import Filter, FilterState
-from jaxasp._filters.linalg import pseudoinverse
+from jaxasp._filters.pseudoinverse import pseudoinverse
+from jaxasp._filters.running_sum import RunningSum
 from jaxasp._filters.wiener import check_truncation
 
 
@@ -32,9 +33,10 @@ class ReducedRankRLS(Filter):
         check_truncation(self.rank, self.threshold)
         check_number("forgetting", self.forgetting, above=0, at_most=1)
 
-    def init_memory(self, weights: Array) -> Array:
-        return jnp.zeros((weights.size, weights.size), weights.dtype)
+    def init_memory(self, weights: Array) -> RunningSum:
+        return RunningSum.of(jnp.zeros((weights.size, weights.size), weights.dtype))
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
-        gram = self.forgetting * state.memory + jnp.outer(row.conj(), row)
-        return matmul(pseudoinverse(gram, self.rank, self.threshold), row.conj()), gram
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, RunningSum]:
+        forgotten = (1 - self.forgetting) * state.memory.total
+        gram = state.memory.plus(jnp.outer(row.conj(), row) - forgotten)
+        return matmul(pseudoinverse(gram.total, self.rank, self.threshold), row.conj()), gram

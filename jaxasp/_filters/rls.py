@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_number
-from jaxasp._core.equation import matmul
-from jaxasp._filters import inverse_root
+from jaxasp._core.equation import apply, matmul
+from jaxasp._filters import default_ridge, inverse_root
 from jaxasp._filters.base import Filter, FilterState
 from jaxasp._filters.inverse_root import InverseRoot
 
@@ -19,7 +20,8 @@ class RLS(Filter):
 
     ``P`` starts at ``I / regularization``, so with ``λ = 1`` the weights are those of ridge
     regression. The default regularization is 1e-4 times the energy of the first nonzero row,
-    which suits any signal scale.
+    which suits any signal scale. If that proves to bend the weights, as it does where columns
+    or channels differ in units, it is taken out again, which leaves least squares.
 
     It is stable for ``0 < λ ≤ 1``. ``P`` is kept as a square root, and directions that silence
     or a tone leave unexcited stop being forgotten before they can overflow. A step costs O(n²).
@@ -45,8 +47,25 @@ class RLS(Filter):
         unscaled = self.regularization is None
         return inverse_root.absorb(state.memory, row, self.forgetting, unscaled=unscaled)
 
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        output = apply(row, state.weights)
+        if _is_root(state.memory) and state.memory.ridge is not None:
+            state = default_ridge.tend(state, row)
+        return super().update(state, row, desired)[0], output
+
+    def _init_for(self, weights: Array, columns: int, channels: int) -> FilterState:
+        def fitted(part: Any) -> Any:
+            return part.in_one_unit() if _is_root(part) and channels == 1 else part
+
+        return jax.tree.map(fitted, self.init(weights), is_leaf=_is_root)
+
     @staticmethod
     def inverse_correlation(state: Any) -> Array:
         """The matrix ``P`` of a state, such as ``fit.state``."""
         root = state.memory[0]  # by position, as a loaded state has it
         return matmul(root, root.conj().T)
+
+
+def _is_root(memory: Any) -> bool:
+    """A subclass may keep more in its memory."""
+    return isinstance(memory, InverseRoot)

@@ -10,6 +10,7 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct, residual
 from jaxasp._core.pytree import vector
 from jaxasp._filters.base import Filter, FilterState
+from jaxasp._filters.running_sum import RunningSum
 from jaxasp._filters.wiener import check_correlations
 
 
@@ -39,7 +40,8 @@ class SteepestDescent(Filter):
     def init_memory(self, weights: Array) -> Any:
         if self.R is None:
             zeros = jnp.zeros_like(weights)
-            return jnp.outer(zeros, zeros), zeros, jnp.zeros((), weights.real.dtype)
+            R, p = RunningSum.of(jnp.outer(zeros, zeros)), RunningSum.of(zeros)
+            return R, p, jnp.zeros((), weights.real.dtype)
         if self.p.shape != weights.shape:
             raise ValueError(f"p has {self.p.size} entries, but the filter has {weights.size}.")
         return ()
@@ -49,8 +51,8 @@ class SteepestDescent(Filter):
         if R is None:
             R, p, count = memory
             count = count + 1
-            R = R + (jnp.outer(row.conj(), row) - R) * (1 / count)
-            p = p + (row.conj() * desired - p) * (1 / count)
-            memory = R, p, count
+            R = R.plus((jnp.outer(row.conj(), row) - R.total) * (1 / count))
+            p = p.plus((row.conj() * desired - p.total) * (1 / count))
+            R, p, memory = R.total, p.total, (R, p, count)
         weights = correct(state.weights, self.step_size, residual(state.weights, R, p))
         return FilterState(weights, memory), apply(row, state.weights)

@@ -12,7 +12,7 @@ from jaxasp._core.checks import check_finite, check_number, check_size
 from jaxasp._core.equation import correct, matmul, residual
 from jaxasp._core.pytree import is_concrete
 from jaxasp._filters.inputs import check_rows, checked_desired
-from jaxasp._filters.linalg import pseudoinverse
+from jaxasp._filters.pseudoinverse import pseudoinverse, pseudoinverse_of_rows, truncates
 
 
 def wiener(
@@ -21,7 +21,8 @@ def wiener(
     """The MMSE Wiener filter ``R⁺ p`` (Eq. 48), for ``R = E[a* aᵀ]`` and ``p = E[a* b]``.
 
     It uses the ``rank`` largest eigenvalues of ``R``, and only those above ``threshold`` times
-    the largest (Eq. 56). The default threshold is ``4 n`` times the dtype's epsilon.
+    the largest (Eq. 56). With a lower ``rank`` alone, the threshold is ``4 n`` times the dtype's
+    epsilon. With neither, it drops only what rounding hides, whatever the units of each column.
 
     >>> asp.wiener([[4, 0], [0, 1]], [2, 3]), asp.wiener([[4, 0], [0, 1]], [2, 3], rank=1)
     (Array([0.5, 3. ], dtype=float32), Array([0.5, 0. ], dtype=float32))
@@ -50,12 +51,11 @@ def least_squares(
     check_truncation(rank, threshold, rows.shape[1])
     missing = jnp.isnan(desired)
     rows, desired = jnp.where(missing[:, None], 0, rows), jnp.where(missing, 0, desired)
-    if rank in (None, rows.shape[1]) and threshold is None:
-        # JAX's default cut-off grows with the row count, and drops real directions in float32.
-        gain = jnp.linalg.pinv(rows, rtol=4 * rows.shape[1] * jnp.finfo(rows.dtype).eps)
-    else:
+    if truncates(rows.shape[1], rank, threshold):
         adjoint = rows.conj().T
         gain = matmul(pseudoinverse(matmul(adjoint, rows), rank, threshold), adjoint)
+    else:
+        gain = pseudoinverse_of_rows(rows)
     x = matmul(gain, desired)
     return correct(x, gain, residual(x, rows, desired))  # a second step removes most rounding
 
