@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.checks import check_number
+from jaxasp._filters.blocks.leakage import least_divisor
 from jaxasp._filters.blocks.overlap_save import OverlapSave, Spectra
 
 
@@ -18,7 +19,7 @@ class FDAF(OverlapSave):
     of partition ``p``, and of the block's errors. ``G`` cuts a partition back to its own taps,
     and ``β`` is ``smoothing``. ``S`` is about ``2 ‖a‖²``; set ``δ`` to a hundredth of that where
     some bins hold only noise. No bin steps further than ``1 / Σₚ |Xₚ|²``, so an onset cannot
-    overshoot. Use ``0 < μ ≤ 1``.
+    overshoot, and bins beside a strong tone or offset take shorter steps. Use ``0 < μ ≤ 1``.
 
     The taps need not be a multiple of the block. With blocks of ``B``, a sample costs
     O((1 + n / B) log B).
@@ -45,4 +46,5 @@ class FDAF(OverlapSave):
         latest = jnp.sum(power(spectra.inputs), axis=(0, 1))
         smoothed = memory + (latest - memory) * (1 - self.smoothing)
         norm = jnp.maximum(smoothed + self.regularization, latest * self.step_size)
+        norm = jnp.maximum(norm, least_divisor(norm, norm, spectra.error, self.block_size))
         return spectra.inputs.conj() * divide(self.step_size, norm) * spectra.error, smoothed

@@ -63,7 +63,10 @@ class OverlapSave(ChannelFilter):
         correction, memory = self._correction(memory, Spectra(X, W, E), present)
         change = to_taps(correction, taps, real).ravel()
         older = segment[:block].astype(older.dtype)
-        return FilterState(self._shrink(state.weights + change), (older, memory)), outputs
+        weights = state.weights + change
+        # With nothing to learn from, nothing would make up for shrinking.
+        weights = jnp.where((present > 0) & jnp.any(X != 0), self._shrink(weights), weights)
+        return FilterState(weights, (older, memory)), outputs
 
 
 def input_spectra(older: Array, segment: Array) -> Array:
