@@ -53,6 +53,27 @@ FILTERS = {
     "volterra": Entry(asp.Volterra(asp.NLMS(0.5), 2.0)),
 }
 
+# The filters that claim to be normalised or robust, and the signals on which each does not keep
+# that claim. The table in docs/filters.md says the same. Other filters need a step chosen for the
+# input's level.
+EXCEPTIONS = {
+    "nlms": {"units"},
+    "ap": {"units"},
+    "ipnlms": {"units"},
+    "dct-lms": {"units"},
+    "gngd": {"units", "level"},
+    "sm-nlms": {"units", "level"},
+    "lmf": {"units", "level"},
+    "kalman": {"units", "level"},
+    "rls": set(),
+    "qr-rls": set(),
+    "reduced-rank-rls": set(),
+    "lattice-rls": set(),
+    "fdaf": {"units"},
+    "fd-kalman": {"units"},
+    "echo": {"units"},
+}
+
 
 def gaussian(rng, shape, dtype=np.float64):
     values = rng.normal(size=shape)

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +14,14 @@ from jaxasp._filters.base import Filter, with_values
 
 SYNTAX = "NAME[:SETTING=VALUE...], as in nlms:step_size=0.2:regularization=1e-3"
 _SHORTCUTS = ("step_size", "forgetting", "regularization")
+_DEPENDENT = 1e-7  # a mix of channels this much weaker than another may be rounding in the file
+# Settings that are stated in the input's units, or that rank directions by their size in those.
+_IN_UNITS = {"step_size", "regularization", "leakage", "rank", "threshold", "input_scale"}
+_IN_UNITS |= {"initial_var", "process_var", "attraction", "sensitivity", "min_step"}
+_NORMALISED = (
+    *(filters.NLMS, filters.AffineProjection, filters.IPNLMS, filters.GNGD),
+    *(filters.DCTLMS, filters.FDAF, filters.FxLMS),
+)
 
 
 class Scale(NamedTuple):
@@ -23,6 +32,12 @@ class Scale(NamedTuple):
     input_power: float  # the mean of |u|²
     desired_power: float
     peak_energy: float  # the largest ‖a‖² of a row
+    weakest_energy: float = np.inf  # of any mix of the channels, over the whole recording
+
+    def ridge(self, usual: float) -> float:
+        """The ``usual`` regularization, or less if that would bias a fit to similar channels."""
+        # The start of a delay line is ill-conditioned, and needs more to steady it.
+        return min(usual, (1e-6 if self.taps > 1 else 1e-9) * self.weakest_energy)
 
     @property
     def size(self) -> int:
@@ -63,12 +78,31 @@ def measure(u: np.ndarray, d: np.ndarray, taps: int) -> Scale:
     running = np.cumsum(np.pad(squares, (taps, 0)))
     peak = np.max(running[taps:] - running[:-taps])
     desired_power = float(np.nanmean(np.abs(d) ** 2)) or 1.0
-    return Scale(taps, u.shape[1], float(squares.sum() / u.size), desired_power, float(peak))
+    input_power = float(squares.sum() / u.size)
+    return Scale(taps, u.shape[1], input_power, desired_power, float(peak), _weakest_energy(u))
+
+
+def _weakest_energy(u: np.ndarray) -> float:
+    """The least squared singular value, but for those of channels that repeat others."""
+    values = np.linalg.svd(u * np.float64(1), compute_uv=False)
+    return float(values[values > _DEPENDENT * values[0]][-1] ** 2)
+
+
+def is_unit_free(spec: str, algorithm: Filter, options: argparse.Namespace) -> bool:
+    """Whether every setting that the user gave means the same in any units of the input."""
+    given = {_parse(setting)[0] for setting in _split(spec)[2]}
+    shortcuts = {name for name in _SHORTCUTS if getattr(options, name) is not None}
+    for key, field in _fields(algorithm):
+        owner = functools.reduce(getattr, key.split(".")[:-1], algorithm)
+        normalised = field.name == "step_size" and isinstance(owner, _NORMALISED)
+        if (key in given or field.name in shortcuts) and not normalised and field.name in _IN_UNITS:
+            return False
+    return True
 
 
 def _kalman(s: Scale) -> Filter:
-    tap_var = s.desired_power / s.energy
-    return filters.Kalman(1e-9 * tap_var, 1e-2 * s.desired_power, initial_var=100 * tap_var)
+    tap_var, noise_var = s.desired_power / s.energy, 1e-2 * s.desired_power
+    return filters.Kalman(1e-9 * tap_var, noise_var, noise_var / s.ridge(1e-4 * s.energy))
 
 
 def _nlms(s: Scale, step_size: float = 0.5) -> Filter:
@@ -94,8 +128,8 @@ DEFAULTS: dict[str, Callable[[Scale], Filter]] = {
     "lms": lambda s: filters.LMS(s.lms_step),
     "nlms": _nlms,
     "ap": lambda s: filters.AffineProjection(2, 0.5, 1e-2 * s.energy),
-    "rls": lambda s: filters.RLS(1.0, 1e-3 * s.input_power),
-    "qr-rls": lambda s: filters.QRRLS(1.0, 1e-6 * s.input_power),
+    "rls": lambda s: filters.RLS(1.0, s.ridge(1e-3 * s.input_power)),
+    "qr-rls": lambda s: filters.QRRLS(1.0, s.ridge(1e-6 * s.input_power)),
     "reduced-rank-rls": lambda s: filters.ReducedRankRLS(),
     "steepest-descent": lambda s: filters.SteepestDescent(1 / s.peak_energy),
     "kalman": _kalman,

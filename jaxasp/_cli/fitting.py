@@ -11,6 +11,7 @@ from jaxasp._filters import Filter, Fit
 from jaxasp._filters.base import hyperparameters
 
 _RUNAWAY = 1e4  # an error with this many times the desired signal's energy is no fit at all
+_ALIKE = 2.0  # inputs within this ratio of levels learn at much the same speed
 
 
 def add_filter_options(parser: argparse.ArgumentParser, taps: str, algorithm: str) -> Any:
@@ -37,6 +38,33 @@ def build(spec: str, u: np.ndarray, d: np.ndarray, taps: int, options: Any) -> F
         if np.ndim(value):
             raise ValueError(f"Give one value of {name}; only `jaxasp compare` sweeps a list.")
     return algorithm
+
+
+def balance(spec: str, u: np.ndarray, d: np.ndarray, taps: int, options: Any) -> np.ndarray:
+    """A factor for each input that brings it to the level of the loudest, so units do not matter.
+
+    Inputs that are alike stay as they are, and so do all if a setting depends on their units.
+    """
+    levels = np.hypot.reduce(np.abs(u), axis=0)
+    factors = levels.max(initial=0) / np.where(levels > 0, levels, np.inf)
+    if factors.max() <= _ALIKE:
+        return np.ones(len(levels))
+    if not algorithms.is_unit_free(spec, build(spec, u, d, taps, options), options):
+        note(
+            f"warning: the inputs differ in level by {factors.max():.3g} times, and your settings "
+            "are in their units, so the faint ones may be fitted badly. Leave those settings out."
+        )
+        return np.ones(len(levels))
+    return np.where(levels > 0, factors, 1)
+
+
+def unbalanced(weights: np.ndarray, factors: np.ndarray, taps: int) -> np.ndarray:
+    """The weights for the inputs as they were before ``balance``."""
+    row = np.tile(factors, taps)
+    if weights.size > row.size:  # a Volterra filter's, with a weight for each product
+        left, right = np.triu_indices(row.size)
+        row = np.concatenate([row, row[left] * row[right]])
+    return weights * row.reshape(weights.shape)
 
 
 def divergence(fit: Fit, desired_energy: float, error_energy: float) -> str | None:

@@ -59,19 +59,23 @@ def run(options: argparse.Namespace) -> int:
 
     with jax.enable_x64(True), progress_bar(len(d) * (1 + (split < len(d)))) as bar:
         whole = _prepare(u, d, len(d), options.demean)
-        algorithm = fitting.build(spec, *whole, taps, options)
-        warn_of_unstable_steps({spec: algorithm}, whole[0], taps)
-        fit, output = _fit(algorithm, *whole, taps, bar)
-        failure = fitting.divergence(fit, *map(fitting.energy, (whole[1], whole[1] - output)))
+        factors = fitting.balance(spec, *whole, taps, options)
+        balanced = whole[0] * factors, whole[1]
+        algorithm = fitting.build(spec, *balanced, taps, options)
+        warn_of_unstable_steps({spec: algorithm}, balanced[0], taps)
+        fit, output = _fit(algorithm, *balanced, taps, bar)
+        # While rows are as few as weights, a sound least-squares fit may predict wildly.
+        error = (whole[1] - output)[min(2 * weights, len(d) // 2) :]
+        failure = fitting.divergence(fit, fitting.energy(whole[1]), fitting.energy(error))
         # The held-out samples are marked as missing, so the weights stand still over them.
-        early, target = _prepare(u, d, split, options.demean)
+        early, target = _prepare(u * factors, d, split, options.demean)
         prediction = output
         if split < len(d) and known and failure is None:
             hidden = np.where(np.arange(len(d)) < split, target, np.nan)
             tester = fitting.build(spec, early[:split], target[:split], taps, options)
             prediction = _fit(tester, early, hidden, taps, bar)[1]
 
-    response = np.asarray(fit.weights)
+    response = fitting.unbalanced(np.asarray(fit.weights), factors, taps)
     response = response[:, 0] if response.shape[1:] == (1,) else response
     sound = failure is None
     report = {

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, energy
 from jaxasp._core.checks import check_number, check_size
-from jaxasp._core.pytree import static
+from jaxasp._core.pytree import select, static
 from jaxasp._filters import echo_path
 from jaxasp._filters.base import ChannelFilter, FilterState
 from jaxasp._filters.echo_path import Level, Path
@@ -120,7 +120,8 @@ class EchoCanceller(ChannelFilter):
         paths = _supervise(paths, energies, scale)
         steady, agile = paths.weights
         weights = (steady + _mix(energies) * (agile - steady)).ravel()
-        return FilterState(weights, Memory(paths, level, energies, drift)), output
+        learnt = FilterState(weights, Memory(paths, level, energies, drift))
+        return select(block.present.any(), learnt, state), output
 
 
 def _mix(energies: Array) -> Array:

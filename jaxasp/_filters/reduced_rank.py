@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_number
-from jaxasp._core.equation import matmul
+from jaxasp._core.equation import correct, matmul, residual
 from jaxasp._core.pytree import static
 from jaxasp._filters.base import Filter, FilterState
 from jaxasp._filters.pseudoinverse import pseudoinverse
@@ -39,4 +39,14 @@ class ReducedRankRLS(Filter):
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, RunningSum]:
         forgotten = (1 - self.forgetting) * state.memory.total
         gram = state.memory.plus(jnp.outer(row.conj(), row) - forgotten)
-        return matmul(pseudoinverse(gram.total, self.rank, self.threshold), row.conj()), gram
+        inverse = pseudoinverse(_without_faded_columns(gram.total), self.rank, self.threshold)
+        gain = matmul(inverse, row.conj())
+        # A faint column's gain takes up the rounding of the others, which a second step removes.
+        return correct(gain, inverse, residual(gain, gram.total, row.conj())), gram
+
+
+def _without_faded_columns(gram: Array) -> Array:
+    """After a silence, a delay line's older columns are too faint for even that step to mend."""
+    powers = jnp.diagonal(gram).real
+    audible = powers > float(jnp.finfo(gram.dtype).eps) ** 3 * powers.max()
+    return gram * (audible & audible[:, None])

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
+from jaxasp._cli.algorithms import DEFAULTS
 from jaxasp._cli.pair import resampled
 from jaxasp._files.reading.recording import in_memory
 
@@ -130,3 +132,62 @@ def test_the_hair_dryer(command, data):
     report = command(line, data / "daisy" / "dryer.dat").report
     assert (np.argmax(report["weights"]), round(max(report["weights"]), 3)) == (5, 0.142)
     assert round(report["fit_db"], 2) == 19.02
+
+
+@pytest.fixture
+def arm(command, data):
+    """A CD player's arm, from two drives to one position, in units of the caller's choice."""
+    *u, d, _ = np.loadtxt(data / "daisy" / "CD_player_arm.dat").T
+
+    def identify(options, units):
+        write(u=u[0] * units[0], v=u[1] * units[1], d=d)
+        result = command(f"identify a.csv --input u,v --desired d --taps 4 --json {options}")
+        assert result.code == 0, result.err
+        return result
+
+    return identify, np.array(asp.delay_rows(np.transpose(u), 4)), d
+
+
+@pytest.mark.parametrize("options", ["", "-a qr-rls", "-a reduced-rank-rls", "--forgetting 1"])
+@pytest.mark.parametrize("units", [(1e4, 1), (1e-6, 1e6)])
+def test_least_squares_on_real_inputs_in_any_units(arm, options, units):
+    identify, rows, d = arm
+    weights = np.multiply(identify(options, units).report["weights"], units)
+    assert_allclose(weights.ravel(), np.linalg.lstsq(rows, d)[0], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    ["nlms:step_size=0.2", *(name for name in DEFAULTS if name not in ("lattice-rls", "cma"))],
+)
+def test_every_algorithm_fits_alike_in_any_units(arm, spec):
+    identify, rows, _ = arm
+    outputs = []
+    for units in [(1e4, 1), (1e-3, 1e5)]:
+        weights, A = np.ravel(identify(f"-a {spec}", units).report["weights"]), rows * (4 * units)
+        if spec == "volterra":
+            left, right = np.triu_indices(8)
+            A = np.c_[A, A[:, left] * A[:, right]]
+        outputs.append(A @ weights)
+    assert_allclose(*outputs, atol=1e-6 * np.std(outputs))
+
+
+def test_a_given_regularization_is_ridge_regression_in_the_units_of_the_file(arm):
+    identify, rows, d = arm
+    result, A = identify("--regularization 2", (1, 1e-3)), rows * (4 * (1, 1e-3))
+    ridge = np.linalg.solve(A.T @ A + 2 * np.eye(8), A.T @ d)
+    assert_allclose(np.ravel(result.report["weights"]), ridge, atol=1e-9)
+    assert "differ in level" in result.err
+
+
+@pytest.mark.parametrize("options", ["", "-a qr-rls", "-a reduced-rank-rls"])
+@pytest.mark.parametrize("name", ["Norris", "Pontius", "Longley"])
+def test_the_certified_values_of_nist(command, data, name, options):
+    path = data / "nist" / f"{name}.dat"
+    certified = np.array(re.findall(r"^\s+B\d+\s+(\S+)", path.read_text(), re.MULTILINE), float)
+    y, *x = np.loadtxt(path, skiprows=60).T
+    A = np.vander(x[0], len(certified), True) if len(x) == 1 else np.column_stack([y**0, *x])
+    write(y=y, **{f"x{i}": column for i, column in enumerate(A.T)})
+    line = f"identify a.csv --desired y --taps 1 --holdout 0 --json {options} --input"
+    with_ones = command(f"{line} 2-{len(certified) + 1}").report["weights"]
+    assert_allclose(np.ravel(with_ones), certified, rtol=1e-4)

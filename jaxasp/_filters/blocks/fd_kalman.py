@@ -59,7 +59,9 @@ class FDKalman(OverlapSave):
         least = least_divisor(divide(expected, mean), spectrum, E, self.block_size)
         inverse = divide(1, jnp.maximum(expected, mean * least))
         following = P * (1 - explained * inverse * (present / 2))
-        drift = (power(W) + self._unexplained(P + power(W), heard, noise)) * (1 - self.transition**2)
+        drift = (power(W) + self._unexplained(P + power(W), heard, noise)) * (
+            1 - self.transition**2
+        )
         # In silence the weights do not shrink, so their doubt stops at their own size.
         drift = jnp.where(jnp.any(heard > 0), drift, jnp.clip(power(W) - P, 0, drift))
         following += jnp.where(present > 0, drift, 0)
