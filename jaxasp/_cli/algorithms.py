@@ -14,6 +14,7 @@ from jaxasp._filters.base import Filter, with_values
 
 SYNTAX = "NAME[:SETTING=VALUE...], as in nlms:step_size=0.2:regularization=1e-3"
 _SHORTCUTS = ("step_size", "forgetting", "regularization")
+_MOST_ROWS, _MOST_COLUMNS = 8192, 256  # of the sample whose singular values are taken
 _DEPENDENT = 1e-7  # a mix of channels this much weaker than another may be rounding in the file
 # Settings that are stated in the input's units, or that rank directions by their size in those.
 _IN_UNITS = {"step_size", "regularization", "leakage", "rank", "threshold", "input_scale"}
@@ -36,8 +37,10 @@ class Scale(NamedTuple):
 
     def ridge(self, usual: float) -> float:
         """The ``usual`` regularization, or less if that would bias a fit to similar channels."""
+        if self.taps == 1:
+            return min(usual, 1e-9 * self.weakest_energy)
         # The start of a delay line is ill-conditioned, and needs more to steady it.
-        return min(usual, (1e-6 if self.taps > 1 else 1e-9) * self.weakest_energy)
+        return min(usual, max(1e-6 * self.weakest_energy, 1e-10 * self.input_power))
 
     @property
     def size(self) -> int:
@@ -79,13 +82,25 @@ def measure(u: np.ndarray, d: np.ndarray, taps: int) -> Scale:
     peak = np.max(running[taps:] - running[:-taps])
     desired_power = float(np.nanmean(np.abs(d) ** 2)) or 1.0
     input_power = float(squares.sum() / u.size)
-    return Scale(taps, u.shape[1], input_power, desired_power, float(peak), _weakest_energy(u))
+    return Scale(
+        taps, u.shape[1], input_power, desired_power, float(peak), _weakest_energy(u, taps)
+    )
 
 
-def _weakest_energy(u: np.ndarray) -> float:
-    """The least squared singular value, but for those of channels that repeat others."""
-    values = np.linalg.svd(u * np.float64(1), compute_uv=False)
-    return float(values[values > _DEPENDENT * values[0]][-1] ** 2)
+def _weakest_energy(u: np.ndarray, taps: int) -> float:
+    """The least squared singular value of the rows, but for columns that repeat others."""
+    # For one input the lags are left out: there the usual ridge usefully quiets empty bands.
+    lags = taps if u.shape[1] > 1 and taps * u.shape[1] <= _MOST_COLUMNS else 1
+    times = np.flatnonzero(u.any(axis=1))
+    if not times.size:
+        return np.inf
+    stride = -(-len(times) // _MOST_ROWS)
+    index = times[::stride, None] - np.arange(lags)
+    rows = (u[np.maximum(index, 0)] * np.float64(1) * (index >= 0)[..., None]).reshape(
+        len(index), -1
+    )
+    values = np.linalg.svd(rows, compute_uv=False)
+    return stride * float(values[values > _DEPENDENT * values[0]][-1] ** 2)
 
 
 def is_unit_free(spec: str, algorithm: Filter, options: argparse.Namespace) -> bool:

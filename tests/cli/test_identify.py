@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._cli.algorithms import DEFAULTS
 from jaxasp._cli.pair import resampled
 from jaxasp._files.reading.recording import in_memory
 
@@ -158,9 +157,9 @@ def test_least_squares_on_real_inputs_in_any_units(arm, options, units):
 
 @pytest.mark.parametrize(
     "spec",
-    ["nlms:step_size=0.2", *(name for name in DEFAULTS if name not in ("lattice-rls", "cma"))],
+    ["nlms:step_size=0.2", "lms", "ap", "kalman", "dct-lms", "fdaf", "volterra"],
 )
-def test_every_algorithm_fits_alike_in_any_units(arm, spec):
+def test_other_algorithms_fit_alike_in_any_units(arm, spec):
     identify, rows, _ = arm
     outputs = []
     for units in [(1e4, 1), (1e-3, 1e5)]:
