@@ -57,7 +57,8 @@ class RLS(Filter):
         def fitted(part: Any) -> Any:
             return part.in_one_unit() if _is_root(part) and channels == 1 else part
 
-        return jax.tree.map(fitted, self.init(weights), is_leaf=_is_root)
+        state = super()._init_for(weights, columns, channels)
+        return jax.tree.map(fitted, state, is_leaf=_is_root)
 
     @staticmethod
     def inverse_correlation(state: Any) -> Array:
