@@ -4,7 +4,7 @@ A ridge that follows the first row keeps the first weights small, but swamps a c
 units, or the difference between two similar columns. One row cannot tell those from chance. So
 once there are enough rows, one column is reviewed at each step. If the ridge outweighs the data
 anywhere, it is taken out of each column in turn, as a row of negative weight, which leaves least
-squares. Reviews end when every column has passed, and cost nothing after that.
+squares. Reviews end when every column has passed, and cost little after that.
 """
 
 import jax.numpy as jnp

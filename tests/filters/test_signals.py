@@ -100,7 +100,7 @@ def test_the_manual_states_the_same_exceptions():
     stated = {}
     for names, *cells in re.findall(r"^\| (`.*) \| (Yes|No).* \| (Yes|No).* \|$", manual, re.M):
         kinds = {kind for kind, cell in zip(["level", "units"], cells, strict=True) if cell == "No"}
-        stated |= dict.fromkeys(re.findall(r"`(\w+)`", names), kinds)
+        stated |= dict.fromkeys(re.findall(r"`([A-Z]\w+)`", names), kinds)
     assert stated == {type(FILTERS[name].algorithm).__name__: x for name, x in EXCEPTIONS.items()}
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxasp as asp
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
-A = np.sin(np.arange(120.0).reshape(40, 3) ** 2)
+A = np.sin(np.arange(1.0, 121).reshape(40, 3) ** 2)
 B = A @ [1, 0.5, -1] + 0.1 * np.cos(np.arange(40))
 NESTED = asp.Combination(
     asp.Combination(asp.RLS(0.99), asp.QRRLS(0.99, 0.1)),

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.checks import check_number
-from jaxasp._filters.blocks.leakage import least_divisor
+from jaxasp._filters.blocks.leakage import least_divisor, line_shares
 from jaxasp._filters.blocks.overlap_save import OverlapSave, Spectra
 
 _SURPRISE = 10.0  # empirical: an error this many times the output's power may be a new plant
@@ -54,9 +54,10 @@ class FDKalman(OverlapSave):
         (P, noise), (X, W, E) = memory, spectra
         noise += (power(E) - present * noise) * (1 - self.smoothing)
         heard = power(X)
-        explained, spectrum, mean = P * heard, jnp.sum(heard, axis=(0, 1)), jnp.mean(P, axis=(0, 1))
+        explained, mean = P * heard, jnp.mean(P, axis=(0, 1))
         expected = jnp.sum(explained, axis=(0, 1)) + 2 * noise
-        least = least_divisor(divide(expected, mean), spectrum, E, self.block_size)
+        lines = line_shares(jnp.sum(heard, axis=(0, 1)), frames=heard[..., 0].size)
+        least = least_divisor(divide(expected, mean), lines, E, self.block_size)
         inverse = divide(1, jnp.maximum(expected, mean * least))
         following = P * (1 - explained * inverse * (present / 2))
         drift = (power(W) + self._unexplained(P + power(W), heard, noise)) * (

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.checks import check_number
-from jaxasp._filters.blocks.leakage import least_divisor
+from jaxasp._filters.blocks.leakage import least_divisor, line_shares
 from jaxasp._filters.blocks.overlap_save import OverlapSave, Spectra
 
 
@@ -46,5 +46,6 @@ class FDAF(OverlapSave):
         latest = jnp.sum(power(spectra.inputs), axis=(0, 1))
         smoothed = memory + (latest - memory) * (1 - self.smoothing)
         norm = jnp.maximum(smoothed + self.regularization, latest * self.step_size)
-        norm = jnp.maximum(norm, least_divisor(norm, norm, spectra.error, self.block_size))
+        least = least_divisor(norm, line_shares(norm), spectra.error, self.block_size)
+        norm = jnp.maximum(norm, least)
         return spectra.inputs.conj() * divide(self.step_size, norm) * spectra.error, smoothed

@@ -12,23 +12,25 @@ from jax import Array
 from jaxasp._core.arrays import divide, power
 
 _LINE = 30.0  # empirical: noise seldom lifts a bin to this many times the bins' geometric mean
+_FEW = 10  # empirical: with fewer values than this behind it, that mean is itself erratic
 
 
-def least_divisor(divisor: Array, input_power: Array, error: Array, block: int) -> Array:
+def least_divisor(divisor: Array, lines: Array, error: Array, block: int) -> Array:
     """A floor under each bin's ``divisor``, the inverse of its step. It is 0 with no lines.
 
-    A line's divisor spreads as its error leaks. That slows the bins nearby, so it applies only
-    as far as the error is in the lines.
+    ``lines`` is from ``line_shares``. A line's divisor spreads as its error leaks. That slows the
+    bins nearby, so it applies only as far as the error is in the lines.
     """
-    lines, error_power = _line_shares(input_power), power(error)
+    error_power = power(error)
     in_lines = divide(jnp.sum(lines * error_power), jnp.sum(error_power))
     return in_lines * _leaked(lines * divisor, 2 * block)
 
 
-def _line_shares(powers: Array) -> Array:
-    """How much of each bin's power stands far above the rest of the spectrum."""
+def line_shares(powers: Array, frames: float = np.inf) -> Array:
+    """How much of each bin's power stands far above the rest, in a sum of ``frames`` spectra."""
+    height = _LINE * (1 + (_FEW / (frames * len(powers))) ** 2)
     powers += jnp.finfo(powers.dtype).tiny ** 0.5
-    return jnp.maximum(1 - _LINE * jnp.exp(jnp.mean(jnp.log(powers))) / powers, 0)
+    return jnp.maximum(1 - height * jnp.exp(jnp.mean(jnp.log(powers))) / powers, 0)
 
 
 def _leaked(lines: Array, points: int) -> Array:
