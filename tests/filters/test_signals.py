@@ -14,7 +14,7 @@ import jaxasp as asp
 TAPS, STEPS, CHUNKS = 4, 1503, 8  # as in the contract suite, to share its compilations
 PLANT, NOISE = np.array([0.7, -0.5, 0.3, 0.4]), 1e-3
 TIME = np.arange(STEPS * CHUNKS)
-LATE, MIDDLE = TIME >= len(TIME) // 2, np.isin(TIME // STEPS, range(2, 7))
+LATE, MIDDLE = len(TIME) // 2 <= TIME, np.isin(TIME // STEPS, range(2, 7))
 
 
 def rms(x):
