@@ -107,7 +107,19 @@ class _Lanes(NamedTuple):
                 return self.product(eqn, *values)
             case "scan":
                 return self.scan(eqn, values)
+            case "cond" if values[0].batched:
+                return self.cond(eqn, *values)
         return None
+
+    def cond(self, eqn: Any, index: _Value, *operands: _Value) -> list[Array]:
+        """Every branch and a selection, as in ``vmap``, unless all lanes take the first."""
+        inner, branches = self._replace(fuse=_as_it_is), eqn.params["branches"]
+
+        def every() -> list[Array]:
+            results = zip(*(inner.run(branch, operands) for branch in branches), strict=True)
+            return [lax.select_n(jnp.broadcast_to(index.array, xs[0].shape), *xs) for xs in results]
+
+        return lax.cond(index.array.any(), every, lambda: inner.run(branches[0], operands))
 
     def product(self, eqn: Any, *values: _Value) -> Array | None:
         """A contraction over one axis, as a multiplication and a sum."""

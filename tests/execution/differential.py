@@ -10,11 +10,11 @@ import json
 import sys
 import traceback
 
-import generated
 import jax
 import jax.numpy as jnp
 import numpy as np
 from catalogue import FILTERS
+from execution import generated
 from numpy.testing import assert_allclose
 
 import jaxasp as asp

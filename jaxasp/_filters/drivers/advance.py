@@ -13,6 +13,7 @@ from jaxasp._filters.base import Filter, FilterState
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import Fit, Stream, watch
 from jaxasp._filters.inputs import as_channels
+from jaxasp._filters.old_memory import upgraded
 
 
 def advance(
@@ -89,7 +90,8 @@ def start(algorithm: Filter, like: Array, taps: int | None, weights: Any, past: 
 
 def _conform(stream: Stream, fresh: Stream) -> Stream:
     """A user's stream in this call's dtype, once it is known to fit."""
-    leaves = jax.tree.leaves(stream.replace(algorithm=fresh.algorithm))
+    memory = upgraded(stream.memory, fresh.memory)
+    leaves = jax.tree.leaves(stream.replace(algorithm=fresh.algorithm, memory=memory))
     wanted, structure = jax.tree.flatten(fresh)
     if [*map(_stored_shape, leaves)] != [*map(_stored_shape, wanted)]:
         raise ValueError(
