@@ -8,14 +8,11 @@ Bytecode is always at hand and is what really runs, but it differs between versi
 So the source, where it can be found, gets a digest too.
 """
 
-import ast
 import dataclasses
-import dis
 import functools
 import hashlib
 import inspect
 import sys
-import textwrap
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -23,13 +20,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxasp._core import python_code
 from jaxasp._core.fields import key_as_words
 from jaxasp._core.pytree import Pytree
 
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
 _FOUNDATIONS = frozenset({"jax", "jaxasp", "jaxlib", "numpy", "scipy"})
-# These differ with the layout of the lines, and between a script and a notebook.
-_INCIDENTAL = {"EXTENDED_ARG", "NOP", "NOT_TAKEN", "PUSH_NULL"}
 _NOT_RUN = {"check", "__repr__", "__str__"}
 
 
@@ -127,29 +123,27 @@ class _Reader:
         """Methods and class constants. Defaults are left out: the settings hold their values."""
         skipped = _NOT_RUN | set(getattr(kind, "__dataclass_fields__", ()))
         for base in filter(self._is_users, kind.__mro__):
-            for name, member in sorted(vars(base).items()):
+            members = {name: getattr(x, "__func__", x) for name, x in sorted(vars(base).items())}
+            uses = [python_code.uses(x.__code__) for x in members.values() if inspect.isfunction(x)]
+            for name, member in members.items():
                 special = name.startswith("__") and name not in ("__call__", "__post_init__")
-                if not special and name not in skipped:
-                    yield getattr(member, "__func__", member)
+                written = any(use.writes(name, member) for use in uses)
+                if not (special or written or name in skipped):
+                    yield member
 
     def _function(self, function: Any) -> Iterator[Any]:
         """Note a function's code, and give the values that it names."""
         code = function.__code__
-        self.codes.append(_instructions(code))
-        self.sources.append(_syntax(code, code.co_filename))
-        steps = [step for inner in _with_inner(code) for step in dis.get_instructions(inner)]
-        names = {step.argval for step in steps if isinstance(step.argval, str)}
-        loaded = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
-        scope = {name: function.__globals__.get(name) for name in loaded} | _cells(function)
-        # What a function writes to, such as a count of its calls, is no part of its meaning.
-        written = {s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-        mutates = "append" in names or any(step.opname == "STORE_SUBSCR" for step in steps)
+        self.codes.append(python_code.instructions(code))
+        self.sources.append(python_code.syntax(code, code.co_filename))
+        uses = python_code.uses(code)
+        scope = {name: function.__globals__.get(name) for name in uses.loaded} | _cells(function)
         for name, value in sorted(scope.items()):
-            if name in written or (mutates and isinstance(value, list | dict)):
+            if uses.writes(name, value):
                 continue
             if isinstance(value, types.ModuleType):
                 members = vars(value) if self._is_users(value) else {}
-                yield from (members[member] for member in sorted(names & members.keys()))
+                yield from (members[member] for member in sorted(uses.names & members.keys()))
             elif name in code.co_freevars and callable(value) and not self._is_users(value):
                 yield from (getattr(value, "__name__", None), value)
             else:
@@ -180,53 +174,3 @@ def _package(thing: Any) -> str:
 def _cells(function: Any) -> dict[str, Any]:
     cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
     return {name: cell.cell_contents for name, cell in cells if cell != types.CellType()}
-
-
-def _with_inner(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _with_inner(constant)
-
-
-@functools.lru_cache(1024)
-def _instructions(code: types.CodeType) -> list[Any]:
-    steps = [step for step in dis.get_instructions(code) if step.opname not in _INCIDENTAL]
-    offsets = [step.offset for step in steps]
-
-    def argument(step: dis.Instruction) -> Any:
-        if isinstance(step.argval, types.CodeType):
-            return _instructions(step.argval)
-        if step.opcode in dis.hasjrel:
-            return sum(offset < step.argval for offset in offsets)
-        if step.opname == "KW_NAMES":
-            return code.co_consts[step.arg or 0]
-        return sorted(map(repr, step.argval)) if isinstance(step.argval, frozenset) else step.argval
-
-    listed = [(step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), argument(step)) for step in steps]
-    return [code.co_varnames[: code.co_argcount], *listed]
-
-
-@functools.lru_cache(1024)
-def _syntax(code: types.CodeType, file: str) -> Any:
-    """A function's source as plain data, or None if it has none."""
-    if file == "<string>":  # from `exec`, for which `inspect` may find other text
-        return None
-    try:
-        return _plain(ast.parse(textwrap.dedent(inspect.getsource(code))))
-    except (OSError, SyntaxError, TypeError):
-        return None
-
-
-def _plain(node: Any) -> Any:
-    """A syntax tree less its docstrings, and the empty fields that each Python adds."""
-    if isinstance(node, list):
-        return [_plain(item) for item in node if not _is_docstring(item)]
-    if not isinstance(node, ast.AST):
-        return node
-    parts = [(name, _plain(part)) for name, part in ast.iter_fields(node) if part not in (None, [])]
-    return type(node).__name__, parts
-
-
-def _is_docstring(node: Any) -> bool:
-    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

@@ -24,8 +24,9 @@ def wiener(
     the largest (Eq. 56). With a lower ``rank`` alone, the threshold is ``4 n`` times the dtype's
     epsilon. With neither, it drops only what rounding hides, whatever the units of each column.
 
-    >>> asp.wiener([[4, 0], [0, 1]], [2, 3]), asp.wiener([[4, 0], [0, 1]], [2, 3], rank=1)
-    (Array([0.5, 3. ], dtype=float32), Array([0.5, 0. ], dtype=float32))
+    >>> R, p = [[4, 0], [0, 1]], [2, 3]
+    >>> print(asp.wiener(R, p).round(4), abs(asp.wiener(R, p, rank=1)).round(4))
+    [0.5 3. ] [0.5 0. ]
     """
     matrix, vector = as_floats(R=R, p=p)
     vector = vector[:, 0] if vector.shape[1:] == (1,) else vector

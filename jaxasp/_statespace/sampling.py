@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxasp._core.checks import check_instance
 from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import Pytree
+from jaxasp._execution.purity import FROM_THE_KEY, trace_pure
 from jaxasp._statespace import data, fields
 from jaxasp._statespace.covariance import log_normal
 from jaxasp._statespace.models import GaussianModel, call, vector
@@ -91,6 +92,7 @@ def _noise(key: Array, root: Array, count: int) -> Array:
 
 
 def _draws(name: str, function: Any, key: Array, count: int, *cloud: Array) -> Array:
+    trace_pure(name, FROM_THE_KEY, function, key, *(states[0] for states in cloud))
     values = jax.vmap(lambda *each: jnp.atleast_1d(jnp.asarray(function(*each))))(
         jax.random.split(key, count), *cloud
     )

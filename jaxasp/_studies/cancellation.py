@@ -28,7 +28,7 @@ class NoiseCancellation(Stationary):
         path: The impulse response from the reference to the noise.
         frequency: The tone's, in cycles a sample.
 
-    >>> asp.NoiseCancellation(taps=2, snr_db=-10, path=[3, 1]).minimum_mse
+    >>> round(asp.NoiseCancellation(taps=2, snr_db=-10, path=[3, 1]).minimum_mse, 6)
     1.0
     """
 

@@ -71,6 +71,20 @@ def _on_types(call: Any, structure: Any, types: Any, default_float: Any, /, **st
     return call(*jax.tree.unflatten(structure, types), **statics)
 
 
+@functools.lru_cache(256)
+def _last_compiled(structure: Any) -> dict[str, Any]:
+    return {}
+
+
+def forget_if_edited(value: Any, code: dict[str, Any]) -> None:
+    """JAX knows a trace by its class, which a notebook may edit in place or give a new global."""
+    last = _last_compiled(jax.tree.structure(value))
+    if last and last != code:
+        jax.clear_caches()
+        _on_types.cache_clear()
+    last.update(code)
+
+
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _initial(algorithm: Filter, trial: Trial, devices: int, width: int) -> batch.Running:
     return jax.tree.map(

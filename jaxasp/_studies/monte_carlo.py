@@ -18,7 +18,7 @@ from jaxasp._execution.sharding import from_all_hosts
 from jaxasp._execution.unstable import tracing
 from jaxasp._filters.base import Filter
 from jaxasp._studies import bands, storage
-from jaxasp._studies.engine import Engine, Totals, add
+from jaxasp._studies.engine import Engine, Totals, add, forget_if_edited
 from jaxasp._studies.grid import expand
 from jaxasp._studies.problem import MOST_TRIALS, Problem, check_seed
 from jaxasp._studies.results import Curves, Study
@@ -90,13 +90,15 @@ def monte_carlo(
     grids = {name: expand(algorithm) for name, algorithm in named.items()}
     filters = [algorithm for _, points in grids.values() for algorithm in points]
     sizes = {"steps": int(steps), "seed": int(seed), "every": int(every)}
+    parts = {f"algorithms.{name}": value for name, value in named.items()} | {"problem": problem}
+    code = {name: fingerprint(part) for name, part in parts.items()}
+    for name, part in parts.items():
+        forget_if_edited(part, code[name])
     engine = Engine(filters, problem, trials=int(trials), record=record, **sizes)
     settings = describe(
         {"algorithms": named, "problem": problem, "record": engine.record, "dtype": engine.dtype}
     )
     settings |= sizes
-    code = {f"algorithms.{name}": fingerprint(algorithm) for name, algorithm in named.items()}
-    code["problem"] = fingerprint(problem)
     done, totals = _starting_point(settings, code, trials, resume, checkpoint)
 
     def result() -> Study:

@@ -10,6 +10,7 @@ from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._filters.base import Filter
 from jaxasp._filters.inputs import check_signal, checked_desired
 from jaxasp._studies.problem import MOST_TRIALS, Problem, check_seed
+from jaxasp._studies.vetting import vet_problem
 from jaxasp._tuning.search import Split, Tuned, search
 from jaxasp._tuning.trials import Recording
 
@@ -55,6 +56,7 @@ def tune(
     if trials > 2**32 - MOST_TRIALS or steps >= 2**30:
         raise ValueError("At most 2**24 trials of under 2**30 steps can be tuned on.")
     check_seed(seed)
+    vet_problem(problem._for_steps(steps), steps=steps, many=trials > 1)
     fresh = np.arange(trials, dtype=np.uint32)
     scored = _first_scored(burn_in, steps), steps
     # Tuning takes the indices that no study can reach.

@@ -130,7 +130,7 @@ def test_the_hair_dryer(command, data):
     line = "identify --input 1 --desired 2 --taps 32 --demean --algorithm rls --json"
     report = command(line, data / "daisy" / "dryer.dat").report
     assert (np.argmax(report["weights"]), round(max(report["weights"]), 3)) == (5, 0.142)
-    assert round(report["fit_db"], 2) == 19.02
+    assert report["fit_db"] == pytest.approx(19.02, abs=0.005)
 
 
 @pytest.fixture

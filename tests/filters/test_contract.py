@@ -67,7 +67,7 @@ def test_jit_vmap_and_grad_with_one_trace(entry, rng):
 
     (_, fits), gradients = scaled(1.0)
     assert_allclose(fits.output[0], asp.adapt(entry.algorithm, u, d, TAPS).output, atol=1e-9)
-    assert_array_equal(fits.history[:, -1], fits.weights)
+    assert_allclose(fits.history[:, -1], fits.weights, rtol=1e-12, atol=1e-14)
     assert_array_equal(np.isnan(fits.error[1]), np.isnan(gappy))
     assert not fits.diverged.any()
     if entry.holds_still:

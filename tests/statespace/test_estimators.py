@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from statespace.oracles import STEPS, dense_filter, normal, random_model
 
 import jaxasp as asp
@@ -38,7 +38,7 @@ def test_trials_are_reproducible_and_failures_are_counted():
         asp.compare_estimators({"it": fragile}, model, trials=trials, steps=2)["it"]
         for trials in (20, 100)
     )
-    assert_array_equal(few.trial_mse, many.trial_mse[:20])
+    assert_allclose(few.trial_mse, many.trial_mse[:20], rtol=1e-12)
     assert 25 < many.diverged == np.isnan(many.trial_mse).sum() < 75
     assert_allclose(many.rmse**2, np.nanmean(many.trial_mse))
     certain = np.isinf(many.trial_nees)

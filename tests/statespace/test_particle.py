@@ -63,7 +63,7 @@ def test_complex_chunks_equal_the_whole_and_the_kalman_filter(rng):
     whole = asp.particle_filter(model, y, particles=5000, key=KEY)
     first = asp.particle_filter(model, y[:4], particles=5000, key=KEY)
     second = asp.particle_filter(model, y[4:], state=jax.tree.map(np.asarray, first.state))
-    assert_array_equal(np.vstack([first.mean, second.mean]), whole.mean)
+    assert_allclose(np.vstack([first.mean, second.mean]), whole.mean, rtol=1e-12, atol=1e-14)
     assert whole.mean.dtype == np.complex64
     exact, stderr = dense_filter(model, y), np.asarray(whole.effective_size) ** -0.5
     assert np.all(

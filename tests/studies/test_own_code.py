@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib.util
 import sys
+import types
 import warnings
 from pathlib import Path
 
@@ -42,6 +43,16 @@ def from_a_fixed_seed(self, key, steps):
 def test_a_draw_from_numpy_is_refused(draw):
     with pytest.raises(ValueError, match=r"Mine.draw .*every trial.*jax.random.normal\(key"):
         asp.monte_carlo(asp.LMS(), with_draw(draw), 200, 10)
+
+
+def test_tuning_and_a_particle_filter_refuse_it_too():
+    with pytest.raises(ValueError, match=r"Mine.draw gives other numbers"):
+        asp.tune(asp.LMS(), with_draw(noise_from_numpy), trials=8, steps=10)
+    model = asp.SampledModel(
+        jax.random.normal, lambda key, x: x + np.random.normal(), lambda y, x: -((y - x) ** 2)
+    )
+    with pytest.raises(ValueError, match="sample_transition gives other numbers"):
+        asp.particle_filter(model, [1.0, 2.0], particles=8, key=jax.random.key(0))
 
 
 def test_a_gain_that_draws_from_numpy_is_refused():
@@ -152,6 +163,21 @@ def test_what_counts_as_an_edit(script, old, new, edited):
     assert was_edited(before, after) is was_edited(on_another_python(before), after) is edited
 
 
+def test_counts_of_calls_are_no_edit():
+    calls, table, holder = 0, {"calls": 0}, types.SimpleNamespace(calls=0)
+
+    class Counted(asp.Filter):
+        total = 0
+
+        def gain(self, state, row, error):
+            nonlocal calls
+            calls, table["calls"], holder.calls, Counted.total = [calls + 1] * 4
+
+    before = fingerprint(Counted())
+    Counted().gain(None, None, None)
+    assert calls == 1 and fingerprint(Counted()) == before
+
+
 def test_an_edit_inside_a_wrapper_or_to_an_optimiser_counts(script):
     def differ(first, second):
         return was_edited(fingerprint(first), fingerprint(second))
@@ -173,6 +199,14 @@ def test_a_checkpoint_is_refused_after_an_edit_and_kept(script, tmp_path):
             asp.monte_carlo(edited.Mine(), edited.Scene(), 16, 10, checkpoint=path)
     assert path.read_bytes() == before
     assert asp.monte_carlo(first.Mine(), first.Scene(), 16, 10, checkpoint=path).trials == 16
+
+
+def test_a_study_follows_a_global_that_has_changed(script):
+    own = script()
+    assert asp.monte_carlo(own.Mine(), own.Scene(), 8, 10)["Mine"].mse[-1] > 0
+    own.TABLE = np.zeros(2)
+    still = asp.monte_carlo([own.Mine(), asp.LMS(0)], own.Scene(), 8, 10)
+    assert_allclose(still["Mine"].mse, still["LMS"].mse)
 
 
 def test_code_with_no_source_is_known_by_its_bytecode():
