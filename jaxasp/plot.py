@@ -46,7 +46,9 @@ def learning_curves(
     _frame(ax, drawn)
     drawn.trials.add(study.trials)
     drawn.steps = max(drawn.steps, study.steps)
-    ax.set(xlabel="Step", ylabel=f"{_AXES[curve]} (dB)", xlim=(0, max(drawn.steps - 1, 1)))
+    drawn.curves.add(curve)
+    shown = ", ".join(words for name, words in _AXES.items() if name in drawn.curves)
+    ax.set(xlabel="Step", ylabel=f"{shown} (dB)", xlim=(0, max(drawn.steps - 1, 1)))
     counts = " or ".join(map(str, sorted(drawn.trials)))
     doubt = " (unreliable where hatched)" if drawn.hatched else ""
     ax.set_title(f"Mean of {counts} trials, with 95% bands{doubt}")
@@ -62,6 +64,7 @@ class _Drawn:
     """What earlier studies left on some axes, so that a later one adds to it."""
 
     trials: set[int] = dataclasses.field(default_factory=set)
+    curves: set[str] = dataclasses.field(default_factory=set)
     steps: int = 0
     hatched: bool = False
     names: dict[str, str] = dataclasses.field(default_factory=dict)  # by their escaped form

@@ -11,6 +11,7 @@ So the source, where it can be found, gets a digest too.
 import dataclasses
 import functools
 import hashlib
+import importlib.util
 import inspect
 import sys
 import types
@@ -50,6 +51,11 @@ def _digest(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
+def _contents(array: np.ndarray) -> Any:
+    data = str(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
+    return array.shape, hashlib.sha256(data).hexdigest()
+
+
 class _Reader:
     """Collects what it reaches, in an order that is the same in any process."""
 
@@ -64,10 +70,9 @@ class _Reader:
         """Numbers count only if code has ``named`` them. In fields they are settings."""
         if isinstance(value, bool | int | float | complex | str | bytes | types.NoneType):
             self.values += [value] if named else []
-        elif isinstance(value, np.ndarray | np.generic | jax.Array):
-            array = np.asarray(key_as_words(value)) if named else None
-            if array is not None and not array.dtype.hasobject:
-                self.values.append((array.shape, hashlib.sha256(array.tobytes()).hexdigest()))
+        elif hasattr(type(value), "__array__"):  # also a pandas table, or a polynomial
+            if named and not isinstance(value, jax.core.Tracer):
+                self.values.append(_contents(np.asarray(key_as_words(value))))
         elif isinstance(value, list | tuple) and not hasattr(value, "_fields"):
             self._read_once(value, value, named)
         else:
@@ -138,6 +143,7 @@ class _Reader:
         self.sources.append(python_code.syntax(code, code.co_filename))
         uses = python_code.uses(code)
         scope = {name: function.__globals__.get(name) for name in uses.loaded} | _cells(function)
+        scope |= {f"import {name}": _local_module(name) for name in uses.imported}
         for name, value in sorted(scope.items()):
             if uses.writes(name, value):
                 continue
@@ -169,6 +175,17 @@ def _package(thing: Any) -> str:
     if isinstance(thing, types.FunctionType):  # `functools.wraps` rewrites `__module__`
         module = thing.__globals__.get("__name__", "")
     return str(module or getattr(thing, "__module__", "")).partition(".")[0]
+
+
+def _local_module(name: str) -> Any:
+    """A module of the user's that a function imports as it runs; None for an installed one."""
+    package = name.partition(".")[0]
+    try:
+        found = package not in sys.stdlib_module_names and importlib.util.find_spec(package)
+        is_local = found and found.origin and "-packages" not in found.origin
+        return importlib.import_module(name) if is_local else None
+    except (ImportError, ValueError):  # a relative import, or one that is never reached
+        return None
 
 
 def _cells(function: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a Python function does, as plain data: its instructions, its syntax and the names it uses."""
+"""A Python function as plain data: its instructions, its syntax and the names that it uses."""
 
 import ast
 import dis
@@ -19,6 +19,7 @@ class Uses(NamedTuple):
     names: frozenset[str]
     loaded: frozenset[str]  # the globals
     stored: frozenset[str]  # globals, enclosing variables and attributes
+    imported: frozenset[str]
     changes_items: bool
 
     def writes(self, name: str, value: Any) -> bool:
@@ -39,7 +40,7 @@ def uses(code: types.CodeType) -> Uses:
     names = frozenset(step.argval for step in steps if isinstance(step.argval, str))
     changes_items = "append" in names or bool(named_by("STORE_SUBSCR"))
     stored = named_by("STORE_GLOBAL", "STORE_ATTR") | named_by("STORE_DEREF") & {*code.co_freevars}
-    return Uses(names, named_by("LOAD_GLOBAL"), stored, changes_items)
+    return Uses(names, named_by("LOAD_GLOBAL"), stored, named_by("IMPORT_NAME"), changes_items)
 
 
 def _with_inner(code: types.CodeType) -> Iterator[types.CodeType]:

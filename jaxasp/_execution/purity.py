@@ -23,7 +23,7 @@ def trace_pure(name: str, remedy: str, function: Callable[..., Any], *args: Any)
     if _numbers(first) != _numbers(second):
         raise ValueError(
             f"{name} gives other numbers each time it is traced, as it would with np.random. JAX "
-            f"traces it once, so every trial would get the same ones. {remedy}"
+            f"traces it once, so every trial and every step would get the same ones. {remedy}"
         )
     return first
 

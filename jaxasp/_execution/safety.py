@@ -9,9 +9,9 @@ from jaxasp._execution import jaxprs
 
 _ELEMENTWISE = """
     abs add add_any and ceil clamp complex conj convert_element_type cos div eq exp floor ge gt
-    imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow real rem
-    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
-    stop_gradient sub tanh xor
+    imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or
+    pow real rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    sqrt square stop_gradient sub tanh xor
 """
 _STRUCTURAL = """
     bitcast_convert_type broadcast_in_dim concatenate cond copy dot_general dynamic_slice

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasp._core.fields import is_key
+from jaxasp._execution.purity import trace_pure
 
 _TRACED = (
     "In {}, the data and every field that is not asp.static() are traced: use jax.numpy and "
@@ -168,6 +169,18 @@ def _as_tuples(shapes: Any) -> Any:
     if isinstance(shapes, list | tuple):
         return tuple(map(_as_tuples, shapes))
     return jax.tree.flatten(shapes)
+
+
+def trace_step(algorithm: Any, state: Any, taps: int, channels: int) -> Any:
+    """The jaxpr of one step, once it is known to take no random numbers from outside JAX."""
+
+    def step(algorithm: Any, state: Any) -> Any:
+        block, dtype = algorithm._block_size(), state.weights.dtype
+        shapes = [(taps - 1 + block, channels), (block,)] if block > 1 else [(taps * channels,), ()]
+        return algorithm.step(state, *(jnp.zeros(shape, dtype) for shape in shapes))
+
+    remedy = "Keep a JAX key in the filter's memory, and split it at each step."
+    return trace_pure(type(algorithm).__name__, remedy, step, algorithm, state)
 
 
 def with_lasting_types(algorithm: Any, state: Any, columns: int) -> Any:

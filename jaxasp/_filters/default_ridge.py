@@ -16,11 +16,14 @@ from jaxasp._filters.base import FilterState
 from jaxasp._filters.inverse_root import RELATIVE_RIDGE, faintest
 
 # These are empirical.
-_SMALL_ENTRY = 1e-4  # an entry below this share of its row is seldom so by chance
+# By bits of precision: the ridge would hide an entry below this share of its row in rounding.
+_SMALL_ENTRY = {32: 1e-4, 64: 1e-7}
+_BEYOND_CHANCE = 1e-2  # times that share
 _SPARE_ROWS = 2  # with fewer rows than this beyond the unknowns, a fit is often ill-conditioned
 _HARMFUL = 100 * RELATIVE_RIDGE  # a ridge that counts for this share of a row is no longer slight
 _ROUNDING = 1e3  # epsilons that may have gathered in P
 _LEAST = 16  # epsilons of a column's power that stay, for columns that depend on others
+_CREST = 1e3  # a peak more than this many times a later power is taken for a click
 
 
 def tend(state: FilterState, row: Array) -> FilterState:
@@ -33,7 +36,7 @@ def tend(state: FilterState, row: Array) -> FilterState:
     ridge = ridge._replace(turn=turn, last=jnp.where(turn < 0, row.size - 1, ridge.last))
     state = state._replace(memory=state.memory._replace(ridge=ridge))
     due = jnp.any(new) | (jnp.any(heard) & (turn >= 0) & (turn <= ridge.last))
-    return lax.cond(due, lambda s: _review(_admit(s, row, new)), lambda s: s, state)
+    return lax.cond(due, lambda s: _review(_admit(s, row, new), row), lambda s: s, state)
 
 
 def _admit(state: FilterState, row: Array, new: Array) -> FilterState:
@@ -44,7 +47,10 @@ def _admit(state: FilterState, row: Array, new: Array) -> FilterState:
     # A far smaller column starts with less, or rounding would lose its first rows. Still less
     # would give it a huge weight, and a burst of error if it was small only by chance.
     share = divide(sqrt(power(row)), sqrt(energy(row)))
-    own = jnp.maximum(usual * jnp.where(share < _SMALL_ENTRY, share, 1), faintest(row))
+    small = _SMALL_ENTRY[jnp.finfo(row.dtype).bits]
+    # Far below that, chance is ruled out, and the ridge follows the column's own power.
+    lower = share * jnp.minimum(share / (_BEYOND_CHANCE * small), 1)
+    own = jnp.maximum(usual * jnp.where(share < small, lower, 1), faintest(row))
     lowered = new & (own < strength)
     factor = jnp.sqrt(jnp.where(lowered, strength, 1)) * lax.rsqrt(jnp.where(lowered, own, 1))
     ridge = ridge._replace(strength=jnp.where(lowered, own, strength))
@@ -52,7 +58,7 @@ def _admit(state: FilterState, row: Array, new: Array) -> FilterState:
     return FilterState(state.weights, memory)
 
 
-def _review(state: FilterState) -> FilterState:
+def _review(state: FilterState, row: Array) -> FilterState:
     """Check the ridge of one column, and take it out if any has proved harmful."""
     root, probe, level, ridge = state.memory
     size, eps = len(root), float(jnp.finfo(root.dtype).eps)
@@ -63,7 +69,12 @@ def _review(state: FilterState) -> FilterState:
 
     f = matmul(chosen.astype(root.dtype), root)
     direction, variance = matmul(root, f.conj()), energy(f)  # this column of P, and its diagonal
-    strength, least = pick(ridge.strength), _LEAST * eps * pick(level)
+    # One loud row, such as a click at the start, must not pass for the column's usual power.
+    latest = pick(power(row))
+    usual = jnp.where(
+        latest > faintest(row), jnp.minimum(pick(level), _CREST * latest), pick(level)
+    )
+    strength, least = pick(ridge.strength), _LEAST * eps * usual
 
     # The ridge's share of all that is known of this weight. The part of it that competes with no
     # data does no harm: where columns depend on each other, it picks the answer of least norm.

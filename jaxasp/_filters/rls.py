@@ -20,8 +20,8 @@ class RLS(Filter):
 
     ``P`` starts at ``I / regularization``, so with ``λ = 1`` the weights are those of ridge
     regression. The default regularization is 1e-4 times the energy of the first nonzero row,
-    which suits any signal scale. If that proves to bend the weights, as it does where columns
-    or channels differ in units, it is taken out again, which leaves least squares.
+    which follows the signal's scale. If that proves to bend the weights, as it does where
+    columns or channels differ in units, it is taken out again, which leaves least squares.
 
     It is stable for ``0 < λ ≤ 1``. ``P`` is kept as a square root, and directions that silence
     or a tone leave unexcited stop being forgotten before they can overflow. A step costs O(n²).

@@ -19,7 +19,7 @@ from jaxasp._filters.base import Filter, FilterState
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import BLOW_UP
 from jaxasp._filters.inputs import as_channels
-from jaxasp._studies.moments import Moments, over_lanes
+from jaxasp._studies.moments import Scaled, over_lanes
 from jaxasp._studies.problem import Problem, Trial, moves, trial_key
 
 NEEDS = {"excess_mse": "noise", "msd": "plant"}  # the part of a trial that a record needs
@@ -68,7 +68,7 @@ def row_layout(trial: Trial) -> tuple[int, int | None]:
     """The length of a row, and the input's channels: None for rows with no delay line."""
     if trial.rows is not None:
         return trial.rows.shape[1], None
-    channels = trial.input.size // len(trial.desired)  # type: ignore[union-attr]
+    channels = trial.input.size // trial.desired.size  # type: ignore[union-attr]
     return trial.past.size + channels, channels  # type: ignore[union-attr]
 
 
@@ -91,7 +91,7 @@ def advance(
     *,
     layout: Layout,
     build: Builder,
-) -> tuple[Running, dict[str, Moments], Array]:
+) -> tuple[Running, dict[str, Scaled], Array]:
     """Filter one chunk. Returns the new state, the curves' moments, and how many trials diverged.
 
     Lanes that are not ``counted``, and steps from ``steps`` on, are padding.
@@ -132,7 +132,10 @@ def advance(
     scan = build.loop(functools.partial(lax.scan, watch))
     (worst, peak), _ = scan((running.worst, running.peak), (error, trial.desired, live))
     diverged = counted & ~(jnp.isfinite(worst) & ((worst <= BLOW_UP**2 * peak) | (peak == 0)))
-    moments = {name: over_lanes(*map(thinned, pair)) for name, pair in series.items()}
+    moments = {
+        name: over_lanes(*map(thinned, pair), squares=name != "mean_weights")
+        for name, pair in series.items()
+    }
     return Running(state, worst, peak), moments, diverged.sum()
 
 

@@ -13,12 +13,13 @@ import numpy as np
 
 from jaxasp._core.checks import check_choice
 from jaxasp._core.pytree import cast
+from jaxasp._execution import traces
 from jaxasp._execution.devices import local_devices
 from jaxasp._execution.sharding import from_all_hosts, on_devices, place
 from jaxasp._execution.threads import workers
 from jaxasp._filters.base import Filter
 from jaxasp._studies import batch, sizing, vetting
-from jaxasp._studies.moments import Moments, merge
+from jaxasp._studies.moments import Moments, Scaled, merge
 from jaxasp._studies.problem import Problem, Trial
 
 RECORDS = ("mse", "excess_mse", "msd", "mean_weights")
@@ -51,40 +52,6 @@ def _sketch(problem: Problem, steps: int) -> tuple[Any, Trial]:
     return problem._next(carry, jnp.int32(0), 1)
 
 
-def _shapes(function: Callable[..., Any], *args: Any, **statics: Any) -> Any:
-    return _remembered(_eval_shape, *args, function=function, **statics)
-
-
-def _eval_shape(*args: Any, function: Callable[..., Any], **statics: Any) -> Any:
-    return jax.eval_shape(functools.partial(function, **statics), *args)
-
-
-def _remembered(function: Callable[..., Any], /, *args: Any, **statics: Any) -> Any:
-    """Call a function on the arguments' types, once: tracing is much of a short study's time."""
-    leaves, structure = jax.tree.flatten(args)
-    types = tuple(map(jax.typeof, leaves))
-    return _on_types(function, structure, types, jax.dtypes.canonicalize_dtype(float), **statics)
-
-
-@functools.lru_cache(256)
-def _on_types(call: Any, structure: Any, types: Any, default_float: Any, /, **statics: Any) -> Any:
-    return call(*jax.tree.unflatten(structure, types), **statics)
-
-
-@functools.lru_cache(256)
-def _last_compiled(structure: Any) -> dict[str, Any]:
-    return {}
-
-
-def forget_if_edited(value: Any, code: dict[str, Any]) -> None:
-    """JAX knows a trace by its class, which a notebook may edit in place or give a new global."""
-    last = _last_compiled(jax.tree.structure(value))
-    if last and last != code:
-        jax.clear_caches()
-        _on_types.cache_clear()
-    last.update(code)
-
-
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _initial(algorithm: Filter, trial: Trial, devices: int, width: int) -> batch.Running:
     return jax.tree.map(
@@ -108,16 +75,16 @@ class Engine:
         every: int,
     ) -> None:
         stated, problem = problem._floor() is not None, problem._for_steps(steps)
-        alone = _remembered(vetting.vet_problem, problem, steps=steps, many=trials > 1)
-        carry, trial = _shapes(_sketch, problem, steps=steps)
+        alone = traces.remembered(vetting.vet_problem, problem, steps=steps, many=trials > 1)
+        carry, trial = traces.shapes(_sketch, problem, steps=steps)
         trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), trial)
         filters = [cast(algorithm, trial.desired.dtype) for algorithm in filters]
         self.record, self.dtype = _resolve(record, trial), trial.desired.dtype.name
-        vetted = [_remembered(vetting.vet_filter, algorithm, trial) for algorithm in filters]
+        vetted = [traces.remembered(vetting.vet_filter, algorithm, trial) for algorithm in filters]
         alone = alone or any(vetted)
         self.trials, self.steps, self.devices = trials, steps, local_devices()[: alone or None]
 
-        states = [_shapes(batch.initial, algorithm, trial).state for algorithm in filters]
+        states = [traces.shapes(batch.initial, algorithm, trial).state for algorithm in filters]
         weights = max(sizing.size_of(state.weights) for state in states)
         moving = trial.plant if np.ndim(trial.plant) == 2 else None
         footprint = sizing.Footprint(
@@ -178,8 +145,11 @@ class Engine:
         def join(*parts: np.ndarray) -> np.ndarray:
             return np.concatenate([part[:, :n] for part, n in zip(parts, kept, strict=True)], 1)
 
+        def joined(parts: list[dict[str, Scaled]]) -> dict[str, Moments]:
+            return {name: x.unscaled() for name, x in jax.tree.map(join, *parts).items()}
+
         totals = [
-            Totals(jax.tree.map(join, *(moments for moments, _ in results)), results[-1][1])
+            Totals(joined([moments for moments, _ in results]), results[-1][1])
             for results in zip(*chunks, strict=True)
         ]
         devices = range(len(self.devices))

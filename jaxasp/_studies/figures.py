@@ -12,8 +12,8 @@ Series = dict[str, Moments]
 
 _TAIL = 0.2  # the last part of a curve, taken as its steady state
 _SIGNIFICANT = 4  # standard errors
-# A curve is still moving if its last two fifths differ by 1 dB, or by a tenth of its whole fall.
-_MOST_CHANGE, _MOST_SHARE = 10**0.1, 0.1
+# A curve is still moving if its last two fifths differ by 1 dB, or by 5% of its whole fall.
+_MOST_CHANGE, _MOST_SHARE = 10**0.1, 0.05
 _MOST_SLOPE = 10**0.03  # or if it surely goes on by 0.3 dB a fifth, right to its end
 _VISIBLE = 3  # the MSE shows a fall of this many times its steady state, which is 6 dB
 
@@ -84,22 +84,46 @@ def convergence(series: Series) -> int | None:
     curve = series[name].curve
     with np.errstate(all="ignore"):
         level = steady(curve)
-        distance = np.abs(curve - level)
-        if not _has_settled(curve, level, distance):
+        smooth = _smoothed(curve)
+        # A shallow curve starts within 3 dB, so it must come half of its way instead. That is
+        # close enough for a noisy point to dip there by chance, so it must also stay there.
+        shallow = not np.fmax.reduce(smooth) - level >= _VISIBLE * level
+        distance = np.abs((smooth if shallow else curve) - level)
+        fall = np.fmax.reduce(distance)
+        if not (_has_moved(curve, level, fall, shallow) and _has_settled(curve, level, fall)):
             return None
-    # A shallow curve starts within 3 dB, so it must also have come half of its way.
-    near = distance <= min(level, np.nanmax(distance) / 2)
+    far = distance > min(level, fall / 2)
+    near = _lasting(~far) if shallow else ~far & ~np.isnan(distance)
     # With an empty delay line, a curve may start low and rise before it falls.
-    arrived = near & np.logical_or.accumulate(~near & ~np.isnan(curve))
+    arrived = near & np.logical_or.accumulate(far)
     return int(np.argmax(arrived)) if arrived.any() else None
 
 
-def _has_settled(curve: np.ndarray, level: float, distance: np.ndarray) -> bool:
-    before, fall = _average(_fifth(curve, back=1)), np.fmax.reduce(distance)
-    ripple = np.fmax.reduce(np.concatenate([_fifth(distance), _fifth(distance, back=1)]))
-    moved = fall > 2 * ripple  # or else it learns too slowly to tell, or not at all
+def _lasting(flags: np.ndarray) -> np.ndarray:
+    """Whether each flag stays set for as long again as it took to get there, and a little more."""
+    index, misses = np.arange(len(flags)), np.cumsum(np.pad(~flags, (1, 0)))
+    return misses[np.minimum(2 * index + 16, len(flags))] == misses[index]
+
+
+def _smoothed(curve: np.ndarray) -> np.ndarray:
+    """The mean over a window round each point, which widens as the curve slows down."""
+    index, known = np.arange(len(curve)), ~np.isnan(curve)
+    reach = np.minimum(index, 2 + index // 4)
+    first, end = index - reach, np.minimum(index + reach + 1, len(curve))
+    sums, counts = (np.cumsum(np.pad(x, (1, 0))) for x in (np.where(known, curve, 0), known))
+    return (sums[end] - sums[first]) / (counts[end] - counts[first])
+
+
+def _has_moved(curve: np.ndarray, level: float, fall: float, smoothed: bool) -> bool:
+    """Whether the fall is more than noise. If not, it learns too slowly to tell, or not at all."""
+    late = np.concatenate([_fifth(curve), _fifth(curve, back=1)])
+    return fall > (1 if smoothed else 2) * np.fmax.reduce(np.abs(late - level))
+
+
+def _has_settled(curve: np.ndarray, level: float, fall: float) -> bool:
+    before = _average(_fifth(curve, back=1))
     flat = before == level or 1 / _MOST_CHANGE < before / level < _MOST_CHANGE
-    return moved and flat and abs(before - level) < _MOST_SHARE * fall and not _drifts(curve)
+    return flat and abs(before - level) < _MOST_SHARE * fall and not _drifts(curve)
 
 
 def _drifts(curve: np.ndarray) -> bool:

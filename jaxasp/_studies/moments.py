@@ -26,12 +26,31 @@ class Moments(NamedTuple):
             return infinite_for_nan(np.sqrt(self.scatter / (self.count * (self.count - 1.0))))
 
 
-def over_lanes(values: Array, present: Array) -> Moments:
+class Scaled(NamedTuple):
+    """Moments whose scatter is in units of ``scale²``.
+
+    The scatter of a squared error is a fourth power, which leaves float32's range for signals
+    as ordinary as nanovolts.
+    """
+
+    count: Any
+    mean: Any
+    scatter: Any
+    scale: Any
+
+    def unscaled(self) -> Moments:
+        with np.errstate(all="ignore"):
+            return Moments(self.count, self.mean, self.scatter * self.scale.astype(np.float64) ** 2)
+
+
+def over_lanes(values: Array, present: Array, *, squares: bool) -> Scaled:
     """The moments along the last axis, of the entries that are present."""
     count = jnp.sum(present, axis=-1, dtype=values.real.dtype)
     mean = jnp.sum(jnp.where(present, values, 0), axis=-1) / jnp.maximum(count, 1)
-    scatter = jnp.sum(jnp.where(present, power(values - mean[..., None]), 0), axis=-1)
-    return Moments(jnp.broadcast_to(count, mean.shape), mean, scatter)
+    scale = jnp.maximum(mean, jnp.finfo(mean.dtype).tiny) if squares else jnp.ones_like(mean.real)
+    distance = (values - mean[..., None]) * (1 / scale)[..., None]
+    scatter = jnp.sum(jnp.where(present, power(distance), 0), axis=-1)
+    return Scaled(jnp.broadcast_to(count, mean.shape), mean, scatter, scale)
 
 
 def merge(first: Moments, second: Moments) -> Moments:

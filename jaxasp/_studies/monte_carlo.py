@@ -13,12 +13,13 @@ from jaxasp._core import archive
 from jaxasp._core.arrays import warn
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.describe import describe, difference, versions
-from jaxasp._core.fingerprint import fingerprint, was_edited
+from jaxasp._core.fingerprint import was_edited
 from jaxasp._execution.sharding import from_all_hosts
+from jaxasp._execution.traces import refresh
 from jaxasp._execution.unstable import tracing
 from jaxasp._filters.base import Filter
 from jaxasp._studies import bands, storage
-from jaxasp._studies.engine import Engine, Totals, add, forget_if_edited
+from jaxasp._studies.engine import Engine, Totals, add
 from jaxasp._studies.grid import expand
 from jaxasp._studies.problem import MOST_TRIALS, Problem, check_seed
 from jaxasp._studies.results import Curves, Study
@@ -91,9 +92,7 @@ def monte_carlo(
     filters = [algorithm for _, points in grids.values() for algorithm in points]
     sizes = {"steps": int(steps), "seed": int(seed), "every": int(every)}
     parts = {f"algorithms.{name}": value for name, value in named.items()} | {"problem": problem}
-    code = {name: fingerprint(part) for name, part in parts.items()}
-    for name, part in parts.items():
-        forget_if_edited(part, code[name])
+    code = {name: refresh(part) for name, part in parts.items()}
     engine = Engine(filters, problem, trials=int(trials), record=record, **sizes)
     settings = describe(
         {"algorithms": named, "problem": problem, "record": engine.record, "dtype": engine.dtype}

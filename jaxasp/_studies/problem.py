@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxasp._core.checks import check_instance, check_size, check_traceable
 from jaxasp._core.pytree import Pytree
+from jaxasp._execution.traces import refresh
 from jaxasp._studies.gaussian import threefry
 
 MOST_TRIALS = 2**32 - 2**24  # indices are 32-bit words, with room to pad the last batch
@@ -139,6 +140,7 @@ def replay(problem: Problem, trial: int, *, steps: int, seed: int = 0) -> Trial:
     check_size("trial", trial, at_least=0)
     check_size("steps", steps)
     check_seed(seed)
+    refresh(problem)
     return _replay(problem._for_steps(steps), np.uint32(seed), np.uint32(trial), steps)
 
 

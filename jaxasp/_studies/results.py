@@ -115,7 +115,7 @@ class Curves:
             cause = "heavy tails" if bands.is_heavy_tailed(moments["mse"]) else "few trials"
             yield f"95% band unreliable ({cause})"
         if self.excess_mse is None:
-            if figures.is_hidden_by_noise(moments) and np.isnan(self.steps_to_converge):
+            if figures.is_hidden_by_noise(moments):
                 yield "noise may hide convergence (record excess_mse)"
         elif np.isnan(self.misadjustment):
             yield "noise power unknown"

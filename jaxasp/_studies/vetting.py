@@ -11,7 +11,8 @@ from jaxasp._core.arrays import warn
 from jaxasp._core.describe import is_ours
 from jaxasp._execution import jaxprs
 from jaxasp._execution.purity import FROM_THE_KEY, trace_pure
-from jaxasp._filters.base import Filter, FilterState
+from jaxasp._filters.base import Filter
+from jaxasp._filters.contract import trace_step
 from jaxasp._studies import batch
 from jaxasp._studies.problem import Problem, Trial
 
@@ -44,19 +45,9 @@ def vet_filter(algorithm: Filter, trial: Trial) -> bool:
     if is_ours(algorithm):
         return False
     state = jax.eval_shape(batch.initial, algorithm, trial).state
-    remedy = "Keep a JAX key in the filter's memory, and split it at each step."
-    name = type(algorithm).__name__
-    traced = trace_pure(name, remedy, _first_step, algorithm, state, trial)
-    return _needs_to_be_alone(traced)
-
-
-def _first_step(algorithm: Filter, state: FilterState, trial: Trial) -> Any:
-    (columns, channels), block = batch.row_layout(trial), algorithm._block_size()
-    dtype, channels = trial.desired.dtype, channels or columns
-    if block == 1:
-        return algorithm.step(state, jnp.zeros(columns, dtype), jnp.zeros((), dtype))
-    segment = jnp.zeros((columns // channels - 1 + block, channels), dtype)
-    return algorithm.step(state, segment, jnp.zeros(block, dtype))
+    columns, channels = batch.row_layout(trial)
+    width = channels or columns
+    return _needs_to_be_alone(trace_step(algorithm, state, columns // width, width))
 
 
 def _mentions_a_generator(method: Any) -> bool:

@@ -137,3 +137,12 @@ def test_gradients_on_a_singular_system(rng, solve):
     left, right, b = (gaussian(rng, shape, complex) for shape in [(6, 2), (2, 3), 6])
     function = jax.jit(lambda left, right: solve(jnp.matmul(left, right), b))
     jax.test_util.check_grads(function, (left, right), 1, eps=1e-6)
+
+
+@pytest.mark.parametrize(("unit", "click"), [(1e-4, 1), (1e-9, 1), (1e-13, 1), (1, 1e3), (1, 1e4)])
+def test_default_rls_in_float32_with_far_apart_columns_or_an_opening_click(rng, unit, click):
+    A, units = rng.normal(size=(600, 6)), np.resize([1, unit], 6)
+    A[0] *= click
+    b = A.sum(axis=1) + 0.01 * rng.normal(size=600)
+    fit = asp.run(asp.RLS(), (A * units).astype("float32"), b.astype("float32"))
+    assert_allclose(fit.weights * units, np.linalg.lstsq(A, b)[0], atol=1e-3)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -62,6 +63,8 @@ def test_a_gain_that_draws_from_numpy_is_refused():
 
     with pytest.raises(ValueError, match=r"Dithered gives other numbers.*Keep a JAX key"):
         asp.monte_carlo(Dithered(), asp.SystemIdentification(2), 8, 10)
+    with pytest.raises(ValueError, match="Dithered gives other numbers"):
+        asp.adapt(Dithered(), [1, 2], [1, 2], 2)
 
 
 def test_fixed_data_is_allowed_with_a_warning_for_several_trials():
@@ -161,6 +164,26 @@ def on_another_python(print_):
 def test_what_counts_as_an_edit(script, old, new, edited):
     before, after = fingerprint(script().Mine()), fingerprint(script(old, new).Mine())
     assert was_edited(before, after) is was_edited(on_another_python(before), after) is edited
+
+
+def test_a_table_and_a_module_that_a_method_imports_count(tmp_path, monkeypatch):
+    (tmp_path / "shaping.py").write_text("POWER = 2")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "shaping", raising=False)
+    table = pd.DataFrame({"name": ["slow"], "step": [0.1]})
+
+    class Mine(asp.Filter):
+        def gain(self, state, row, error):
+            from shaping import POWER
+
+            return table["step"][0] * row**POWER, ()
+
+    prints = [fingerprint(Mine()), fingerprint(Mine())]
+    table.loc[0, "step"] = 0.2
+    prints.append(fingerprint(Mine()))
+    sys.modules["shaping"].POWER = 3
+    prints.append(fingerprint(Mine()))
+    assert [*map(was_edited, prints, prints[1:])] == [False, True, True]
 
 
 def test_counts_of_calls_are_no_edit():

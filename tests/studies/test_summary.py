@@ -104,6 +104,28 @@ def test_noise_does_not_hide_convergence(noise):
     assert_allclose(count, np.argmax(exact <= 2 * exact[-1]), rtol=0.25)
 
 
+def test_a_chance_dip_in_a_shallow_curve_is_not_convergence():
+    problem, lms = identification(plant_taps=32), asp.LMS(0.005)
+    exact = asp.theory.predict(lms, problem, 1000).excess_mse
+    expected = np.argmax(exact <= (exact[0] + exact[-1]) / 2)
+    studies = [asp.monte_carlo(lms, problem, 128, 1000, seed) for seed in range(5)]
+    counts = [study["LMS"].steps_to_converge for study in studies]
+    assert_allclose(np.nanmedian(counts), expected, rtol=0.5)
+    slow = asp.monte_carlo(asp.LMS(0.002), asp.LinearPrediction(2), 64, 1000)["LMS"]
+    assert np.isnan(slow.steps_to_converge)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_standard_errors_of_float32_signals_follow_their_unit(unit):
+    usual, scaled = (
+        asp.monte_carlo(asp.LMS(0.02), identification(plant=[size, size / 2]), 64, 1000)["LMS"]
+        for size in (1, unit)
+    )
+    assert_allclose(scaled.mse_stderr / unit**2, usual.mse_stderr, rtol=1e-3)
+    assert_allclose(scaled.msd_stderr[1:] / unit**2, usual.msd_stderr[1:], rtol=1e-3)
+    assert scaled.caveats == usual.caveats
+
+
 def test_a_robust_filter_converges_under_impulses_nearly_as_it_does_without():
     loud = identification(impulse_rate=0.05, impulse_db=50)
     quiet = asp.monte_carlo(asp.MCC(0.02), identification(), 128, 1000)["MCC"].excess_mse

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasp._core.describe import is_ours
 from jaxasp._core.fields import is_key, key_as_words
 from jaxasp._execution.builder import Builder
 from jaxasp._filters.base import Filter, FilterState
+from jaxasp._filters.contract import trace_step
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import Fit, Stream, watch
 from jaxasp._filters.inputs import as_channels
@@ -37,6 +39,8 @@ def advance(
     segment = jnp.concatenate([stream.past, inputs])
     waiting = jnp.concatenate([stream.pending, desired])
 
+    if not is_ours(algorithm):
+        trace_step(algorithm, state, taps or 1, inputs.shape[1])
     if block > 1:
         build.decline(loops.IN_BLOCKS)
         scanned = loops.scan_blocks(algorithm, state, segment, waiting, stream.filled, history)
