@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -11,7 +11,20 @@ from jaxasp._execution import report
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.devices import is_spread, on_cpu
 from jaxasp._execution.switch import why_plain
-from jaxasp._execution.unstable import COMPILER_OPTIONS
+from jaxasp._execution.unstable import compiler_options
+
+
+class Limit(NamedTuple):
+    """The fastest form that the circumstances allow, and why that is no kernel."""
+
+    form: str
+    reason: str | None
+
+
+def allowed(on_an_accelerator: str) -> Limit:
+    if reason := why_plain():
+        return Limit("plain", reason)
+    return Limit("kernel", None) if on_cpu() else Limit(on_an_accelerator, "kernels are for CPUs")
 
 
 @jax.tree_util.register_static
@@ -27,40 +40,41 @@ class Program:
     """``jax.jit`` for a function with a keyword ``build``, which is given a ``Builder``.
 
     ``work`` and the first argument's class name the program in ``explain``. Pass static arguments
-    by keyword. A program with a static argument ``devices`` spreads its work by itself.
+    by keyword. One that builds no ``kernels`` keeps the optimisations that are unsafe in those.
     """
 
-    def __init__(self, work: str, function: Callable[..., Any], *static_argnames: str) -> None:
+    def __init__(
+        self, work: str, function: Callable[..., Any], *static_argnames: str, kernels: bool = True
+    ) -> None:
         def built(*args: Any, limit: str, **statics: Any) -> tuple[Any, _Outcome]:
             build = Builder(limit)
             return function(*args, build=build, **statics), _Outcome(build.form, build.reason)
 
         built.__name__ = built.__qualname__ = function.__name__  # for logs and profiles
         jit = functools.partial(jax.jit, built, static_argnames=("limit", *static_argnames))
-        self._work, self._jit, self._kernels = work, jit(), jit(compiler_options=COMPILER_OPTIONS)
+        self._work, self._jit = work, jit()
+        self._kernels = jit(compiler_options=compiler_options(kernels))
         self._failed: dict[Any, str] = {}
 
     def __call__(self, *args: Any, **statics: Any) -> Any:
-        limit, reason = self._limit(args, statics)
-        if limit == "plain":
-            return self._run(limit, reason, args, statics)
+        limit = allowed("plain")
+        if limit.form == "kernel" and is_spread(args):
+            limit = Limit("plain", "its data is spread over several devices")
+        return self.within(limit, *args, **statics)
+
+    def within(self, limit: Limit, /, *args: Any, **statics: Any) -> Any:
+        """Run in the fastest form up to a limit, which a study finds once for all its calls."""
+        if self._failed and (reason := self._failed.get(_signature(args, statics))):
+            limit = Limit("plain", reason)
+        if limit.form == "plain":
+            return self._run(*limit, args, statics)
         try:
-            return self._run(limit, reason, args, statics)
+            return self._run(*limit, args, statics)
         except Exception as error:  # a fault in the caller's code comes again from the plain form
             reason = f"the fast form failed ({type(error).__name__}: {error!s:.200})"
         result = self._run("plain", reason, args, statics)
         self._failed[_signature(args, statics)] = reason
         return result
-
-    def _limit(self, args: Any, statics: dict[str, Any]) -> tuple[str, str | None]:
-        """The fastest form that the call's circumstances allow, and why it is no kernel."""
-        if reason := why_plain() or (self._failed and self._failed.get(_signature(args, statics))):
-            return "plain", reason
-        if "devices" not in statics and is_spread(args):
-            return "plain", "its data is spread over several devices"
-        if not on_cpu():
-            return "lanes" if "devices" in statics else "plain", "kernels are for the CPU"
-        return "kernel", None
 
     def _run(self, limit: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
         compiled = self._kernels if limit == "kernel" else self._jit

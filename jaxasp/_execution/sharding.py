@@ -15,7 +15,11 @@ _copy = jax.jit(lambda tree: tree)
 
 
 def on_devices(
-    work: str, function: Callable[..., Any], *static_argnames: str, shared: int
+    work: str,
+    function: Callable[..., Any],
+    *static_argnames: str,
+    shared: int,
+    kernels: bool = True,
 ) -> Program:
     """A ``Program`` that runs a function of one device's batch on each of a tuple of ``devices``.
 
@@ -37,7 +41,7 @@ def on_devices(
         )(*args)
 
     spread.__name__ = function.__name__
-    return Program(work, spread, "devices", *static_argnames)
+    return Program(work, spread, "devices", *static_argnames, kernels=kernels)
 
 
 @functools.cache

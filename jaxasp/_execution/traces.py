@@ -6,7 +6,10 @@ from typing import Any
 
 import jax
 
+from jaxasp._core.describe import is_ours
 from jaxasp._core.fingerprint import fingerprint
+
+_NO_CODE = fingerprint(None)
 
 
 def shapes(function: Callable[..., Any], *args: Any, **statics: Any) -> Any:
@@ -35,7 +38,10 @@ def refresh(value: Any) -> dict[str, Any]:
 
     JAX knows a trace by its class, which a notebook may edit in place, or give a new global.
     """
-    code, last = fingerprint(value), _last_seen(jax.tree.structure(value))
+    last = _last_seen(jax.tree.structure(value))
+    if last == _NO_CODE and is_ours(value):
+        return _NO_CODE
+    code = fingerprint(value)
     if last and last != code:
         jax.clear_caches()
         _on_types.cache_clear()

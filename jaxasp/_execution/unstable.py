@@ -13,17 +13,19 @@ import jax.numpy as jnp
 
 NEWEST_TESTED = (0, 12, 1)
 
-COMPILER_OPTIONS = {
+
+def compiler_options(kernels: bool) -> dict[str, Any]:
+    """XLA's options for a fast form on the CPU."""
+    disabled = [
+        "tree_reduction_rewriter",  # turns a long sum into a windowed one, which is scalar
+        "cpu-parallel-task-assigner",  # splits short operations among threads, at a loss
+        *["constant_folding"] * kernels,  # can build a large constant in a kernel, which aborts
+    ]
     # Library fusions cannot be called from inside a kernel.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": ",".join(
-        [
-            "tree_reduction_rewriter",  # turns a long sum into a windowed one, which is scalar
-            "cpu-parallel-task-assigner",  # splits short operations, at a loss
-            "constant_folding",  # can build a large constant inside a kernel, which aborts
-        ]
-    ),
-}
+    return {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_disable_hlo_passes": ",".join(disabled),
+    }
 
 
 def is_tested() -> bool:

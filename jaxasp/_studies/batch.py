@@ -19,10 +19,11 @@ from jaxasp._filters.base import Filter, FilterState
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import BLOW_UP
 from jaxasp._filters.inputs import as_channels
-from jaxasp._studies.moments import Scaled, over_lanes
+from jaxasp._studies.moments import Moments, over_lanes
 from jaxasp._studies.problem import Problem, Trial, moves, trial_key
 
 NEEDS = {"excess_mse": "noise", "msd": "plant"}  # the part of a trial that a record needs
+SQUARES = {"mse", "excess_mse", "msd", "noise"}
 
 
 class Layout(NamedTuple):
@@ -91,7 +92,7 @@ def advance(
     *,
     layout: Layout,
     build: Builder,
-) -> tuple[Running, dict[str, Scaled], Array]:
+) -> tuple[Running, dict[str, Moments], Array]:
     """Filter one chunk. Returns the new state, the curves' moments, and how many trials diverged.
 
     Lanes that are not ``counted``, and steps from ``steps`` on, are padding.
@@ -133,7 +134,7 @@ def advance(
     (worst, peak), _ = scan((running.worst, running.peak), (error, trial.desired, live))
     diverged = counted & ~(jnp.isfinite(worst) & ((worst <= BLOW_UP**2 * peak) | (peak == 0)))
     moments = {
-        name: over_lanes(*map(thinned, pair), squares=name != "mean_weights")
+        name: over_lanes(*map(thinned, pair), relative=name in SQUARES)
         for name, pair in series.items()
     }
     return Running(state, worst, peak), moments, diverged.sum()

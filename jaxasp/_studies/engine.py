@@ -15,16 +15,17 @@ from jaxasp._core.checks import check_choice
 from jaxasp._core.pytree import cast
 from jaxasp._execution import traces
 from jaxasp._execution.devices import local_devices
+from jaxasp._execution.program import allowed
 from jaxasp._execution.sharding import from_all_hosts, on_devices, place
 from jaxasp._execution.threads import workers
 from jaxasp._filters.base import Filter
 from jaxasp._studies import batch, sizing, vetting
-from jaxasp._studies.moments import Moments, Scaled, merge
+from jaxasp._studies.moments import Moments, absolute, merge
 from jaxasp._studies.problem import Problem, Trial
 
 RECORDS = ("mse", "excess_mse", "msd", "mean_weights")
 
-_begin = on_devices("drawing", batch.begin, "steps", "layout", shared=2)
+_begin = on_devices("drawing", batch.begin, "steps", "layout", shared=2, kernels=False)
 _draw = on_devices("drawing", batch.draw, "layout", shared=2)
 _advance = on_devices("filtering with", batch.advance, "layout", shared=3)
 
@@ -110,22 +111,23 @@ class Engine:
         self.filters = [place(algorithm, self.devices) for algorithm in filters]
         constants = problem, np.uint32(seed), np.int32(steps)
         self.problem, self.seed, self.last = place(constants, self.devices)
-        self.cancelled = threading.Event()
+        self.limit, self.cancelled = allowed("lanes"), threading.Event()
 
     def simulate(self, first: int, report: Callable[[float], Any]) -> list[Totals]:
         """One batch, from the trial of index ``first``. Nothing is fetched until its end."""
-        devices, layout = self.devices, self.layout
+        devices, layout, limit = self.devices, self.layout, self.limit
         indices = first + np.arange(self.span).reshape(len(devices), -1)
         counted, starts = indices < self.trials, range(0, self.steps, layout.chunk)
-        sizes = {"steps": self.steps, "layout": layout, "devices": devices}
-        carry = _begin(self.problem, self.seed, indices.astype(np.uint32), **sizes)
+        statics = {"layout": layout, "devices": devices}
+        trials = self.problem, self.seed, indices.astype(np.uint32)
+        carry = _begin.within(limit, *trials, steps=self.steps, **statics)
         running, chunks = list(self.initial), []
         for start in map(np.int32, starts):
-            carry, trial = _draw(self.problem, start, carry, layout=layout, devices=devices)
+            carry, trial = _draw.within(limit, self.problem, start, carry, **statics)
             results = []
             for i, algorithm in enumerate(self.filters):
                 arguments = algorithm, start, self.last, running[i], trial, counted
-                running[i], *result = _advance(*arguments, layout=layout, devices=devices)
+                running[i], *result = _advance.within(limit, *arguments, **statics)
                 results.append(result)
             chunks.append(results)
             jax.block_until_ready(chunks[-2:-1])  # or queued chunks could fill the memory
@@ -145,8 +147,9 @@ class Engine:
         def join(*parts: np.ndarray) -> np.ndarray:
             return np.concatenate([part[:, :n] for part, n in zip(parts, kept, strict=True)], 1)
 
-        def joined(parts: list[dict[str, Scaled]]) -> dict[str, Moments]:
-            return {name: x.unscaled() for name, x in jax.tree.map(join, *parts).items()}
+        def joined(parts: list[dict[str, Moments]]) -> dict[str, Moments]:
+            series = jax.tree.map(join, *parts)
+            return {name: absolute(x) if name in batch.SQUARES else x for name, x in series.items()}
 
         totals = [
             Totals(joined([moments for moments, _ in results]), results[-1][1])

@@ -26,31 +26,25 @@ class Moments(NamedTuple):
             return infinite_for_nan(np.sqrt(self.scatter / (self.count * (self.count - 1.0))))
 
 
-class Scaled(NamedTuple):
-    """Moments whose scatter is in units of ``scale²``.
+def over_lanes(values: Array, present: Array, *, relative: bool) -> Moments:
+    """The moments along the last axis, of the entries that are present.
 
-    The scatter of a squared error is a fourth power, which leaves float32's range for signals
-    as ordinary as nanovolts.
+    The scatter of a squared error is a fourth power, which leaves float32's range for signals as
+    ordinary as nanovolts. So it may be given ``relative`` to the squared mean.
     """
-
-    count: Any
-    mean: Any
-    scatter: Any
-    scale: Any
-
-    def unscaled(self) -> Moments:
-        with np.errstate(all="ignore"):
-            return Moments(self.count, self.mean, self.scatter * self.scale.astype(np.float64) ** 2)
-
-
-def over_lanes(values: Array, present: Array, *, squares: bool) -> Scaled:
-    """The moments along the last axis, of the entries that are present."""
     count = jnp.sum(present, axis=-1, dtype=values.real.dtype)
     mean = jnp.sum(jnp.where(present, values, 0), axis=-1) / jnp.maximum(count, 1)
-    scale = jnp.maximum(mean, jnp.finfo(mean.dtype).tiny) if squares else jnp.ones_like(mean.real)
-    distance = (values - mean[..., None]) * (1 / scale)[..., None]
+    distance = values - mean[..., None]
+    if relative:
+        distance *= (1 / jnp.maximum(mean, jnp.finfo(mean.dtype).tiny))[..., None]
     scatter = jnp.sum(jnp.where(present, power(distance), 0), axis=-1)
-    return Scaled(jnp.broadcast_to(count, mean.shape), mean, scatter, scale)
+    return Moments(jnp.broadcast_to(count, mean.shape), mean, scatter)
+
+
+def absolute(relative: Moments) -> Moments:
+    """Fetched moments with their scatter in its own units again, in float64."""
+    with np.errstate(all="ignore"):
+        return relative._replace(scatter=relative.scatter * relative.mean.astype(np.float64) ** 2)
 
 
 def merge(first: Moments, second: Moments) -> Moments:

@@ -12,7 +12,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import builder, switch, threads, unstable
+from jaxasp._execution import builder, switch, threads
 from jaxasp._execution.program import Program
 
 PROBLEM = asp.SystemIdentification(4, dtype="float64")
@@ -85,7 +85,7 @@ def test_a_jax_without_the_unstable_names_still_gives_the_answer(monkeypatch):
 
 
 def test_refused_compiler_options_cost_one_attempt(monkeypatch):
-    monkeypatch.setitem(unstable.COMPILER_OPTIONS, "xla_no_such_option", "")
+    monkeypatch.setattr(f"{Program.__module__}.compiler_options", lambda _: {"xla_no_such": ""})
     limits = []
 
     def double(x, build):
@@ -210,12 +210,12 @@ import jax, numpy as np, jaxasp as asp
 jax.config.update("jax_num_cpu_devices", 2)
 from jaxasp._studies import engine
 
-used, advance = set(), engine._advance
+used, advance = set(), engine._advance.within
 def watched(*args, **statics):
     result = advance(*args, **statics)
     used.update(result[0].worst.devices())
     return result
-engine._advance = watched
+engine._advance.within = watched
 with jax.default_device(jax.devices()[1]):
     asp.monte_carlo(asp.LMS(), asp.SystemIdentification(2), 8, 10)
 assert used == {jax.devices()[1]}, used
