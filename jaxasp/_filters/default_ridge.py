@@ -18,7 +18,6 @@ from jaxasp._filters.inverse_root import RELATIVE_RIDGE, faintest
 # These are empirical.
 # By bits of precision: the ridge would hide an entry below this share of its row in rounding.
 _SMALL_ENTRY = {32: 1e-4, 64: 1e-7}
-_BEYOND_CHANCE = 1e-2  # times that share
 _SPARE_ROWS = 2  # with fewer rows than this beyond the unknowns, a fit is often ill-conditioned
 _HARMFUL = 100 * RELATIVE_RIDGE  # a ridge that counts for this share of a row is no longer slight
 _ROUNDING = 1e3  # epsilons that may have gathered in P
@@ -47,10 +46,8 @@ def _admit(state: FilterState, row: Array, new: Array) -> FilterState:
     # A far smaller column starts with less, or rounding would lose its first rows. Still less
     # would give it a huge weight, and a burst of error if it was small only by chance.
     share = divide(sqrt(power(row)), sqrt(energy(row)))
-    small = _SMALL_ENTRY[jnp.finfo(row.dtype).bits]
-    # Far below that, chance is ruled out, and the ridge follows the column's own power.
-    lower = share * jnp.minimum(share / (_BEYOND_CHANCE * small), 1)
-    own = jnp.maximum(usual * jnp.where(share < small, lower, 1), faintest(row))
+    small = share < _SMALL_ENTRY[jnp.finfo(row.dtype).bits]
+    own = jnp.maximum(usual * jnp.where(small, share, 1), faintest(row))
     lowered = new & (own < strength)
     factor = jnp.sqrt(jnp.where(lowered, strength, 1)) * lax.rsqrt(jnp.where(lowered, own, 1))
     ridge = ridge._replace(strength=jnp.where(lowered, own, strength))
