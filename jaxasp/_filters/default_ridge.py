@@ -16,8 +16,8 @@ from jaxasp._filters.base import FilterState
 from jaxasp._filters.inverse_root import RELATIVE_RIDGE, faintest
 
 # These are empirical.
-# By bits of precision: the ridge would hide an entry below this share of its row in rounding.
-_SMALL_ENTRY = {32: 1e-4, 64: 1e-7}
+_SMALL_ENTRY = 1e-4  # an entry below this share of a short row is seldom so by chance
+_SHORT_ROW = 8
 _SPARE_ROWS = 2  # with fewer rows than this beyond the unknowns, a fit is often ill-conditioned
 _HARMFUL = 100 * RELATIVE_RIDGE  # a ridge that counts for this share of a row is no longer slight
 _ROUNDING = 1e3  # epsilons that may have gathered in P
@@ -46,7 +46,9 @@ def _admit(state: FilterState, row: Array, new: Array) -> FilterState:
     # A far smaller column starts with less, or rounding would lose its first rows. Still less
     # would give it a huge weight, and a burst of error if it was small only by chance.
     share = divide(sqrt(power(row)), sqrt(energy(row)))
-    small = share < _SMALL_ENTRY[jnp.finfo(row.dtype).bits]
+    # A long row has more chances. Only float64 has the digits to leave those to the review.
+    stricter = min(1, _SHORT_ROW / row.size) ** 2 if jnp.finfo(row.dtype).bits == 64 else 1
+    small = share < _SMALL_ENTRY * stricter
     own = jnp.maximum(usual * jnp.where(small, share, 1), faintest(row))
     lowered = new & (own < strength)
     factor = jnp.sqrt(jnp.where(lowered, strength, 1)) * lax.rsqrt(jnp.where(lowered, own, 1))

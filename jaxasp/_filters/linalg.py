@@ -1,9 +1,11 @@
 """Small dense linear algebra that stays finite, with finite gradients, on singular matrices."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.arrays import divide, power, sqrt
+from jaxasp._core.arrays import divide, energy, power, sqrt
+from jaxasp._core.equation import matmul
 
 _UNROLLED = 8  # up to this size, straight-line code beats a loop and still compiles quickly
 
@@ -56,3 +58,34 @@ def back_substitute(triangle: Array, b: Array) -> Array:
         return jnp.where(index == j, divide(value - jnp.sum(upper * x), diagonal), x), None
 
     return lax.scan(solve, jnp.zeros_like(b), (triangle, b, negligible, index), reverse=True)[0]
+
+
+def pivoted_qr(matrix: Array) -> tuple[Array, Array, Array]:
+    """``Q``, ``R`` and the order of the columns, for a matrix with no fewer rows than columns."""
+
+    def by_lapack(matrix: Array) -> tuple[Array, ...]:
+        return tuple(jax.scipy.linalg.qr(matrix, mode="economic", pivoting=True))
+
+    def on_the_device(matrix: Array) -> tuple[Array, ...]:  # JAX's own would go through the host
+        order = pivots(matrix)
+        return *jnp.linalg.qr(matrix[:, order]), order
+
+    return lax.platform_dependent(matrix, cpu=by_lapack, default=on_the_device)
+
+
+def pivots(matrix: Array) -> Array:
+    """The order in which Householder's QR takes the columns, the longest that is left first."""
+
+    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        rest, taken = carry
+        rest = jnp.where(jnp.arange(len(rest))[:, None] >= j, rest, 0)
+        rest = divide(rest, jnp.abs(rest).max())  # so that the squares stay in range
+        best = jnp.argmax(jnp.where(taken, -1, power(rest).sum(axis=0))).astype(jnp.int32)
+        column = rest[:, best]
+        sign = jnp.where(column[j] == 0, 1, jnp.sign(column[j]))
+        normal = column.at[j].add(sign * sqrt(energy(column)))
+        rest -= jnp.outer(divide(2 * normal, energy(normal)), matmul(normal.conj(), rest))
+        return (rest.at[:, best].set(0), taken.at[best].set(True)), best
+
+    count = matrix.shape[1]
+    return lax.scan(eliminate, (matrix, jnp.zeros(count, bool)), jnp.arange(count))[1]

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.equation import matmul
+from jaxasp._filters.linalg import pivoted_qr
 
 
 def pseudoinverse(matrix: Array, rank: int | None, threshold: ArrayLike | None) -> Array:
@@ -82,7 +83,7 @@ def _least_norm(vectors: Array, kept: Array, units: Array, doubt: Array) -> tupl
     # With its rows sorted and its columns pivoted, QR is accurate for rows of any size.
     order = jnp.argsort(-norm)
     basis = (norm[:, None] * vectors * kept)[order]
-    q, r, pivots = jax.scipy.linalg.qr(basis, mode="economic", pivoting=True)
+    q, r, pivots = pivoted_qr(basis)
     q = q[jnp.argsort(order)] * kept
     r = jnp.where(kept & kept[:, None], r, jnp.eye(count, dtype=r.dtype))
     least = jax.scipy.linalg.solve_triangular(r, q.conj().T).conj().T[:, jnp.argsort(pivots)]

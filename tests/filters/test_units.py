@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import jax.test_util
 import numpy as np
 import pytest
+import scipy.linalg
 from catalogue import gaussian
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
+from jaxasp._filters.linalg import pivots
 
 ROWS, TRUTH = 200, np.array([1, 2, -1, 0.5])
 UNITS = np.array([[1, 1e-4, 1, 1], [1e4, 1, 1, 1], [1e-3, 1e3, 1, 30], [1, 1, 1e8, 1]])
@@ -146,3 +148,10 @@ def test_default_rls_in_float32_with_far_apart_columns_or_an_opening_click(rng, 
     b = A.sum(axis=1) + 0.01 * rng.normal(size=600)
     fit = asp.run(asp.RLS(), (A * units).astype("float32"), b.astype("float32"))
     assert_allclose(fit.weights * units, np.linalg.lstsq(A, b)[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_the_pivots_for_an_accelerator_are_lapacks(rng, dtype):
+    graded = gaussian(rng, (7, 5), dtype) * np.logspace(0, -12, 7, dtype="float32")[:, None]
+    graded[:, 2] = 0
+    assert pivots(graded).tolist() == scipy.linalg.qr(graded, pivoting=True)[2].tolist()
