@@ -160,3 +160,11 @@ def sqrt(x: ArrayLike) -> Array:
     """The square root, with gradient 0 rather than infinity at 0."""
     zero = jnp.equal(x, 0)
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def larger(first: Array, second: Array) -> Array:
+    """``jnp.maximum``, with a gradient that holds if XLA rounds a repeated operand otherwise.
+
+    JAX's own asks which operand equals the result, and is zero if neither does to the last bit.
+    """
+    return jnp.where(second > first, second, first)

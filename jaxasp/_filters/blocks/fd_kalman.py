@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide, power
+from jaxasp._core.arrays import divide, larger, power
 from jaxasp._core.checks import check_number
 from jaxasp._filters.blocks.leakage import least_divisor, line_shares
 from jaxasp._filters.blocks.overlap_save import OverlapSave, Spectra
@@ -58,7 +58,7 @@ class FDKalman(OverlapSave):
         expected = jnp.sum(explained, axis=(0, 1)) + 2 * noise
         lines = line_shares(jnp.sum(heard, axis=(0, 1)), frames=heard[..., 0].size)
         least = least_divisor(divide(expected, mean), lines, E, self.block_size)
-        inverse = divide(1, jnp.maximum(expected, mean * least))
+        inverse = divide(1, larger(expected, mean * least))
         following = P * (1 - explained * inverse * (present / 2))
         drift = (power(W) + self._unexplained(P + power(W), heard, noise)) * (
             1 - self.transition**2

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide, power
+from jaxasp._core.arrays import divide, larger, power
 from jaxasp._core.checks import check_number
 from jaxasp._filters.blocks.leakage import least_divisor, line_shares
 from jaxasp._filters.blocks.overlap_save import OverlapSave, Spectra
@@ -45,7 +45,7 @@ class FDAF(OverlapSave):
     def _correction(self, memory: Array, spectra: Spectra, present: Array) -> tuple[Array, Array]:
         latest = jnp.sum(power(spectra.inputs), axis=(0, 1))
         smoothed = memory + (latest - memory) * (1 - self.smoothing)
-        norm = jnp.maximum(smoothed + self.regularization, latest * self.step_size)
+        norm = larger(smoothed + self.regularization, latest * self.step_size)
         least = least_divisor(norm, line_shares(norm), spectra.error, self.block_size)
-        norm = jnp.maximum(norm, least)
+        norm = larger(norm, least)
         return spectra.inputs.conj() * divide(self.step_size, norm) * spectra.error, smoothed
