@@ -136,7 +136,7 @@ if not devices:
     print(f"No far_NAME_reference.wav is read from {args.devices}, so real devices are skipped.")
 if has_audio and not args.quick:
     voices, seminar = scenes.utterances(args.audio), scenes.seminar_room(args.audio)
-    real = scenes.tuned_pair(args.audio)
+    real = scenes.real_pair(args.audio)
     half = len(real.microphone) // 2
     speaker = np.pad(np.resize(voices[2], half), (len(real.microphone) - half, 0))
     speaker *= real.microphone.std() / voices[2].std()

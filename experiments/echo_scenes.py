@@ -50,7 +50,7 @@ def read_pair(reference, microphone):
     return Scene(far[: len(near)], near[: len(far)])
 
 
-def tuned_pair(audio):
+def real_pair(audio):
     """The one real recording that was in view when the canceller's defaults were chosen."""
     return read_pair(audio / "echo_far_end.wav", audio / "echo_microphone.wav")
 
