@@ -24,8 +24,8 @@ def lead(scene):
     if (speex := scenes.load_speex()) is None:
         pytest.skip("SpeexDSP is not installed")
     scene = scenes.Scene(*(x if x is None else x[:STEPS] for x in scene))
-    theirs = scenes.through_speex_notch(scene).reduction(speex(scene))
-    return scene.reduction(cancel(*scene[:2])) - theirs
+    theirs = scene.high_passed().reduction(speex(scene))
+    return scene.high_passed().reduction(scenes.high_pass(cancel(*scene[:2]))) - theirs
 
 
 @pytest.fixture
