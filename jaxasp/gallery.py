@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_number
-from jaxasp._solvers.multigrid import read_grid
+from jaxasp._solvers.multigrid.cycle import read_grid
 
 __all__ = ["convection_diffusion", "diffusion", "poisson"]
 

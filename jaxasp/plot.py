@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxasp import theory as _theory
 from jaxasp._core.checks import check_choice, check_instance
-from jaxasp._studies.bands import Z95
 from jaxasp._studies.grid import expand
-from jaxasp._studies.results import Curves, Study
+from jaxasp._studies.results.bands import Z95
+from jaxasp._studies.results.study import Curves, Study
 
 __all__ = ["learning_curves"]
 

@@ -7,7 +7,8 @@ import inspect
 from pathlib import Path
 
 import jaxasp as asp
-from jaxasp._cli import _COMMANDS, algorithms
+from jaxasp._cli import _COMMANDS
+from jaxasp._recordings import specs
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 INTRODUCTION = """# API reference
@@ -85,10 +86,15 @@ def flags(module):
     return ", ".join(f"`{' '.join(a.option_strings) or a.metavar}`" for a in parser._actions)
 
 
+def _package(name):
+    home = getattr(getattr(asp, name), "__module__", "jaxasp.").split(".")[1]
+    return "_filters" if name in ("static", "vector") else home
+
+
 def page():
     parts, listed = [INTRODUCTION], {"gallery", "plot", "theory", "__version__"}
     for package, title in SECTIONS.items():
-        names = sorted(getattr(asp, package).__all__)
+        names = [n for n in asp.__all__ if _package(n) == package]
         listed.update(names)
         parts += [f"## {title}\n", *(entry("", n, getattr(asp, n)) for n in names), ""]
     assert listed == set(asp.__all__)
@@ -98,7 +104,7 @@ def page():
         parts += [f"## `asp.{name}`\n", *entries, ""]
     parts.append("## Command line\n")
     parts += [f"- **`jaxasp {name}`** {flags(module)}" for name, module in _COMMANDS.items()]
-    parts.append(f"- Algorithms: {', '.join(f'`{name}`' for name in algorithms.DEFAULTS)}\n")
+    parts.append(f"- Algorithms: {', '.join(f'`{name}`' for name in specs.names())}\n")
     return "\n".join(parts)
 
 

@@ -13,7 +13,9 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-SCRIPTS = [p for p in sorted((ROOT / "experiments").glob("*.py")) if "= options(" in p.read_text()]
+SCRIPTS = [
+    p for p in sorted((ROOT / "experiments").glob("*/*.py")) if "= options(" in p.read_text()
+]
 
 
 @pytest.fixture
@@ -56,7 +58,7 @@ def test_experiments_run(script, as_a_new_user, monkeypatch, capsys):
 
 def test_the_map_of_the_paper_names_real_tests():
     named = re.findall(
-        r"`(\w+/test_\w+\.py)::(\w+)`", (ROOT / "docs" / "paper.md").read_text("utf-8")
+        r"`([\w/]+/test_\w+\.py)::(\w+)`", (ROOT / "docs" / "paper.md").read_text("utf-8")
     )
     assert named
     for file, test in named:

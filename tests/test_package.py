@@ -11,12 +11,13 @@ import jaxasp
 
 PACKAGE = Path(jaxasp.__file__).parent
 LAYERS = [
-    {"_core"},
     {"_execution"},
+    {"_core"},
     {"_filters", "_statespace", "_solvers"},
     {"_studies", "gallery"},
     {"theory", "_tuning"},
     {"_files", "plot"},
+    {"_recordings"},
     {"_cli"},
 ]
 IMPORT = """
@@ -49,5 +50,5 @@ def test_imports_point_one_way():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for package, *rest in ((prefix + alias.name).split(".") for alias in node.names):
-                    if package == "jaxasp":
+                    if package == "jaxasp" and rest:
                         assert rest[0] == owner or level[rest[0]] < level[owner], (path, rest)

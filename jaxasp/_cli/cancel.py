@@ -13,7 +13,10 @@ from jaxasp._cli import delay, fitting, limits, writers
 from jaxasp._cli.messages import note, progress_bar, ratio_db, show_db
 from jaxasp._cli.outputs import check_outputs
 from jaxasp._cli.pair import Pair, add_columns, open_pair
-from jaxasp._filters import RLS, EchoCanceller, Filter, adapt
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.drivers.run import adapt
+from jaxasp._filters.frequency_domain.echo import EchoCanceller
+from jaxasp._filters.least_squares.rls import RLS
 
 _CHUNK = 2**16
 _SHORT = 128  # up to this many weights RLS is affordable, and learns from far fewer samples

@@ -11,8 +11,14 @@ from jaxasp._cli.outputs import check_outputs, new_figure, save_figure
 from jaxasp._cli.pair import add_dialect
 from jaxasp._cli.stability import warn_of_unstable_steps
 from jaxasp._execution.report import listening
-from jaxasp._files import read_signals, save, write_csv
-from jaxasp._studies import Study, StudyInterrupted, SystemIdentification, monte_carlo
+from jaxasp._files.export import write_csv
+from jaxasp._files.signals import read_signals
+from jaxasp._files.store import save
+from jaxasp._filters.contract.scale import Scale, measure
+from jaxasp._recordings import specs
+from jaxasp._studies.monte_carlo import StudyInterrupted, monte_carlo
+from jaxasp._studies.problems.identification import SystemIdentification
+from jaxasp._studies.results.study import Study
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,9 +30,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="SPEC",
-        help=f"{algorithms.SYNTAX}; values with commas are swept (default: lms nlms ap rls, "
+        help=f"{specs.SYNTAX}; values with commas are swept (default: lms nlms ap rls, "
         "with fdaf for rls above 256 taps). "
-        f"Names: {', '.join(algorithms.DEFAULTS)}",
+        f"Names: {', '.join(specs.names())}",
     )
     add("--taps", type=int, metavar="N", help="filter length (default: the plant's, or 5)")
     algorithms.add_shortcuts(group)
@@ -68,10 +74,10 @@ def run(options: argparse.Namespace) -> int:
     outputs = [options.output, options.csv, options.save, options.checkpoint]
     check_outputs(outputs, inputs=[options.plant, options.input], figure=options.output)
     problem = _problem(options)
-    specs = options.algorithm or ["lms", "nlms", "ap", "rls" if problem.taps <= 256 else "fdaf"]
-    for spec in specs:
+    chosen = options.algorithm or ["lms", "nlms", "ap", "rls" if problem.taps <= 256 else "fdaf"]
+    for spec in chosen:
         limits.check_taps(spec, problem.taps)
-    filters = algorithms.build(specs, _scale(problem), options)
+    filters = specs.build(chosen, _scale(problem), algorithms.shortcuts(options))
     warn_of_unstable_steps(filters, problem)
     steps = min(max(100 * problem.taps, 500), 10_000)
     if problem.recording is not None:
@@ -128,16 +134,16 @@ def _one_signal(options: argparse.Namespace, role: str) -> tuple:
     return signals.samples.ravel(), signals.rate
 
 
-def _scale(problem: SystemIdentification) -> algorithms.Scale:
+def _scale(problem: SystemIdentification) -> Scale:
     """The scale of the recording, or of a typical stretch of Gaussian input."""
     taps, recording = problem.taps, problem.recording
     output = np.sqrt([problem._output_power()])
     if recording is not None:
-        return algorithms.measure(recording[:, None], output, taps)
+        return measure(recording[:, None], output, taps)
     # Coloured input comes in bursts along R's strongest eigenvector, whose power is at most this.
     strongest = min(2 * float(np.abs(problem._autocorrelation(taps)).sum()) - 1, taps)
     peak = max(3.0 * taps, 12 * strongest)
-    return algorithms.Scale(taps, 1, 1.0, float(output[0] ** 2), peak_energy=peak)
+    return Scale(taps, 1, 1.0, float(output[0] ** 2), peak_energy=peak)
 
 
 def _report(study: Study, options: argparse.Namespace) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxasp._files.reading.recording import Source
-from jaxasp._filters import Stream
+from jaxasp._filters.drivers.stream import Stream
 
 _CERTAIN = 8  # how many times the background a correlation must be to count as an echo
 _FAST_DRIFT = 2e-5

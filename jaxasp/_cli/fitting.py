@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxasp._cli import algorithms
 from jaxasp._cli.messages import note
-from jaxasp._filters import Filter, Fit
-from jaxasp._filters.base import hyperparameters
+from jaxasp._filters.contract.base import Filter, hyperparameters
+from jaxasp._filters.contract.scale import measure
+from jaxasp._filters.drivers.stream import Fit
+from jaxasp._recordings import specs
 
 _RUNAWAY = 1e4  # an error with this many times the desired signal's energy is no fit at all
 _ALIKE = 2.0  # inputs within this ratio of levels learn at much the same speed
@@ -18,7 +20,7 @@ def add_filter_options(parser: argparse.ArgumentParser, taps: str, algorithm: st
     """Returns the function that adds more options to their group."""
     add = (group := parser.add_argument_group("filter")).add_argument
     add("--taps", type=int, metavar="N", help=f"filter length for each input (default: {taps})")
-    words = f"{algorithms.SYNTAX} (default: {algorithm}). Names: {', '.join(algorithms.DEFAULTS)}"
+    words = f"{specs.SYNTAX} (default: {algorithm}). Names: {', '.join(specs.names())}"
     add("-a", "--algorithm", metavar="SPEC", help=words)
     algorithms.add_shortcuts(group)
     return add
@@ -33,7 +35,7 @@ def build(spec: str, u: np.ndarray, d: np.ndarray, taps: int, options: Any) -> F
     for name, peak in ("input", abs(u).max()), ("desired signal", np.nanmax(abs(d))):
         if peak and not 1e-50 < peak < 1e50:
             raise ValueError(f"The {name} peaks at {peak:.3g}. Rescale it to be nearer to 1.")
-    (algorithm,) = algorithms.build([spec], algorithms.measure(u, d, taps), options).values()
+    (algorithm,) = specs.build([spec], measure(u, d, taps), algorithms.shortcuts(options)).values()
     for name, value in hyperparameters(algorithm):
         if np.ndim(value):
             raise ValueError(f"Give one value of {name}; only `jaxasp compare` sweeps a list.")
@@ -49,7 +51,9 @@ def balance(spec: str, u: np.ndarray, d: np.ndarray, taps: int, options: Any) ->
     factors = levels.max(initial=0) / np.where(levels > 0, levels, np.inf)
     if factors.max() <= _ALIKE:
         return np.ones(len(levels))
-    if not algorithms.is_unit_free(spec, build(spec, u, d, taps, options), options):
+    if not specs.is_unit_free(
+        spec, build(spec, u, d, taps, options), algorithms.shortcuts(options)
+    ):
         note(
             f"warning: the inputs differ in level by {factors.max():.3g} times, and your settings "
             "are in their units, so the faint ones may be fitted badly. Leave those settings out."

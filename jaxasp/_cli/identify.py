@@ -13,7 +13,8 @@ from jaxasp._cli.outputs import check_outputs, save_figure
 from jaxasp._cli.pair import Pair, add_columns, open_pair
 from jaxasp._cli.response_plot import draw_response
 from jaxasp._cli.stability import warn_of_unstable_steps
-from jaxasp._filters import Filter, adapt
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.drivers.run import adapt
 
 _CHUNK = 2**15
 

@@ -2,8 +2,8 @@
 
 import re
 
-from jaxasp._cli.algorithms import cost_class
 from jaxasp._cli.messages import note
+from jaxasp._recordings.specs import cost_class
 
 # The most weights (taps × channels) for each class of cost. A quadratic filter at its limit holds
 # a few matrices of 32 MB.

@@ -7,9 +7,13 @@ import numpy as np
 
 from jaxasp import theory
 from jaxasp._cli.messages import note
-from jaxasp._filters import LMS, NLMS, AffineProjection, Filter, SteepestDescent
-from jaxasp._filters.inputs import as_channels
-from jaxasp._studies import SystemIdentification
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.gradient.lms import LMS
+from jaxasp._filters.gradient.steepest_descent import SteepestDescent
+from jaxasp._filters.projection.affine_projection import AffineProjection
+from jaxasp._filters.projection.nlms import NLMS
+from jaxasp._studies.problems.identification import SystemIdentification
 
 _MOST_WEIGHTS = 2048  # above this the eigenvalues take too long, and the input counts as white
 _PASSAGE = 20  # in filter lengths: long enough that stationary input has no loud passages

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxasp._execution.unstable import Tracer
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _LISTS = (list, tuple, deque)
 _SCALARS = (int, float, complex, np.number, np.bool_)
@@ -52,7 +54,7 @@ def _numbers(name: str, value: Any) -> Any:
         return np.where(np.ma.getmaskarray(value), np.nan, _numbers(name, value.filled(0)))
     if isinstance(value, _LISTS):
         value = _fill_gaps(name, value) if _may_have_gaps(value) else value
-        if any(issubclass(kind, jax.core.Tracer) for kind in _item_types(value)):
+        if any(issubclass(kind, Tracer) for kind in _item_types(value)):
             return jnp.asarray(value)
     try:
         array = np.asarray(value)
@@ -77,7 +79,7 @@ def _item_types(value: Any) -> set[type]:
 def _may_have_gaps(value: Any) -> bool:
     """Whether there may be missing values in a form other than NaN."""
     if isinstance(value, _LISTS):
-        plain = (*_LISTS, *_SCALARS, jax.Array, jax.core.Tracer)
+        plain = (*_LISTS, *_SCALARS, jax.Array, Tracer)
         return not all(k is np.ndarray or issubclass(k, plain) for k in _item_types(value))
     nullable = hasattr(getattr(value, "dtype", None), "na_value")
     return nullable or is_gap(value) or np.ma.isMaskedArray(value) or _is_boxed(value)

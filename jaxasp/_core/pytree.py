@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.fields import Field, is_static, key_as_words, static, stays_exact, vector
+from jaxasp._execution.unstable import Tracer
 
 T = TypeVar("T")
 
@@ -109,7 +110,7 @@ def _unflatten(cls: Any, statics: tuple[Any, ...], leaves: Any) -> Any:
 
 def is_concrete(tree: Any) -> bool:
     """Whether the values can be read now, rather than being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
@@ -131,7 +132,7 @@ def _cast(tree: Any, real: np.dtype, field: Field | None) -> Any:
     if field is not None and stays_exact(field, tree):
         return _as_python_integer(tree)
     target = np.result_type(real, 1j) if np.iscomplexobj(tree) else real
-    return (jnp.asarray if isinstance(tree, jax.core.Tracer) else np.asarray)(tree, target)
+    return (jnp.asarray if isinstance(tree, Tracer) else np.asarray)(tree, target)
 
 
 def _cast_fields(node: Any, real: np.dtype) -> Any:

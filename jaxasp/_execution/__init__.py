@@ -3,8 +3,3 @@
 Every computation has a plain form, made of ``jit``, ``vmap`` and ``scan`` alone, which says what
 it means. A fast form gives the same result to rounding, and is taken only where that is known.
 """
-
-from jaxasp._execution.report import Form, Forms, explain
-from jaxasp._execution.switch import fast_forms
-
-__all__ = ["Form", "Forms", "explain", "fast_forms"]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxasp._execution import jaxprs
-from jaxasp._execution.unstable import bind, nested, scan_groups
+from jaxasp._execution.unstable import Tracer, bind, nested, scan_groups
 
 _LARGEST_BYTES = 8192  # XLA aborts on a constant of over 10,000 bytes inside a kernel
 
@@ -21,7 +21,7 @@ def is_large(value: Any) -> bool:
 
 def to_hoist(closed: Any) -> list[Any]:
     """The values that must be passed in: large constants, and those of an enclosing trace."""
-    found = (c for c in jaxprs.constants(closed) if isinstance(c, jax.core.Tracer) or is_large(c))
+    found = (c for c in jaxprs.constants(closed) if isinstance(c, Tracer) or is_large(c))
     return list({id(constant): constant for constant in found}.values())
 
 

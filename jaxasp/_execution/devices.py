@@ -1,5 +1,6 @@
 """Which devices the caller's work goes to."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +17,11 @@ def local_devices() -> tuple[Any, ...]:
 def on_cpu() -> bool:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
+
+
+def by_device(operand: Any, on_cpu: Callable[..., Any], elsewhere: Callable[..., Any]) -> Any:
+    """One of two equal functions, chosen when the program is compiled for its device."""
+    return jax.lax.platform_dependent(operand, cpu=on_cpu, default=elsewhere)
 
 
 def is_spread(tree: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Spread a batch over the devices of this host, and gather results across hosts."""
+"""Spread a batch over the devices of this host."""
 
 import functools
 from collections.abc import Callable
@@ -55,22 +55,3 @@ def place(tree: Any, devices: tuple[Any, ...], *, split: bool = False) -> Any:
         return _copy(tree)  # one transfer, where device_put makes one for each leaf
     spec = PartitionSpec(_AXIS) if split else PartitionSpec()
     return jax.device_put(tree, NamedSharding(_mesh(devices), spec))
-
-
-def from_all_hosts(tree: Any) -> list[Any]:
-    """Every host's copy of a pytree of NumPy arrays, in the order of the hosts."""
-    if jax.process_count() == 1:
-        return [tree]
-    from jax.experimental.multihost_utils import process_allgather
-
-    # Sent as bytes, since JAX would round float64 unless its 64-bit mode is on.
-    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, tree))
-    packed = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
-    ends = np.cumsum([leaf.nbytes for leaf in leaves])
-
-    def unpack(data: np.ndarray) -> Any:
-        parts = zip(np.split(data, ends[:-1]), leaves, strict=True)
-        arrays = [np.frombuffer(p.tobytes(), like.dtype).reshape(like.shape) for p, like in parts]
-        return jax.tree.unflatten(structure, arrays)
-
-    return [unpack(data) for data in process_allgather(packed)]

@@ -1,15 +1,20 @@
 """The parts of JAX that are no stable interface, and the versions on which they were tested.
 
-Each is looked up when it is used, so a JAX that lacks one can still run the plain forms.
+No other file imports one. What only a fast form needs is looked up when it is used, so a JAX that
+lacks it can still run the plain forms.
 """
 
 import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer as Tracer
+from jax.experimental import sparse as sparse
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 NEWEST_TESTED = (0, 12, 1)
 
@@ -43,7 +48,7 @@ def tracing() -> bool:
         with jax.core.eval_context():
             return current != get_opaque_trace_state()
     except (AttributeError, ImportError):
-        return isinstance(jnp.negative(0), jax.core.Tracer)  # sees jit and scan, at least
+        return isinstance(jnp.negative(0), Tracer)  # sees jit and scan, at least
 
 
 def mark_as_kernel(results: Any) -> Any:
@@ -51,6 +56,26 @@ def mark_as_kernel(results: Any) -> Any:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def gather_from_hosts(array: Any) -> Any:
+    """Every host's copy of the array, stacked."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(array)
+
+
+def elementwise_primitive(
+    name: str, value: Callable[..., Any], tangent: Callable[..., Any]
+) -> Callable[..., Any]:
+    """A new operation on one array. ``tangent(dx, x)`` is its derivative, at every order."""
+    primitive = Primitive(name)
+    primitive.def_impl(value)
+    primitive.def_abstract_eval(lambda operand: operand)
+    mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
+    ad.defjvp(primitive, tangent)
+    batching.defvectorized(primitive)
+    return primitive.bind
 
 
 def is_literal(variable: Any) -> bool:

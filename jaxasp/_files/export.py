@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxasp._core.archive import PathLike, replacing
 from jaxasp._core.checks import check_instance
-from jaxasp._studies.results import Study
+from jaxasp._studies.results.study import Study
 
 
 def write_csv(path: PathLike, study: Study) -> None:

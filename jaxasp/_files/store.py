@@ -6,17 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxasp._filters as filters
+import jaxasp as filters
 from jaxasp._core import archive
 from jaxasp._core.checks import check_instance
 from jaxasp._core.describe import describe, versions
 from jaxasp._core.fields import key_as_words
-from jaxasp._filters.base import columns_of
+from jaxasp._filters.contract.base import columns_of
+from jaxasp._filters.drivers.old_memory import upgraded
 from jaxasp._filters.drivers.stream import Stream
-from jaxasp._filters.old_memory import upgraded
-from jaxasp._statespace import KalmanState, ParticleState, StackedKalman
-from jaxasp._studies import storage
-from jaxasp._studies.results import Study
+from jaxasp._statespace.gaussian.recursion import KalmanState
+from jaxasp._statespace.gaussian.stacked import StackedKalman
+from jaxasp._statespace.particle.bootstrap import ParticleState
+from jaxasp._studies.results import storage
+from jaxasp._studies.results.study import Study
 
 _STREAM, _ESTIMATOR = "jaxasp filter state", "jaxasp estimator state"
 _VERSIONS = {_STREAM: 2, _ESTIMATOR: 1, **storage.FORMAT}

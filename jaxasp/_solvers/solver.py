@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.pytree import Pytree, cast, select
-from jaxasp._solvers.inputs import Given, as_operator, read_system
+from jaxasp._solvers.matrices.inputs import Given, as_operator, read_system
+from jaxasp._solvers.matrices.operators import LinearMap, Operator
+from jaxasp._solvers.matrices.stencil import Grid
 from jaxasp._solvers.norms import safe_norm
-from jaxasp._solvers.operators import LinearMap, Operator
 from jaxasp._solvers.solution import RUNNING
-from jaxasp._solvers.stencil import Grid
 from jaxasp._solvers.system import System, scaled
 
 

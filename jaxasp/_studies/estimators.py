@@ -14,12 +14,18 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import energy
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.pytree import Pytree
-from jaxasp._statespace.resolution import check_draws
-from jaxasp._statespace.roots import diagonal, invert_lower, largest, product, square_root
-from jaxasp._statespace.sampling import Model
-from jaxasp._statespace.simulation import Simulation, simulate
-from jaxasp._statespace.triangular import reveal_rank
-from jaxasp._studies.problem import check_seed, trial_key
+from jaxasp._statespace.covariances.roots import (
+    diagonal,
+    invert_lower,
+    largest,
+    product,
+    square_root,
+)
+from jaxasp._statespace.covariances.triangular import reveal_rank
+from jaxasp._statespace.models.resolution import check_draws
+from jaxasp._statespace.models.sampling import Model
+from jaxasp._statespace.models.simulation import Simulation, simulate
+from jaxasp._studies.problems.base import check_seed, trial_key
 
 _TILE = 32  # trials in memory at once
 

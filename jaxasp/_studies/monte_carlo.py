@@ -13,16 +13,16 @@ from jaxasp._core import archive
 from jaxasp._core.arrays import warn
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.describe import describe, difference, versions
-from jaxasp._core.fingerprint import was_edited
-from jaxasp._execution.sharding import from_all_hosts
-from jaxasp._execution.traces import refresh
+from jaxasp._core.user_code.fingerprint import was_edited
+from jaxasp._core.user_code.traces import refresh
+from jaxasp._execution import hosts
 from jaxasp._execution.unstable import tracing
-from jaxasp._filters.base import Filter
-from jaxasp._studies import bands, storage
-from jaxasp._studies.engine import Engine, Totals, add
+from jaxasp._filters.contract.base import Filter
+from jaxasp._studies.engine.runner import Engine, Totals, add
 from jaxasp._studies.grid import expand
-from jaxasp._studies.problem import MOST_TRIALS, Problem, check_seed
-from jaxasp._studies.results import Curves, Study
+from jaxasp._studies.problems.base import MOST_TRIALS, Problem, check_seed
+from jaxasp._studies.results import bands, storage
+from jaxasp._studies.results.study import Curves, Study
 
 _FEWEST_FOR_CONFIDENCE = 100  # with fewer trials, the standard errors are themselves unreliable
 
@@ -109,15 +109,16 @@ def monte_carlo(
         return Study(curves, done, settings, versions(), named, problem, code)
 
     def save() -> None:
-        if checkpoint is not None and jax.process_index() == 0:
+        if checkpoint is not None and hosts.index() == 0:
             storage.write_study(checkpoint, result())
 
     if _confident(totals, done, tolerance_db):
         return result()
-    saved, hosts = time.monotonic(), jax.process_count()
+    saved = time.monotonic()
     with _progress_bar(trials, done, progress) as bar:
         try:
-            with contextlib.closing(engine.rounds(done, lambda n: bar.update(n * hosts))) as rounds:
+            rounds = engine.rounds(done, lambda n: bar.update(n * hosts.count()))
+            with contextlib.closing(rounds):
                 for reached, latest in rounds:
                     # One statement, so that Ctrl-C cannot part the count from the sums.
                     done, totals = reached, add(totals, latest) if totals else latest
@@ -132,7 +133,7 @@ def monte_carlo(
             save()
             raise StudyInterrupted(result()) from None
     save()
-    from_all_hosts(np.int64(done))  # no host goes on to read the checkpoint before it is written
+    hosts.from_all(np.int64(done))  # no host goes on to read the checkpoint before it is written
     return result()
 
 
@@ -177,7 +178,7 @@ def _starting_point(
             raise ValueError(f"{name} already has {study.trials} trials. Ask for at least those.")
     best = max(sources.values(), key=lambda study: study.trials, default=None)
     done = 0 if best is None else best.trials
-    if len(set(map(int, from_all_hosts(np.int64(done))))) > 1:
+    if len(set(map(int, hosts.from_all(np.int64(done))))) > 1:
         raise ValueError(f"The hosts see different checkpoints at {checkpoint}. Share one file.")
     return done, [] if best is None else [curves._totals for *_, curves in best._points()]
 
@@ -220,7 +221,7 @@ def _confident(totals: list[Totals], done: int, tolerance_db: float | None) -> b
 def _progress_bar(trials: int, done: int, progress: bool | None) -> Any:
     from tqdm import tqdm
 
-    hidden = True if jax.process_index() else None if progress is None else not progress
+    hidden = True if hosts.index() else None if progress is None else not progress
     style = "{percentage:3.0f}%|{bar}| {n:.0f}/{total} trials [{elapsed}<{remaining}]"
     delay = 0 if progress else 2
     return tqdm(

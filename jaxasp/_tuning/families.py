@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import Pytree, static
-from jaxasp._statespace.kalman import check_gaussian
-from jaxasp._statespace.models import NOISES
+from jaxasp._statespace.gaussian.kalman import check_gaussian
+from jaxasp._statespace.models.additive import NOISES
 from jaxasp._tuning.coordinates import Covariance, coordinates_of
 
 _OFFSETS = ("control", "feedthrough", "initial_mean")

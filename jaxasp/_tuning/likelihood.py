@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import Pytree, cast
-from jaxasp._statespace import data
-from jaxasp._statespace.driver import drive
-from jaxasp._statespace.kalman import check_gaussian
-from jaxasp._statespace.models import GaussianModel
-from jaxasp._statespace.recursion import forward
-from jaxasp._statespace.resolution import warn_unresolved
-from jaxasp._statespace.roots import diagonal
+from jaxasp._statespace.covariances.roots import diagonal
+from jaxasp._statespace.gaussian.driver import drive
+from jaxasp._statespace.gaussian.kalman import check_gaussian
+from jaxasp._statespace.gaussian.recursion import forward
+from jaxasp._statespace.models import data
+from jaxasp._statespace.models.additive import GaussianModel
+from jaxasp._statespace.models.resolution import warn_unresolved
 from jaxasp._tuning.descent import descend, descend_within
 from jaxasp._tuning.families import family_of
 from jaxasp._tuning.minimize import evaluate

@@ -12,7 +12,7 @@ from jaxasp._core.arrays import power
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, residual
 from jaxasp._core.pytree import static
-from jaxasp._filters.base import Filter, FilterState
+from jaxasp._filters.contract.base import Filter, FilterState
 
 
 class OptaxFilter(Filter):

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxasp._core.arrays import divide, sqrt
 from jaxasp._core.checks import check_instance
 from jaxasp._core.equation import apply
-from jaxasp._filters.base import Filter, FilterState, check_single
+from jaxasp._filters.contract.base import Filter, FilterState, check_single
 
 
 def as_optax(algorithm: Filter) -> Any:

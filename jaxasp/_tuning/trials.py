@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from jaxasp._core.arrays import power
 from jaxasp._core.pytree import static, vector
-from jaxasp._filters import Filter, Fit, adapt, run
-from jaxasp._filters.base import with_values
-from jaxasp._studies.problem import Problem, Trial, trial_key
+from jaxasp._filters.contract.base import Filter, with_values
+from jaxasp._filters.drivers.run import adapt, run
+from jaxasp._filters.drivers.stream import Fit
+from jaxasp._studies.problems.base import Problem, Trial, trial_key
 
 _CHUNK_ENTRIES = 2**20  # trials × steps × taps in a chunk
 

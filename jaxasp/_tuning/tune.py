@@ -7,10 +7,10 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import as_floats
 from jaxasp._core.checks import check_instance, check_number, check_size
-from jaxasp._filters.base import Filter
-from jaxasp._filters.inputs import check_signal, checked_desired
-from jaxasp._studies.problem import MOST_TRIALS, Problem, check_seed
-from jaxasp._studies.vetting import vet_problem
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.inputs import check_signal, checked_desired
+from jaxasp._studies.engine.vetting import vet_problem
+from jaxasp._studies.problems.base import MOST_TRIALS, Problem, check_seed
 from jaxasp._tuning.search import Split, Tuned, search
 from jaxasp._tuning.trials import Recording
 

@@ -3,14 +3,7 @@
 Every result lists its ``assumptions``. Where there is no theory, a call raises ``NoTheory``.
 """
 
-from jaxasp.theory._results import (
-    NoTheory,
-    Optimum,
-    Prediction,
-    Riccati,
-    Stability,
-    SteadyState,
-)
+from jaxasp.theory._results import NoTheory, Optimum, Prediction, Riccati, Stability, SteadyState
 from jaxasp.theory._riccati import riccati, tracking_bound
 from jaxasp.theory._stability import stability
 from jaxasp.theory._steady import optimal_tracking, steady_state

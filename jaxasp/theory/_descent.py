@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxasp._filters import SteepestDescent
+from jaxasp._filters.gradient.steepest_descent import SteepestDescent
 from jaxasp.theory._modes import powers
 from jaxasp.theory._results import NoTheory, Prediction, SteadyState
 from jaxasp.theory._setting import NOISE, Plant, Setting

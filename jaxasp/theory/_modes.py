@@ -13,7 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasp._filters import LMS, NLMS, AffineProjection, SteepestDescent
+from jaxasp._filters.gradient.lms import LMS
+from jaxasp._filters.gradient.steepest_descent import SteepestDescent
+from jaxasp._filters.projection.affine_projection import AffineProjection
+from jaxasp._filters.projection.nlms import NLMS
 from jaxasp.theory._results import NoTheory
 from jaxasp.theory._setting import Setting
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxasp._studies.colour import colouring
+from jaxasp._studies.problems.colour import colouring
 from jaxasp.theory._results import NoTheory
 from jaxasp.theory._setting import Setting
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxasp._core.checks import check_instance
 from jaxasp._core.pytree import Pytree, is_concrete
-from jaxasp._filters.base import Filter
+from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.grid import expand
 
 Stack = Callable[[list[Any]], Any]

@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 
 from jaxasp._core.checks import check_instance
-from jaxasp._statespace import LinearGaussian, NonlinearGaussian
-from jaxasp._studies import Problem
+from jaxasp._statespace.models.additive import LinearGaussian, NonlinearGaussian
+from jaxasp._studies.problems.base import Problem
 from jaxasp.theory._results import NoTheory, Riccati, SteadyState
 from jaxasp.theory._setting import DELAY_LINE, INDEPENDENT, Setting, decompose
 

@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 
 from jaxasp._core.checks import check_instance
-from jaxasp._studies import Problem, SystemIdentification
+from jaxasp._studies.problems.base import Problem
+from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp.theory._results import NoTheory, SteadyState
 
 GAUSSIAN = "The input is stationary and Gaussian (circular, if complex)."

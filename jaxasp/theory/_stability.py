@@ -7,9 +7,11 @@ import scipy
 
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_size
-from jaxasp._filters import AffineProjection, Filter, SteepestDescent
-from jaxasp._filters.inputs import as_channels, check_signal
-from jaxasp._studies import Problem
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.inputs import as_channels, check_signal
+from jaxasp._filters.gradient.steepest_descent import SteepestDescent
+from jaxasp._filters.projection.affine_projection import AffineProjection
+from jaxasp._studies.problems.base import Problem
 from jaxasp.theory import _descent
 from jaxasp.theory._modes import has_modes, modes_of
 from jaxasp.theory._results import NoTheory, Stability, gather, over_grid

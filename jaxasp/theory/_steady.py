@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxasp._filters import QRRLS, RLS, AffineProjection, Filter, Kalman, SteepestDescent
-from jaxasp._filters.base import check_single
-from jaxasp._studies import Problem
+from jaxasp._filters.contract.base import Filter, check_single
+from jaxasp._filters.gradient.steepest_descent import SteepestDescent
+from jaxasp._filters.least_squares.kalman import Kalman
+from jaxasp._filters.least_squares.qr_rls import QRRLS
+from jaxasp._filters.least_squares.rls import RLS
+from jaxasp._filters.projection.affine_projection import AffineProjection
+from jaxasp._studies.problems.base import Problem
 from jaxasp.theory import _descent, _least_squares, _projection
 from jaxasp.theory._modes import check_no_leakage, has_modes, modes_of, standing
 from jaxasp.theory._results import NoTheory, Optimum, SteadyState, gather, over_grid

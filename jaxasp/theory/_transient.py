@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxasp._core.checks import check_size
-from jaxasp._filters import Filter
-from jaxasp._studies import Problem
+from jaxasp._filters.contract.base import Filter
+from jaxasp._studies.problems.base import Problem
 from jaxasp.theory import _descent
 from jaxasp.theory._modes import has_modes, modes_of, powers, standing
 from jaxasp.theory._results import NoTheory, Prediction, over_grid

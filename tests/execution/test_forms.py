@@ -208,7 +208,7 @@ def test_debug_nans_finds_a_nan_in_a_study_and_no_false_one():
 ON_TWO_DEVICES = """
 import jax, numpy as np, jaxasp as asp
 jax.config.update("jax_num_cpu_devices", 2)
-from jaxasp._studies import engine
+from jaxasp._studies.engine import runner as engine
 
 used, advance = set(), engine._advance.within
 def watched(*args, **statics):

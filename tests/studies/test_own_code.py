@@ -17,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._core.fingerprint import fingerprint, was_edited
+from jaxasp._core.user_code.fingerprint import fingerprint, was_edited
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 

@@ -4,8 +4,10 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import jaxasp as asp
-from jaxasp._cli import algorithms, compare
+from jaxasp._cli import compare
 from jaxasp._cli.stability import warn_of_unstable_steps
+from jaxasp._filters.contract.scale import measure
+from jaxasp._recordings import specs
 
 
 def test_a_step_below_the_mean_bound_can_be_unstable():
@@ -73,9 +75,10 @@ def test_the_command_line_warns_of_a_loud_passage(rng, capsys):
 @pytest.mark.parametrize("pole, scale", [(0, 1e-4), (0.99, 1e3)])
 def test_default_steps_are_stable(rng, capsys, taps, pole, scale):
     u = scale * lfilter([1], [1, -pole], rng.normal(size=(5000, 1)), axis=0)
-    scale = algorithms.measure(u, u[:, 0], taps)
+    scale = measure(u, u[:, 0], taps)
     filters = {
-        name: algorithms.DEFAULTS[name](scale) for name in ("lms", "nlms", "steepest-descent")
+        name: specs.build([name], scale, {})[name.upper()]
+        for name in ("lms", "nlms", "steepest-descent")
     }
     assert all(asp.theory.stability(f, u, taps=taps).stable for f in filters.values())
     warn_of_unstable_steps(filters, u, taps)

@@ -10,12 +10,12 @@ from jax import Array, lax
 from jaxasp._core.describe import is_ours
 from jaxasp._core.fields import is_key, key_as_words
 from jaxasp._execution.builder import Builder
-from jaxasp._filters.base import Filter, FilterState
-from jaxasp._filters.contract import trace_step
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.guards import trace_step
+from jaxasp._filters.contract.inputs import as_channels
 from jaxasp._filters.drivers import loops
+from jaxasp._filters.drivers.old_memory import upgraded
 from jaxasp._filters.drivers.stream import Fit, Stream, watch
-from jaxasp._filters.inputs import as_channels
-from jaxasp._filters.old_memory import upgraded
 
 
 def advance(

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.pytree import select
-from jaxasp._filters.base import Filter, FilterState
-from jaxasp._filters.contract import checked_update
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.guards import checked_update
 
 Scanned = tuple[FilterState, tuple[Array, Any]]
 Step = Callable[[FilterState, Array, Array], Scanned]

@@ -10,10 +10,10 @@ from jaxasp._core.arrays import as_floats
 from jaxasp._core.checks import check_finite, check_instance, check_size
 from jaxasp._core.pytree import cast, is_concrete
 from jaxasp._execution.program import Program
-from jaxasp._filters.base import Filter, check_single
+from jaxasp._filters.contract.base import Filter, check_single
+from jaxasp._filters.contract.inputs import check_rows, check_signal, checked_desired
 from jaxasp._filters.drivers.advance import advance
 from jaxasp._filters.drivers.stream import Fit, Stream
-from jaxasp._filters.inputs import check_rows, check_signal, checked_desired
 
 _compiled = Program("filtering with", advance, "taps", "gaps", "history")
 

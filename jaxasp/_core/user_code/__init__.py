@@ -1,0 +1,1 @@
+"""Watch users' own code: whether it was edited, and whether it is pure."""

@@ -1,1 +1,0 @@
-"""Filters that set their own step."""

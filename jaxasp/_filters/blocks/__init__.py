@@ -1,1 +1,0 @@
-"""Filters that move their weights once for each block of samples."""

@@ -1,1 +1,0 @@
-"""Filters that whiten their input, for less than the cost of RLS."""

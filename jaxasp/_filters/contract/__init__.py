@@ -1,0 +1,1 @@
+"""What a filter is, and what drivers may ask of it."""

@@ -1,0 +1,222 @@
+"""Hold a filter's methods to what they promise, and say what is wrong when one does not.
+
+All of this happens while the filter is traced, so it costs nothing as it runs.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasp._core.fields import is_key
+from jaxasp._core.user_code.purity import trace_pure
+
+_TRACED = (
+    "In {}, the data and every field that is not asp.static() are traced: use jax.numpy and "
+    "jnp.where on them, not NumPy or `if`, and declare a size or a choice with asp.static()."
+)
+
+
+def checked_gain(algorithm: Any, state: Any, row: Array, error: Array) -> tuple[Any, Any]:
+    name = f"{type(algorithm).__name__}.gain"
+    try:
+        result = algorithm.gain(state, row, error)
+    except Exception as failure:
+        if _fails_for_want_of_memory(algorithm, state, row, error):
+            raise TypeError(
+                f"{name} uses state.memory, which is empty. Define init_memory(self, weights) to "
+                "return its first value."
+            ) from failure
+        raise
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(
+            f"{name} must return a pair: the gain and the new memory. With nothing to remember, "
+            "end it with `return gain, state.memory`."
+        )
+    gain, wanted = result[0], state.weights.shape
+    shape = wanted if callable(gain) else getattr(gain, "shape", ())
+    if shape != wanted and not (shape == () and state.weights.size == 1):
+        raise ValueError(
+            f"{name} returned a gain of shape {shape}, but it must be a vector like the weights, "
+            f"{wanted}. For LMS it is `step_size * row.conj()`; the error is applied afterwards."
+        )
+    return gain, result[1]
+
+
+@dataclasses.dataclass
+class _Watched:
+    """A state that notes whether its memory was read."""
+
+    weights: Array
+    read: bool = False
+
+    @property
+    def memory(self) -> tuple[()]:
+        self.read = True
+        return ()
+
+
+def _fails_for_want_of_memory(algorithm: Any, state: Any, row: Array, error: Array) -> bool:
+    if not isinstance(state.memory, tuple) or state.memory or _defines_memory(algorithm):
+        return False
+    watched = _Watched(state.weights)
+    try:
+        algorithm.gain(watched, row, error)
+    except (AttributeError, IndexError, TypeError, ValueError) as failure:
+        return watched.read and not isinstance(failure, jax.errors.JAXTypeError)
+    return False
+
+
+def _defines_memory(algorithm: Any) -> bool:
+    return sum("init_memory" in vars(kind) for kind in type(algorithm).__mro__) > 1
+
+
+def checked_update(algorithm: Any, state: Any, row: Array, desired: Array) -> tuple[Any, Array]:
+    """``update``, with a new state of the same form as the old, as a loop needs it."""
+    updated, output = _update(algorithm, state, row, desired)
+    like = jnp.result_type(state.weights, row, desired)
+    return _like(state, updated, algorithm, like), _in_precision(output, like)
+
+
+def checked_skip(algorithm: Any, state: Any, row: Array) -> Any:
+    skipped = algorithm.skip(state, row)
+    if not isinstance(skipped, type(state)):
+        raise TypeError(f"{type(algorithm).__name__}.skip must return an asp.FilterState.")
+    return _like(state, skipped, algorithm, jnp.result_type(state.weights, row))
+
+
+def _update(algorithm: Any, state: Any, row: Array, desired: Array) -> tuple[Any, Array]:
+    name = type(algorithm).__name__
+    try:
+        result = algorithm.update(state, row, desired)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as failure:
+        failure.add_note(_TRACED.format(name))
+        raise
+    is_pair = isinstance(result, tuple | list) and len(result) == 2
+    if not is_pair or not isinstance(result[0], type(state)) or jnp.ndim(result[1]):
+        raise TypeError(
+            f"{name}.update must return a pair: an asp.FilterState(weights, memory), and the "
+            "output, which is one number."
+        )
+    if jnp.shape(result[0].weights) != jnp.shape(state.weights):
+        raise ValueError(
+            f"{name}.update changed the shape of the weights from {jnp.shape(state.weights)} to "
+            f"{jnp.shape(result[0].weights)}. It must stay the same."
+        )
+    return result[0], result[1]
+
+
+def _like(old: Any, new: Any, algorithm: Any, dtype: Any) -> Any:
+    """The new state in the precision of the old, which a stray float64 constant would widen."""
+    if jnp.iscomplexobj(new.weights) and not jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{type(algorithm).__name__} made the weights complex, but the data is real. Take "
+            "the real part of the gain, or make the data complex."
+        )
+    leaves = map(_in_precision, _memory_leaves(old, new, algorithm), jax.tree.leaves(old.memory))
+    memory = jax.tree.unflatten(jax.tree.structure(old.memory), leaves)
+    return type(old)(_in_precision(new.weights, dtype), memory)
+
+
+def _in_precision(value: Any, like: Any) -> Any:
+    """The value in the other's dtype, unless that would drop a fraction or an imaginary part."""
+    if is_key(value) or is_key(like) or getattr(like, "weak_type", False):
+        return value
+    own, dtype = jnp.result_type(value), jnp.result_type(like)
+    if own == dtype or type(like) in (int, float):
+        return value
+    return jnp.asarray(value).astype(dtype) if _kind(own) <= _kind(dtype) else value
+
+
+def _kind(dtype: Any) -> int:
+    kinds = jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating
+    return next(i for i, kind in enumerate(kinds) if jnp.issubdtype(dtype, kind))
+
+
+def _memory_leaves(old: Any, new: Any, algorithm: Any) -> list[Any]:
+    """The leaves of the new memory, once it is known to have the old one's shapes."""
+    before, after = (jax.tree.map(_Shape.of, state.memory) for state in (old, new))
+    name = type(algorithm).__name__
+    if not jax.tree.leaves(before) and jax.tree.leaves(after):
+        raise TypeError(
+            f"{name} returns a memory, {after}, but starts with none. Define "
+            "init_memory(self, weights) to return its first value."
+        )
+    if jax.tree.leaves(before) and _as_tuples(before) != _as_tuples(after):
+        raise TypeError(
+            f"The memory of {name} starts as {before}, but after a step it is {after}. Make "
+            "init_memory and the step return the same structure and shapes."
+        )
+    return jax.tree.leaves(new.memory)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shape:
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, leaf: Any) -> "_Shape":
+        return cls(jnp.shape(leaf))
+
+    def __repr__(self) -> str:
+        return f"array{list(self.shape)}" if self.shape else "number"
+
+
+def _as_tuples(shapes: Any) -> Any:
+    """So that a list may stand for a tuple, and a tuple for a named one."""
+    if isinstance(shapes, list | tuple):
+        return tuple(map(_as_tuples, shapes))
+    return jax.tree.flatten(shapes)
+
+
+def trace_step(algorithm: Any, state: Any, taps: int, channels: int) -> Any:
+    """The jaxpr of one step, once it is known to take no random numbers from outside JAX."""
+
+    def step(algorithm: Any, state: Any) -> Any:
+        block, dtype = algorithm._block_size(), state.weights.dtype
+        shapes = [(taps - 1 + block, channels), (block,)] if block > 1 else [(taps * channels,), ()]
+        return algorithm.step(state, *(jnp.zeros(shape, dtype) for shape in shapes))
+
+    remedy = "Keep a JAX key in the filter's memory, and split it at each step."
+    return trace_pure(type(algorithm).__name__, remedy, step, algorithm, state)
+
+
+def with_lasting_types(algorithm: Any, state: Any, columns: int) -> Any:
+    """A first state whose memory has the types that steps will give it.
+
+    So ``0`` may start a count or a sum, and ``0.0`` a complex value, in any precision.
+    """
+    dtype = state.weights.dtype
+    memory = jax.tree.map(jnp.asarray, state.memory)
+    state = state._replace(memory=memory)
+    settled = not any(_may_change(leaf, dtype) for leaf in jax.tree.leaves(memory))
+    if settled or algorithm._block_size() > 1:
+        return state
+    row, desired = jnp.zeros(columns, dtype), jnp.zeros((), dtype)
+    for _ in jax.tree.leaves(memory):  # a wider type may pass from one leaf to the next
+        stepped, _ = jax.eval_shape(lambda s: _update(algorithm, s, row, desired), state)
+        after = _memory_leaves(state, stepped, algorithm)
+        before, structure = jax.tree.flatten(state.memory)
+        leaves = [_widened(old, new, dtype) for old, new in zip(before, after, strict=True)]
+        state = state._replace(memory=jax.tree.unflatten(structure, leaves))
+        if [*map(jax.typeof, leaves)] == [*map(jax.typeof, before)]:
+            break
+    return state
+
+
+def _may_change(leaf: Array, dtype: Any) -> bool:
+    return not is_key(leaf) and (leaf.weak_type or leaf.dtype != dtype)
+
+
+def _widened(old: Array, new: Any, dtype: Any) -> Array:
+    """The old leaf in a type that holds the new one. A float follows the data's precision."""
+    if is_key(old):
+        return old
+    kind = max(new.dtype, old.dtype, key=_kind)
+    if jnp.issubdtype(kind, jnp.inexact):
+        if _kind(kind) == _kind(old.dtype) and not old.weak_type:
+            return old  # the precision that the user chose
+        kind = jnp.result_type(jnp.finfo(dtype).dtype, 1j if kind.kind == "c" else 1.0)
+    return old.astype(kind)

@@ -1,0 +1,1 @@
+"""Filters that adapt after a Fourier or cosine transform, with a step for each bin."""

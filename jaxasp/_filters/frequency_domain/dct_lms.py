@@ -1,0 +1,63 @@
+"""Transform-domain LMS, with the discrete cosine transform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy  # its submodules load on first use
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import divide, energy, power
+from jaxasp._core.checks import check_number
+from jaxasp._core.equation import matmul
+from jaxasp._filters.contract.base import ChannelFilter, FilterState
+
+_LONGEST_DENSE = 128  # up to here a matrix product beats an FFT, and compiles into one kernel
+
+
+class DCTLMS(ChannelFilter):
+    """DCT-LMS: each bin of ``z = C a`` is normalised by its own power ``p``::
+
+        p ← β p + (1 − β) |z|²,    x ← x + μ Cᵀ (z* / (n p + δ)) (b − a·x)
+
+    ``C`` is the orthonormal DCT-II of each channel, which nearly decorrelates low-pass input.
+    ``β`` is ``smoothing``, and ``p`` starts at the mean power of the first nonzero row. The
+    factor ``n`` gives ``μ`` and ``δ`` the meanings that they have in NLMS. A step that would
+    overshoot its row, as at an onset, is shortened to fit it, so use ``0 < μ ≤ 1``. A step costs
+    O(n log n), or O(n²) up to 128 taps, where that is faster.
+
+    >>> asp.run(asp.DCTLMS(step_size=1), [[1, 0], [0, 1]], [2, 3]).weights.round()
+    Array([2., 3.], dtype=float32)
+    """
+
+    step_size: ArrayLike = 0.5
+    regularization: ArrayLike = 1e-6
+    smoothing: ArrayLike = 0.98
+
+    def check(self) -> None:
+        check_number("step_size", self.step_size, at_least=0)
+        check_number("regularization", self.regularization, at_least=0)
+        check_number("smoothing", self.smoothing, at_least=0, below=1)
+
+    def _init_channels(self, weights: Array) -> Array:
+        # One tap a channel means rows with no delay line, which are transformed whole.
+        return jnp.zeros_like(weights.real if len(weights) > 1 else weights.real.T)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
+        bins = _dct(row.reshape(state.memory.shape))
+        powers = jnp.where(jnp.sum(state.memory) > 0, state.memory, energy(row) / row.size)
+        powers += (power(bins) - powers) * (1 - self.smoothing)
+        rounding = jnp.sum(powers) * jnp.finfo(row.dtype).eps  # all that an unexcited bin holds
+        steps = divide(self.step_size, row.size * powers + self.regularization + rounding)
+        steps /= jnp.maximum(jnp.sum(steps * power(bins)), 1)
+        return _dct(bins.conj() * steps, inverse=True).ravel(), powers
+
+
+def _dct(x: Array, inverse: bool = False) -> Array:
+    """The orthonormal transform of each column."""
+    if jnp.iscomplexobj(x):
+        return lax.complex(_dct(x.real, inverse), _dct(x.imag, inverse))
+    if len(x) > _LONGEST_DENSE:
+        return (jax.scipy.fft.idct if inverse else jax.scipy.fft.dct)(x, axis=0, norm="ortho")
+    matrix = scipy.fft.dct(np.eye(len(x)), axis=0, norm="ortho").astype(x.dtype)
+    return matmul(matrix.T if inverse else matrix, x)

@@ -1,0 +1,51 @@
+"""The frequency-domain adaptive filter."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import divide, larger, power
+from jaxasp._core.checks import check_number
+from jaxasp._filters.frequency_domain.leakage import least_divisor, line_shares
+from jaxasp._filters.frequency_domain.overlap_save import OverlapSave, Spectra
+
+
+class FDAF(OverlapSave):
+    """Partitioned overlap-save LMS, normalised in each bin: Soo and Pang's multidelay filter::
+
+        S ← β S + (1 − β) Σₚ |Xₚ|²,    Wₚ ← Wₚ + G(μ Xₚ* E / (S + δ))
+
+    ``Xₚ``, ``Wₚ`` and ``E`` are FFTs of ``2 · block_size`` points: of the input and the weights
+    of partition ``p``, and of the block's errors. ``G`` cuts a partition back to its own taps,
+    and ``β`` is ``smoothing``. ``S`` is about ``2 ‖a‖²``; set ``δ`` to a hundredth of that where
+    some bins hold only noise. No bin steps further than ``1 / Σₚ |Xₚ|²``, so an onset cannot
+    overshoot, and bins beside a strong tone or offset take shorter steps. Use ``0 < μ ≤ 1``.
+
+    The taps need not be a multiple of the block. With blocks of ``B``, a sample costs
+    O((1 + n / B) log B).
+
+    >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
+    >>> asp.adapt(asp.FDAF(block_size=4), u[1:], u[1:] + u[:-1] / 2, taps=2).weights.round(3)
+    Array([1. , 0.5], dtype=float32)
+    """
+
+    step_size: ArrayLike = 0.5
+    regularization: ArrayLike = 1e-6
+    smoothing: ArrayLike = 0.9
+
+    def check(self) -> None:
+        super().check()
+        check_number("step_size", self.step_size, at_least=0)
+        check_number("regularization", self.regularization, at_least=0)
+        check_number("smoothing", self.smoothing, at_least=0, below=1)
+
+    def _init_bins(self, zeros: Array) -> Array:
+        return zeros[0, 0]
+
+    def _correction(self, memory: Array, spectra: Spectra, present: Array) -> tuple[Array, Array]:
+        latest = jnp.sum(power(spectra.inputs), axis=(0, 1))
+        smoothed = memory + (latest - memory) * (1 - self.smoothing)
+        norm = larger(smoothed + self.regularization, latest * self.step_size)
+        least = least_divisor(norm, line_shares(norm), spectra.error, self.block_size)
+        norm = larger(norm, least)
+        return spectra.inputs.conj() * divide(self.step_size, norm) * spectra.error, smoothed

@@ -1,0 +1,104 @@
+"""Partitioned overlap-save: a long convolution and its gradient, by short FFTs."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasp._core.checks import check_size
+from jaxasp._core.pytree import static
+from jaxasp._filters.contract.base import ChannelFilter, FilterState
+from jaxasp._filters.contract.blocks import error_or_zero
+
+
+class Spectra(NamedTuple):
+    """One block, transformed with ``2 · block_size`` points. Real data keeps half of the bins."""
+
+    inputs: Array  # X, (channels, partitions, bins), the newest partition first
+    weights: Array  # W, likewise
+    error: Array  # E, (bins,)
+
+
+class OverlapSave(ChannelFilter):
+    """``Wₚ ← Wₚ + G(step · Xₚ* E)`` for each partition ``p``; a subclass supplies the step.
+
+    ``G`` keeps only the taps that the partition has, so the convolution is linear and the
+    weights are an ordinary impulse response.
+    """
+
+    block_size: int = static(default=256)
+
+    def check(self) -> None:
+        check_size("block_size", self.block_size, at_least=2)
+
+    def _init_bins(self, zeros: Array) -> Any:
+        """The subclass's memory, from real zeros of shape ``(channels, partitions, bins)``."""
+        raise NotImplementedError
+
+    def _correction(self, memory: Any, spectra: Spectra, present: Array) -> tuple[Array, Any]:
+        """``step · X* E`` and the new memory. ``present`` is the share of samples not missing."""
+        raise NotImplementedError
+
+    def _block_size(self) -> int:
+        return self.block_size
+
+    def _init_channels(self, weights: Array) -> tuple[Array, Any]:
+        (taps, channels), block = weights.shape, self.block_size
+        bins = 2 * block if jnp.iscomplexobj(weights) else block + 1
+        zeros = jnp.zeros((channels, -(-taps // block), bins), weights.real.dtype)
+        # The oldest frame reaches further back than the delay line does.
+        return jnp.zeros((block, channels), weights.dtype), self._init_bins(zeros)
+
+    def _update_block(
+        self, state: FilterState, segment: Array, desired: Array
+    ) -> tuple[FilterState, Array]:
+        (older, memory), block, channels = state.memory, self.block_size, segment.shape[1]
+        taps, real = len(segment) - block + 1, not jnp.iscomplexobj(state.weights)
+        X = input_spectra(older, segment)
+        W = weight_spectra(state.weights.reshape(taps, channels), block)
+        outputs = to_time(jnp.sum(X * W, axis=(0, 1)), real)[block:]
+        E = error_spectrum(error_or_zero(desired, outputs))
+
+        present = jnp.mean(~jnp.isnan(desired), dtype=E.real.dtype)
+        correction, memory = self._correction(memory, Spectra(X, W, E), present)
+        change = to_taps(correction, taps, real).ravel()
+        older = segment[:block].astype(older.dtype)
+        weights = state.weights + change
+        # With nothing to learn from, nothing would make up for shrinking.
+        weights = jnp.where((present > 0) & jnp.any(X != 0), self._shrink(weights), weights)
+        return FilterState(weights, (older, memory)), outputs
+
+
+def input_spectra(older: Array, segment: Array) -> Array:
+    """``X`` for a driver's segment, given the block of input before it."""
+    block = len(older)
+    span = (len(segment) // block) * block
+    blocks = _partition(jnp.concatenate([older, segment])[-span - block :], block)[:, ::-1]
+    return _fft(jnp.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=-1), block)
+
+
+def weight_spectra(weights: Array, block: int) -> Array:
+    """``W`` for weights of shape ``(taps, channels)``."""
+    return _fft(_partition(jnp.pad(weights, ((0, -len(weights) % block), (0, 0))), block), block)
+
+
+def error_spectrum(error: Array) -> Array:
+    return _fft(jnp.pad(error, (len(error), 0)), len(error))
+
+
+def to_time(spectra: Array, real: bool) -> Array:
+    return jnp.fft.irfft(spectra) if real else jnp.fft.ifft(spectra)
+
+
+def to_taps(spectra: Array, taps: int, real: bool) -> Array:
+    """``G``: the ``(taps, channels)`` weights that are nearest to these spectra."""
+    frames = to_time(spectra, real)
+    return frames[..., : frames.shape[-1] // 2].reshape(len(frames), -1).T[:taps]
+
+
+def _partition(signal: Array, block: int) -> Array:
+    return signal.T.reshape(signal.shape[1], -1, block)
+
+
+def _fft(frames: Array, block: int) -> Array:
+    return (jnp.fft.fft if jnp.iscomplexobj(frames) else jnp.fft.rfft)(frames, 2 * block)

@@ -1,0 +1,40 @@
+"""Least mean squares (Anjum 2015, §3)."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import Filter, FilterState
+
+
+class LMS(Filter):
+    """Least mean squares: ``x ← x + μ a* (b − a·x)`` (Anjum 2015, Eq. 6).
+
+    On independent white Gaussian rows of ``n`` taps and power ``σ²`` it is stable for
+    ``μ < 2 / ((n + 2) σ²)``; a delay line or coloured input needs less. A step costs O(n).
+
+    With ``leakage`` ``γ``, the first ``x`` on the right becomes ``(1 − μγ) x``. The weights then
+    tend to ``(R + γI)⁻¹ p``, and fade in directions that the input does not excite.
+
+    >>> fit = asp.adapt(asp.LMS(step_size=0.1), [1, 2, 3, 4], [1, 2.5, 4, 5.5], taps=2)
+    >>> print(np.array(fit.weights).round(4))
+    [0.8068 0.3686]
+    """
+
+    step_size: ArrayLike = 0.01
+    _: KW_ONLY
+    leakage: ArrayLike | None = None
+
+    def check(self) -> None:
+        check_number("step_size", self.step_size, at_least=0)
+        if self.leakage is not None:
+            check_number("leakage", self.leakage, at_least=0)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+        return row.conj() * self.step_size, ()
+
+    def _shrink(self, weights: Array) -> Array:
+        return weights if self.leakage is None else weights * (1 - self.step_size * self.leakage)

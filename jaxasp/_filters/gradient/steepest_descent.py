@@ -1,0 +1,58 @@
+"""Steepest descent (Anjum 2015, §9)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.checks import check_number
+from jaxasp._core.equation import apply, correct, residual
+from jaxasp._core.pytree import vector
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.least_squares.wiener import check_correlations
+from jaxasp._filters.numerics.running_sum import RunningSum
+
+
+class SteepestDescent(Filter):
+    """Steepest descent on the mean squared error: ``x ← x + μ (p − R x)`` (Anjum 2015, Eq. 46).
+
+    ``R = E[a* aᵀ]`` and ``p = E[a* b]`` are the averages over the rows so far (Eq. 39–45), unless
+    both are given. It is stable for ``μ < 2 / λmax(R)``. A step costs O(n²).
+
+    >>> known = asp.SteepestDescent(0.5, R=np.eye(2), p=[2, 4])
+    >>> asp.run(known, np.zeros((2, 2), int), [0, 0], history=True).history
+    Array([[1. , 2. ],
+           [1.5, 3. ]], dtype=float32)
+    """
+
+    step_size: ArrayLike = 0.05
+    R: Any = vector(default=None, kw_only=True)
+    p: Any = vector(default=None, kw_only=True)
+
+    def check(self) -> None:
+        check_number("step_size", self.step_size, at_least=0)
+        if (self.R is None) != (self.p is None):
+            raise ValueError("Give both R and p, or neither to average them from the data.")
+        if self.R is not None:
+            check_correlations(self.R, self.p)
+
+    def init_memory(self, weights: Array) -> Any:
+        if self.R is None:
+            zeros = jnp.zeros_like(weights)
+            R, p = RunningSum.of(jnp.outer(zeros, zeros)), RunningSum.of(zeros)
+            return R, p, jnp.zeros((), weights.real.dtype)
+        if self.p.shape != weights.shape:
+            raise ValueError(f"p has {self.p.size} entries, but the filter has {weights.size}.")
+        return ()
+
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        R, p, memory = self.R, self.p, state.memory
+        if R is None:
+            R, p, count = memory
+            count = count + 1
+            R = R.plus((jnp.outer(row.conj(), row) - R.total) * (1 / count))
+            p = p.plus((row.conj() * desired - p.total) * (1 / count))
+            R, p, memory = R.total, p.total, (R, p, count)
+        weights = correct(state.weights, self.step_size, residual(state.weights, R, p))
+        return FilterState(weights, memory), apply(row, state.weights)

@@ -1,0 +1,41 @@
+"""LMS with a variable step size."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import power
+from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import Filter, FilterState
+
+
+class VSSLMS(Filter):
+    """Kwong and Johnston's variable-step LMS: long steps while the error ``e`` is large::
+
+        x ← x + μ a* e,    μ ← clip(decay · μ + sensitivity · |e|², min_step, step_size)
+
+    ``μ`` starts at ``step_size``, so it is stable wherever LMS with that step is. It settles
+    near ``sensitivity / (1 − decay)`` times the noise power. A step costs O(n).
+
+    >>> vss = asp.VSSLMS(step_size=0.5, sensitivity=0, decay=0.5)
+    >>> asp.adapt(vss, [1, 1], [2, 2], taps=1, history=True).history.ravel()
+    Array([1.  , 1.25], dtype=float32)
+    """
+
+    step_size: ArrayLike = 0.02
+    sensitivity: ArrayLike = 0.01
+    decay: ArrayLike = 0.97
+    min_step: ArrayLike = 0.0
+
+    def check(self) -> None:
+        for name in ("step_size", "sensitivity", "min_step"):
+            check_number(name, getattr(self, name), at_least=0)
+        check_number("decay", self.decay, at_least=0, at_most=1)
+
+    def init_memory(self, weights: Array) -> Array:
+        return jnp.asarray(self.step_size)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
+        step = state.memory
+        following = step * self.decay + power(error) * self.sensitivity
+        return row.conj() * step, jnp.clip(following, self.min_step, self.step_size)

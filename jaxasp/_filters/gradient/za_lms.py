@@ -1,0 +1,36 @@
+"""Zero-attracting LMS."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import divide
+from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import Filter, FilterState
+
+
+class ZALMS(Filter):
+    """Chen, Gu and Hero's zero-attracting LMS: ``x ← x − ρ x / |x| + μ a* (b − a·x)``.
+
+    The ``attraction`` ``ρ`` comes from an ℓ₁ penalty. It quiets the taps that should be zero,
+    and biases the others by ``ρ / μ`` over the input power, so it helps only if few are nonzero.
+    It is stable wherever LMS is. A step costs O(n).
+
+    >>> asp.run(asp.ZALMS(attraction=0.25), [[0, 0, 0]], [0], weights=[1, 0, -1]).weights
+    Array([ 0.75,  0.  , -0.75], dtype=float32)
+    """
+
+    step_size: ArrayLike = 0.01
+    attraction: ArrayLike = 1e-5
+
+    def check(self) -> None:
+        check_number("step_size", self.step_size, at_least=0)
+        check_number("attraction", self.attraction, at_least=0)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+        return row.conj() * self.step_size, ()
+
+    def _shrink(self, weights: Array) -> Array:
+        return weights - divide(weights, jnp.abs(weights)) * self.attraction

@@ -1,1 +1,0 @@
-"""Filters for jobs other than fitting an FIR plant."""

@@ -1,0 +1,59 @@
+"""The Kalman filter as an adaptive filter: RLS for weights that move (Anjum 2015, §8)."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import power
+from jaxasp._core.checks import check_number
+from jaxasp._core.equation import matmul
+from jaxasp._filters.contract.base import Filter, FilterState
+
+
+class Kalman(Filter):
+    """Track weights that follow ``x ← F x + noise`` (Anjum 2015, Eq. 23 and 36–37)::
+
+        K = P a* / (r + a·P a*),    x ← F (x + K (b − a·x)),    P ← F² (P − K aᵀP) + q I
+
+    ``q`` is ``process_var``, the variance that each weight gains in a step; ``r`` is
+    ``observation_var``; ``P`` starts at ``initial_var · I``; ``F`` is the number ``transition``.
+    With ``q = 0`` it is RLS with regularization ``observation_var / initial_var``. It is stable
+    for any variances. A step costs O(n²). Time passes at a missing sample, so ``P`` grows.
+
+    >>> asp.run(asp.Kalman(process_var=0, initial_var=1), [[1, 1]], [3]).weights.round(4)
+    Array([1., 1.], dtype=float32)
+    """
+
+    process_var: ArrayLike = 1e-6
+    observation_var: ArrayLike = 1.0
+    initial_var: ArrayLike = 1e3
+    transition: ArrayLike = 1.0
+
+    def check(self) -> None:
+        check_number("process_var", self.process_var, at_least=0)
+        check_number("observation_var", self.observation_var, above=0)
+        check_number("initial_var", self.initial_var, at_least=0)
+        check_number("transition", self.transition, at_least=-1, at_most=1)
+
+    def init_memory(self, weights: Array) -> Array:
+        return jnp.eye(weights.size, dtype=weights.dtype) * self.initial_var
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
+        P, identity = state.memory, jnp.eye(row.size, dtype=row.real.dtype)
+        direction = matmul(P, row.conj())
+        # A square root would cost O(n³) for the `+ q I`. Instead, no observation counts as more
+        # exact than the rounding error of a·P a*, which keeps P positive at any signal scale.
+        rounding = jnp.sum(power(row) * jnp.sum(P.real * identity, axis=0))
+        rounding *= 4 * row.size * jnp.finfo(row.dtype).eps
+        variance = jnp.sum(row * direction).real + jnp.maximum(rounding, self.observation_var)
+        half = direction / jnp.sqrt(variance)
+        return direction / variance, P - jnp.outer(half, half.conj())
+
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        state, output = super().update(state, row, desired)
+        return self.skip(state, row), output
+
+    def skip(self, state: FilterState, row: Array) -> FilterState:
+        drift = self.process_var * jnp.eye(row.size, dtype=row.real.dtype)
+        P = state.memory * self.transition**2 + drift
+        return FilterState(state.weights * self.transition, P)

@@ -1,0 +1,159 @@
+"""Recursive least squares on a lattice."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import energy, power
+from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.inputs import check_delay_line
+
+_RELATIVE_REGULARIZATION = 1e-4
+
+
+class _Lattice(NamedTuple):
+    """One entry for each stage. The filter's ``weights`` are the ladder coefficients."""
+
+    forward_reflection: Array
+    backward_reflection: Array
+    forward_energy: Array
+    backward_energy: Array
+    backward: Array  # the a priori backward prediction errors
+    conversion: Array  # γ, an a posteriori error over its a priori one
+    level: Array  # one number: the recent peak of the input's energy, or 0 before any sound
+
+
+class LatticeRLS(Filter):
+    """RLS in O(n) a step: the a priori lattice with error feedback, of Ling, Manolakis and Proakis.
+
+    Stage ``m`` extends the forward and backward prediction errors ``f`` and ``β``, and the
+    output, by one order. A prime marks the step before::
+
+        f[m+1] = f[m] − κf[m] β′[m],    β[m+1] = β′[m] − κb[m] f[m],    y[m+1] = y[m] + h[m] β[m]
+
+    Each of ``κf``, ``κb`` and ``h`` is a one-tap RLS on the error that it leaves, so rounding
+    errors die out. It is stable for ``0 < λ ≤ 1``; a floor under the energies carries it through
+    silence and tones. The results are those of RLS with ``P`` starting at ``diag(λᵐ) / δ``. The
+    default regularization ``δ`` is 1e-4 times the power of the first nonzero sample.
+
+    It takes one channel, and assumes silence before the start. If the delay line starts full, as
+    in a study, it lags RLS until the first ``n`` samples are outweighed or forgotten. A missing
+    sample counts as one that the filter predicted exactly. Reading the weights costs O(n²), so
+    for speed leave out ``history``, and give a study ``record=["mse"]``.
+
+    >>> fit = asp.adapt(asp.LatticeRLS(), [1, 2, 3, 4], [1, 2.5, 4, 5.5], taps=2)
+    >>> fit.weights.round(2)
+    Array([1. , 0.5], dtype=float32)
+    """
+
+    forgetting: ArrayLike = 1.0
+    regularization: ArrayLike | None = None
+
+    def check(self) -> None:
+        check_number("forgetting", self.forgetting, above=0, at_most=1)
+        if self.regularization is not None:
+            check_number("regularization", self.regularization, above=0)
+
+    def _check_input(self, channels: int | None) -> None:
+        check_delay_line("LatticeRLS", channels, "use RLS")
+        if channels != 1:
+            raise ValueError(f"LatticeRLS takes one input channel, got {channels}. Use RLS.")
+
+    def init_memory(self, weights: Array) -> _Lattice:
+        # With no reflections the ladder is the impulse response, so any initial weights serve.
+        zeros, ones = jnp.zeros_like(weights), jnp.ones_like(weights.real)
+        growth = jnp.exp(jnp.minimum(-jnp.log(self.forgetting) * (jnp.cumsum(ones) - 1), 20))
+        return _Lattice(zeros, zeros, ones, growth, zeros, ones, 0 * ones[0])
+
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        lattice, gains, outputs = self._absorb(state, row)
+        return FilterState(state.weights + gains * (desired - outputs), lattice), outputs[-1]
+
+    def skip(self, state: FilterState, row: Array) -> FilterState:
+        lattice, gains, outputs = self._absorb(state, row)
+        return FilterState(state.weights + gains * (outputs[-1] - outputs), lattice)
+
+    def _absorb(self, state: FilterState, row: Array) -> tuple[_Lattice, Array, Array]:
+        """The new lattice, the ladder's gains, and the output of every order."""
+        old: _Lattice = state.memory
+        sample, (fading, floor, level) = row[0], self._fading(old, row)
+        forward_energy = jnp.maximum(fading * old.forward_energy, floor)
+        backward_energy = jnp.maximum(fading * old.backward_energy, floor)
+
+        explained = old.forward_reflection * old.backward
+        forward = sample - _sum_before(explained)
+        next_forward = forward - explained
+        next_backward = old.backward - old.backward_reflection * forward
+        backward = _shift(sample, next_backward)
+        conversion = 1 / (1 + _sum_before(power(backward) / backward_energy))
+
+        forward_energy += old.conversion * power(forward)
+        backward_energy += conversion * power(backward)
+        old_gains = _gain(old.backward, old.conversion, old.backward_energy)
+        forward_gains = _gain(forward, old.conversion, forward_energy)
+        new = _Lattice(
+            old.forward_reflection + old_gains * next_forward,
+            old.backward_reflection + forward_gains * next_backward,
+            forward_energy,
+            backward_energy,
+            backward,
+            conversion,
+            level,
+        )
+        gains = _gain(backward, conversion, backward_energy)
+        terms = state.weights * backward
+        return new, gains, _sum_before(terms) + terms
+
+    def _fading(self, old: _Lattice, row: Array) -> tuple[Array, Array, Array]:
+        """The factor on the old energies, the floor under them, and the new level."""
+        precision, loudness = jnp.finfo(row.dtype), power(row[0])
+        faint = float(precision.tiny) ** 0.85
+        heard = loudness > faint
+        # The energies wait at 1 until the first sound. Any older samples in that row are unknown
+        # to the lattice and act as loud noise, which the extra regularization keeps in check.
+        given = self.regularization
+        start = _RELATIVE_REGULARIZATION * loudness if given is None else given
+        start = (start + energy(row[1:]) / 8) * self.forgetting
+        fading = jnp.where(old.level > 0, self.forgetting, jnp.where(heard, start, 1))
+        # The level falls more slowly than the energies do, and rests in silence.
+        peak = jnp.maximum(fading * old.backward_energy[0], loudness)
+        level = jnp.where(heard, jnp.maximum(peak, old.level * self.forgetting**0.5), old.level)
+        return fading, jnp.maximum(level * max(float(precision.eps), 1e-12), faint), level
+
+    def _response(self, state: FilterState) -> Array:
+        """Levinson's recursion, made exact by stepping each backward predictor back in time."""
+        lattice: _Lattice = state.memory
+        gains = _gain(lattice.backward, lattice.conversion, lattice.backward_energy)
+
+        def extend(carry: tuple[Array, ...], stage: tuple[Array, ...]) -> tuple[Any, None]:
+            weights, forward, backward, kalman_gain = carry
+            ladder, forward_reflection, backward_reflection, error, gain = stage
+            earlier = _shift(jnp.zeros_like(error), backward + kalman_gain * error)
+            return (
+                weights + ladder * backward,
+                forward - forward_reflection * earlier,
+                earlier - backward_reflection * forward,
+                kalman_gain + gain * backward,
+            ), None
+
+        zeros = jnp.zeros_like(state.weights)
+        unit = _shift(jnp.ones_like(zeros[0]), zeros)
+        stages = state.weights, *lattice[:2], lattice.backward, gains
+        return lax.scan(extend, (zeros, unit, unit, zeros), stages)[0][0]
+
+
+def _gain(error: Array, conversion: Array, total: Array) -> Array:
+    """The gain of a one-tap RLS whose input is this prediction error."""
+    return error.conj() * (conversion / total)
+
+
+def _shift(first: Array, values: Array) -> Array:
+    return jnp.concatenate([first[None], values[:-1]])
+
+
+def _sum_before(values: Array) -> Array:
+    """The sum of all earlier entries, as a loop that can join the driver's one kernel."""
+    return lax.scan(lambda total, x: (total + x, total), jnp.zeros_like(values[0]), values)[1]

@@ -1,0 +1,72 @@
+"""Recursive least squares (Anjum 2015, §7)."""
+
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.checks import check_number
+from jaxasp._core.equation import apply, matmul
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.least_squares import default_ridge, inverse_root
+from jaxasp._filters.least_squares.inverse_root import InverseRoot
+
+
+class RLS(Filter):
+    """Recursive least squares (Anjum 2015, Eq. 20–21), with a forgetting factor ``λ``::
+
+        K = P a* / (λ + a·P a*),    x ← x + K (b − a·x),    P ← (P − K aᵀP) / λ
+
+    ``P`` starts at ``I / regularization``, so with ``λ = 1`` the weights are those of ridge
+    regression. The default regularization is 1e-4 times the energy of the first nonzero row,
+    which follows the signal's scale. If that proves to bend the weights, as it does where
+    columns or channels differ in units, it is taken out again, which leaves least squares.
+
+    It is stable for ``0 < λ ≤ 1``. ``P`` is kept as a square root, and directions that silence
+    or a tone leave unexcited stop being forgotten before they can overflow. A step costs O(n²).
+
+    >>> rls = asp.RLS(forgetting=1, regularization=1)
+    >>> fit = asp.run(rls, [[1, 1]], [3])
+    >>> print(fit.weights.round(4), (3 * rls.inverse_correlation(fit.state)).round(4).tolist())
+    [1. 1.] [[2.0, -1.0], [-1.0, 2.0]]
+    """
+
+    forgetting: ArrayLike = 1.0
+    regularization: ArrayLike | None = None
+
+    def check(self) -> None:
+        check_number("forgetting", self.forgetting, above=0, at_most=1)
+        if self.regularization is not None:
+            check_number("regularization", self.regularization, above=0)
+
+    def init_memory(self, weights: Array) -> InverseRoot:
+        return inverse_root.init(weights, self.regularization)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, InverseRoot]:
+        unscaled = self.regularization is None
+        return inverse_root.absorb(state.memory, row, self.forgetting, unscaled=unscaled)
+
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        output = apply(row, state.weights)
+        if _is_root(state.memory) and state.memory.ridge is not None:
+            state = default_ridge.tend(state, row)
+        return super().update(state, row, desired)[0], output
+
+    def _init_for(self, weights: Array, columns: int, channels: int) -> FilterState:
+        def fitted(part: Any) -> Any:
+            return part.in_one_unit() if _is_root(part) and channels == 1 else part
+
+        state = super()._init_for(weights, columns, channels)
+        return jax.tree.map(fitted, state, is_leaf=_is_root)
+
+    @staticmethod
+    def inverse_correlation(state: Any) -> Array:
+        """The matrix ``P`` of a state, such as ``fit.state``."""
+        root = state.memory[0]  # by position, as a loaded state has it
+        return matmul(root, root.conj().T)
+
+
+def _is_root(memory: Any) -> bool:
+    """A subclass may keep more in its memory."""
+    return isinstance(memory, InverseRoot)

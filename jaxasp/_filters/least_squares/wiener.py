@@ -1,0 +1,84 @@
+"""Wiener filters: the solutions that the adaptive filters approach (Anjum 2015, §10, 11.1)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import as_floats
+from jaxasp._core.checks import check_finite, check_number, check_size
+from jaxasp._core.equation import correct, matmul, residual
+from jaxasp._core.pytree import is_concrete
+from jaxasp._filters.contract.inputs import check_rows, checked_desired
+from jaxasp._filters.numerics.pseudoinverse import pseudoinverse, pseudoinverse_of_rows, truncates
+
+
+def wiener(
+    R: ArrayLike, p: ArrayLike, rank: int | None = None, *, threshold: ArrayLike | None = None
+) -> Array:
+    """The MMSE Wiener filter ``R⁺ p`` (Eq. 48), for ``R = E[a* aᵀ]`` and ``p = E[a* b]``.
+
+    It uses the ``rank`` largest eigenvalues of ``R``, and only those above ``threshold`` times
+    the largest (Eq. 56). With a lower ``rank`` alone, the threshold is ``4 n`` times the dtype's
+    epsilon. With neither, it drops only what rounding hides, whatever the units of each column.
+
+    >>> R, p = [[4, 0], [0, 1]], [2, 3]
+    >>> print(asp.wiener(R, p).round(4), abs(asp.wiener(R, p, rank=1)).round(4))
+    [0.5 3. ] [0.5 0. ]
+    """
+    matrix, vector = as_floats(R=R, p=p)
+    vector = vector[:, 0] if vector.shape[1:] == (1,) else vector
+    check_correlations(matrix, vector)
+    check_truncation(rank, threshold, len(vector))
+    return matmul(pseudoinverse(jnp.asarray(matrix), rank, threshold), vector)
+
+
+def least_squares(
+    A: ArrayLike, b: ArrayLike, rank: int | None = None, *, threshold: ArrayLike | None = None
+) -> Array:
+    """The least-squares Wiener filter (Eq. 52), of minimum norm where there are many.
+
+    ``rank`` and ``threshold`` truncate the eigenvalues of ``AᴴA`` as in ``wiener`` (Eq. 57).
+    Rows where ``b`` is NaN are left out.
+
+    >>> asp.least_squares([[1, 1], [2, 2]], [2, 4]).round(4)
+    Array([1., 1.], dtype=float32)
+    """
+    rows, desired = as_floats(A=A, b=b)
+    check_rows(rows)
+    desired = checked_desired("b", desired, "A", rows)
+    check_truncation(rank, threshold, rows.shape[1])
+    missing = jnp.isnan(desired)
+    rows, desired = jnp.where(missing[:, None], 0, rows), jnp.where(missing, 0, desired)
+    if truncates(rows.shape[1], rank, threshold):
+        adjoint = rows.conj().T
+        gain = matmul(pseudoinverse(matmul(adjoint, rows), rank, threshold), adjoint)
+    else:
+        gain = pseudoinverse_of_rows(rows)
+    x = matmul(gain, desired)
+    return correct(x, gain, residual(x, rows, desired))  # a second step removes most rounding
+
+
+def check_truncation(rank: int | None, threshold: Any, size: int | None = None) -> None:
+    if rank is not None:
+        check_size("rank", rank)
+        if size is not None and rank > size:
+            raise ValueError(f"rank must be at most the {size} unknowns, got {rank}.")
+    if threshold is not None:
+        check_number("threshold", threshold, at_least=0, below=1)
+
+
+def check_correlations(R: Any, p: Any) -> None:
+    if np.ndim(p) != 1 or np.shape(R) != 2 * np.shape(p):
+        raise ValueError(f"R must be (n, n) and p (n,), got {np.shape(R)} and {np.shape(p)}.")
+    check_finite("R", R)
+    check_finite("p", p)
+    if is_concrete(R):
+        matrix = np.asarray(R)
+        tolerance = 1e-4 * np.abs(matrix).max()
+        if np.abs(matrix - matrix.conj().T).max() > tolerance:
+            raise ValueError("R must be Hermitian (symmetric, if real), as E[a* aᵀ] is.")
+        if (lowest := np.linalg.eigvalsh(matrix)[0]) < -tolerance * len(matrix):
+            raise ValueError(f"R must be positive semidefinite, but has the eigenvalue {lowest:g}.")

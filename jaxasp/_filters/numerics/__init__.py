@@ -1,0 +1,1 @@
+"""Linear algebra and sums that several families of filters share."""

@@ -1,0 +1,46 @@
+"""Generalised normalised gradient descent."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import divide, energy
+from jaxasp._core.checks import check_number
+from jaxasp._core.equation import apply
+from jaxasp._filters.contract.base import Filter, FilterState
+
+
+class GNGD(Filter):
+    """Mandic's GNGD: NLMS whose regularization ``δ`` descends the squared error ``|e|²``::
+
+        δ ← δ − ρ μ Re(e* e′ a·a′*) / (δ + ‖a′‖²)²,    x ← x + μ a* e / (δ + ‖a‖²)
+
+    A prime marks the step before, ``ρ`` is ``sensitivity``, and ``δ`` starts at
+    ``regularization``. Unlike Mandic's, this ``δ`` stops at 0, so it is stable for ``0 < μ < 2``
+    as NLMS is. A step costs O(n).
+
+    >>> gngd = asp.GNGD(step_size=1, regularization=1, sensitivity=2)
+    >>> asp.adapt(gngd, [1, 1], [2, 2], taps=1, history=True).history.ravel()
+    Array([1., 2.], dtype=float32)
+    """
+
+    step_size: ArrayLike = 0.5
+    regularization: ArrayLike = 1.0
+    sensitivity: ArrayLike = 0.1
+
+    def check(self) -> None:
+        for name in ("step_size", "regularization", "sensitivity"):
+            check_number(name, getattr(self, name), at_least=0)
+
+    def init_memory(self, weights: Array) -> tuple[Array, Array]:
+        return jnp.asarray(self.regularization), jnp.zeros_like(weights)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+        regularization, slope = state.memory  # the slope is −∂x/∂δ
+        descent = (error.conj() * self.sensitivity * apply(row, slope)).real
+        regularization = jnp.maximum(regularization - descent, 0)
+        inverse = divide(1, energy(row) + regularization)
+        gain = row.conj() * (inverse * self.step_size)
+        return gain, (regularization, gain * error * inverse)

@@ -1,0 +1,42 @@
+"""Improved proportionate NLMS."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import divide, power
+from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import Filter, FilterState
+
+
+class IPNLMS(Filter):
+    """Benesty and Gay's improved proportionate NLMS: a large weight takes a large step::
+
+        g = (1 − α) / 2n + (1 + α) |x| / 2‖x‖₁
+        x ← x + μ g a* (b − a·x) / (Σ g |a|² + δ (1 − α) / 2n)
+
+    ``α`` is ``proportionality``: −1 is NLMS, and towards 1 small weights hardly move. It finds a
+    short echo inside a long delay much sooner than NLMS. It is stable for ``0 < μ < 2``. A step
+    costs O(n).
+
+    >>> ipnlms = asp.IPNLMS(step_size=1, regularization=0, proportionality=0)
+    >>> asp.run(ipnlms, [[1, 1]], [5], weights=[1, 0]).weights
+    Array([4., 1.], dtype=float32)
+    """
+
+    step_size: ArrayLike = 0.5
+    regularization: ArrayLike = 1e-6
+    proportionality: ArrayLike = -0.5
+
+    def check(self) -> None:
+        check_number("step_size", self.step_size, at_least=0)
+        check_number("regularization", self.regularization, at_least=0)
+        check_number("proportionality", self.proportionality, at_least=-1, below=1)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+        sizes, even = jnp.abs(state.weights), (1 - self.proportionality) / (2 * row.size)
+        shares = sizes * divide(1 + self.proportionality, 2 * jnp.sum(sizes)) + even
+        norm = jnp.sum(shares * power(row)) + even * self.regularization
+        return row.conj() * (shares * divide(self.step_size, norm)), ()

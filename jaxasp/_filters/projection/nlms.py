@@ -1,0 +1,42 @@
+"""Normalised least mean squares (Anjum 2015, §4)."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import divide, energy
+from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import Filter, FilterState
+
+
+class NLMS(Filter):
+    """Normalised LMS: ``x ← x + μ a* (b − a·x) / (δ + ‖a‖²)``.
+
+    Step size ``μ = 1`` with regularization ``δ = 0`` is Eq. 12 of Anjum (2015). It is stable for
+    ``0 < μ < 2`` at any input power. ``δ`` is in the units of ``‖a‖²``, and stops noise from
+    moving the weights while the input is faint. A step costs O(n).
+
+    With ``leakage`` ``γ``, the first ``x`` on the right becomes ``(1 − μγ) x``.
+
+    >>> asp.adapt(asp.NLMS(step_size=1, regularization=0), [1, 0, 1], [2, 0, 2], taps=1).weights
+    Array([2.], dtype=float32)
+    """
+
+    step_size: ArrayLike = 0.5
+    regularization: ArrayLike = 1e-6
+    _: KW_ONLY
+    leakage: ArrayLike | None = None
+
+    def check(self) -> None:
+        check_number("step_size", self.step_size, at_least=0)
+        check_number("regularization", self.regularization, at_least=0)
+        if self.leakage is not None:
+            check_number("leakage", self.leakage, at_least=0)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+        return row.conj() * divide(self.step_size, energy(row) + self.regularization), ()
+
+    def _shrink(self, weights: Array) -> Array:
+        return weights if self.leakage is None else weights * (1 - self.step_size * self.leakage)

@@ -1,0 +1,36 @@
+"""Set-membership NLMS."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import divide, energy
+from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import Filter, FilterState
+
+
+class SMNLMS(Filter):
+    """Set-membership NLMS: the least move that brings the error ``e`` within ``bound``::
+
+        x ← x + max(0, 1 − bound / |e|) a* e / (δ + ‖a‖²)
+
+    About √5 times the noise's deviation is a usual bound; most rows then cause no update. It is
+    stable for any bound, and a bound of 0 is NLMS with step 1. A step costs O(n).
+
+    >>> asp.adapt(asp.SMNLMS(bound=1, regularization=0), [1, 1], [4, 3.5], taps=1).weights
+    Array([3.], dtype=float32)
+    """
+
+    bound: ArrayLike = 0.05
+    regularization: ArrayLike = 1e-6
+
+    def check(self) -> None:
+        check_number("bound", self.bound, at_least=0)
+        check_number("regularization", self.regularization, at_least=0)
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+        size = jnp.abs(error)
+        step = divide(jnp.maximum(size - self.bound, 0), size)
+        return row.conj() * divide(step, energy(row) + self.regularization), ()

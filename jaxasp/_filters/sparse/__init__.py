@@ -1,1 +1,0 @@
-"""Filters for plants whose taps are mostly zero."""

@@ -1,0 +1,1 @@
+"""Structures round other filters, which leave the learning to them."""

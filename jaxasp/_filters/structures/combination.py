@@ -1,0 +1,119 @@
+"""A convex combination of two filters."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import divide, power
+from jaxasp._core.checks import check_instance, check_number
+from jaxasp._filters.contract.base import Filter, FilterState, columns_of
+from jaxasp._filters.contract.blocks import error_or_zero, over_block
+from jaxasp._filters.contract.inputs import as_channels
+
+_EDGE = 4.0  # the logit stops here, where the sigmoid still has a slope
+_LOWEST = 1 / (1 + math.exp(_EDGE))
+
+
+class _Mixer(NamedTuple):
+    logit: Array
+    spread: Array  # the power of the difference between the outputs
+
+    def mix(self, first: Array, second: Array) -> Array:
+        share = (jax.nn.sigmoid(self.logit) - _LOWEST) / (1 - 2 * _LOWEST)
+        return share * first + (1 - share) * second
+
+    def mix_weights(self, *both: Array) -> Array:
+        """A linear filter's weights are the leading ones of a Volterra filter."""
+        size = max(map(len, both))
+        return self.mix(*(jnp.concatenate([x, jnp.zeros(size - len(x), x.dtype)]) for x in both))
+
+
+class Combination(Filter):
+    """Run any two filters side by side, and mix them to follow whichever is doing better::
+
+        y = λ y₁ + (1 − λ) y₂,    p ← β p + (1 − β) |y₁ − y₂|²
+        c ← clip(c + mixing_rate · s (1 − s) Re((b − y)* (y₁ − y₂)) / p, −4, 4)
+
+    ``s`` is the sigmoid of ``c``, ``λ`` is ``s`` stretched to reach 0 and 1, and ``β`` is
+    ``smoothing`` (Arenas-García et al., IEEE Signal Processing Magazine, January 2016, Eq. 19).
+    Each filter learns from its own error, and the weights are mixed as the outputs are. It is
+    stable if both filters are, and costs what they cost.
+
+    >>> both = asp.Combination(asp.NLMS(step_size=1), asp.NLMS(step_size=0), mixing_rate=100)
+    >>> asp.adapt(both, [1, 1], [3, 3], taps=1).weights.round()
+    Array([3.], dtype=float32)
+    """
+
+    first: Filter
+    second: Filter
+    mixing_rate: ArrayLike = 0.5
+    smoothing: ArrayLike = 0.9
+
+    def check(self) -> None:
+        check_instance("first", self.first, Filter, "asp.NLMS(step_size=1)")
+        check_instance("second", self.second, Filter, "asp.NLMS(step_size=0.1)")
+        check_number("mixing_rate", self.mixing_rate, at_least=0)
+        check_number("smoothing", self.smoothing, at_least=0, below=1)
+
+    def init(self, weights: Array) -> FilterState:
+        weights = jnp.asarray(weights)
+        columns = columns_of(self, weights.size)
+        return self._init_for(weights.ravel(), columns, as_channels(weights).shape[1])
+
+    def _init_for(self, weights: Array, columns: int, channels: int) -> FilterState:
+        first, second = (
+            part._init_for(weights[: part._weight_count(columns)], columns, channels)
+            for part in (self.first, self.second)
+        )
+        zero = jnp.zeros((), weights.real.dtype)
+        return _join(first, second, _Mixer(zero, zero))
+
+    def _learn(self, mixer: _Mixer, sample: tuple[Array, Array, Array]) -> tuple[_Mixer, Array]:
+        first, second, desired = sample
+        output, gap = mixer.mix(first, second), first - second
+        spread = mixer.spread + (power(gap) - mixer.spread) * (1 - self.smoothing)
+        sigmoid = jax.nn.sigmoid(mixer.logit)
+        slope = (error_or_zero(desired, output).conj() * gap).real * sigmoid * (1 - sigmoid)
+        logit = jnp.clip(mixer.logit + divide(slope * self.mixing_rate, spread), -_EDGE, _EDGE)
+        return _Mixer(logit, jnp.where(jnp.isnan(desired), mixer.spread, spread)), output
+
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        first, first_output = self.first.update(state.memory[0], row, desired)
+        second, second_output = self.second.update(state.memory[1], row, desired)
+        mixer, output = self._learn(state.memory[2], (first_output, second_output, desired))
+        return _join(first, second, mixer), output
+
+    def skip(self, state: FilterState, row: Array) -> FilterState:
+        first, second, mixer = state.memory
+        return _join(self.first.skip(first, row), self.second.skip(second, row), mixer)
+
+    def _update_block(
+        self, state: FilterState, segment: Array, desired: Array
+    ) -> tuple[FilterState, Array]:
+        first, first_outputs = over_block(self.first, state.memory[0], segment, desired)
+        second, second_outputs = over_block(self.second, state.memory[1], segment, desired)
+        samples = first_outputs, second_outputs, desired
+        mixer, outputs = lax.scan(self._learn, state.memory[2], samples)
+        return _join(first, second, mixer), outputs
+
+    def _block_size(self) -> int:
+        return math.lcm(self.first._block_size(), self.second._block_size())
+
+    def _check_input(self, channels: int | None) -> None:
+        self.first._check_input(channels)
+        self.second._check_input(channels)
+
+    def _weight_count(self, columns: int) -> int:
+        return max(self.first._weight_count(columns), self.second._weight_count(columns))
+
+    def _response(self, state: FilterState) -> Array:
+        first, second, mixer = state.memory
+        return mixer.mix_weights(self.first._response(first), self.second._response(second))
+
+
+def _join(first: FilterState, second: FilterState, mixer: _Mixer) -> FilterState:
+    return FilterState(mixer.mix_weights(first.weights, second.weights), (first, second, mixer))

@@ -1,1 +1,0 @@
-"""LMS with another function of the error or of the row."""

@@ -1,0 +1,1 @@
+"""Methods that choose each step from the space that the residuals span."""

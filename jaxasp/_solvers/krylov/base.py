@@ -1,0 +1,88 @@
+"""What the Krylov methods share (Anjum 2015, §11.6): a preconditioner, and when to restart."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasp._core.arrays import divide, power, sqrt
+from jaxasp._core.checks import check_instance
+from jaxasp._solvers.matrices.inputs import Given
+from jaxasp._solvers.matrices.operators import LinearMap, Operator
+from jaxasp._solvers.matrices.stencil import Grid
+from jaxasp._solvers.norms import epsilon
+from jaxasp._solvers.solution import RUNNING, SolverStatus
+from jaxasp._solvers.solver import Iterate, Solver, require_square
+from jaxasp._solvers.stationary.base import Stationary
+from jaxasp._solvers.stationary.splitting import Splitting
+
+
+class Krylov(Solver):
+    """``preconditioner`` is a stationary method, which lends its gain, or a function ``P⁻¹``."""
+
+    preconditioner: Any = dataclasses.field(default=None, kw_only=True)
+
+    _needs_hermitian: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        given = self.preconditioner
+        if given is None:
+            return
+        if callable(given) and not isinstance(given, type):
+            self._set(preconditioner=Splitting(inverse=given))
+        elif hasattr(given, "ndim") or isinstance(given, list):
+            raise TypeError(
+                "preconditioner is a matrix. Use asp.Splitting(P) if it is near A, "
+                "or lambda r: M @ r if it is near the inverse of A."
+            )
+        check_instance("preconditioner", self.preconditioner, Stationary, "asp.Jacobi()")
+        if self._needs_hermitian and not self.preconditioner._hermitian():
+            raise ValueError(
+                f"{type(self).__name__} needs a symmetric preconditioner, and {given} is not. "
+                "Use asp.Jacobi(), asp.SSOR() or a default asp.Multigrid, or switch to asp.GMRES()."
+            )
+
+    def _bind(self, A: Given) -> Self:
+        if self.preconditioner is None:
+            return self
+        if not isinstance(self.preconditioner, Splitting):
+            require_square(self.preconditioner, A)
+        return self.replace(preconditioner=self.preconditioner._bind(A))
+
+    def _grid(self) -> Grid | None:
+        return None if self.preconditioner is None else self.preconditioner._grid()
+
+    def _gain(self, A: Operator, dtype: Any) -> LinearMap | None:
+        if self.preconditioner is None:
+            return None
+        if self._needs_hermitian:
+            return self.preconditioner._hermitian_gain(A, dtype)
+        return self.preconditioner._gain(A, dtype)
+
+
+def advanced(
+    iterate: Iterate,
+    x: Array,
+    memory: Any,
+    size: Array,
+    gauge: Array,
+    *,
+    broke: Any = False,
+    spent: Any = False,
+) -> Iterate:
+    """The next iterate. Once a recurrence has lost all its digits, it needs a restart."""
+    return iterate.replace(
+        x=x,
+        memory=memory,
+        norm=size,
+        gauge=lax.stop_gradient(gauge),
+        trouble=jnp.where(broke, SolverStatus.BREAKDOWN.value, jnp.int32(RUNNING)),
+        spent=spent | broke | (gauge <= epsilon(gauge) * iterate.first_gauge),
+    )
+
+
+def rotation(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """``(a / h, b / h, h)`` for ``h = √(|a|² + |b|²)``, and zeros if ``h`` is 0."""
+    length = sqrt(power(a) + power(b))
+    return divide(a, length), divide(b, length), length

@@ -1,0 +1,87 @@
+"""Least squares by bidiagonalisation."""
+
+from typing import ClassVar, NamedTuple, Self, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasp._core.arrays import divide
+from jaxasp._solvers.krylov.base import Krylov, advanced, rotation
+from jaxasp._solvers.matrices.inputs import Given
+from jaxasp._solvers.norms import epsilon, norm
+from jaxasp._solvers.rules import LeastSquaresRule
+from jaxasp._solvers.solver import Best, Iterate
+from jaxasp._solvers.system import System
+
+
+class _Memory(NamedTuple):
+    r: Array
+    u: Array
+    v: Array
+    w: Array  # the last search direction
+    slope: Array  # Aᴴ r / ‖r‖, which a preconditioner hides from the scalars
+    alpha: Array
+    diagonal: Array  # of the bidiagonal matrix, before the next rotation
+    above: Array
+    phi: Array  # ‖r‖
+    best: Best
+
+
+class LSQR(Krylov):
+    """LSQR, for ``min ‖b − A x‖`` with any ``A``: Krylov's answer to Eq. 66 of Anjum (2015).
+
+    The recurrences ``β u ← A v − α u`` and ``α v ← Aᴴ u − β v`` reduce ``A`` to a bidiagonal
+    matrix, and one plane rotation a step updates ``x``. The iterates are those of CG on the normal
+    equations, which are never formed. From zero it reaches the minimum-norm solution. A step
+    costs one product with ``A`` and one with ``Aᴴ``.
+
+    With a ``preconditioner`` K it works on ``A K``, and the solution is no longer the shortest if
+    there are several. For a tall ``A``, K is a function or a :class:`Splitting` on the columns.
+
+    Example:
+        >>> print(asp.solve(asp.LSQR(), [[1, 0], [1, 1], [1, 2]], [1, 3, 2]).x.round(4))
+        [1.5 0.5]
+    """
+
+    _rectangular: ClassVar[bool] = True
+    _least_squares: ClassVar[bool] = True
+
+    def _bind(self, A: Given) -> Self:
+        if self.preconditioner is not None and A.shape[0] < A.shape[1]:
+            raise ValueError(
+                f"A is wide, with shape {A.shape}, so a preconditioner would change which "
+                "solution is found. Use asp.LSQR() without one."
+            )
+        return super()._bind(A)
+
+    def _memory(self, system: System, x: Array, r: Array) -> _Memory:
+        u, phi = _normalised(r)
+        slope = system.adjoint(u)
+        v, alpha = _normalised(system.precondition_adjoint(slope))
+        zero = jnp.zeros_like(phi)
+        best = Best(x, zero + jnp.inf)
+        return _Memory(r, u, v, jnp.zeros_like(v), slope, alpha, alpha, zero, phi, best)
+
+    def _advance(self, system: System, iterate: Iterate) -> Iterate:
+        old = iterate.memory
+        z = system.precondition(old.v)
+        u, beta = _normalised(system.product(z) - old.alpha * old.u)
+        back = system.adjoint(u)
+        v, alpha = _normalised(system.precondition_adjoint(back) - beta * old.v)
+
+        cos, sin, pivot = rotation(old.diagonal, beta)
+        w = divide(z - old.above * old.w, pivot)
+        slope, phi = sin * old.slope - cos * back, sin * old.phi
+        x, r = iterate.x + cos * old.phi * w, sin**2 * old.r - phi * cos * u
+        gradient, size = phi * slope, phi * norm(slope)
+        gauge = system.rule.gauge(r, gradient, size)
+        best = old.best.updated(x, gauge)
+        memory = _Memory(r, u, v, w, slope, alpha, -cos * alpha, sin * alpha, phi, best)
+        # Past this point the recurrence would amplify rounding errors in the null space.
+        spent = cast(LeastSquaresRule, system.rule).cosine(r, gradient) <= 4 * epsilon(phi)
+        return advanced(iterate, x, memory, size, gauge, spent=spent)
+
+
+def _normalised(v: Array) -> tuple[Array, Array]:
+    length = norm(v)
+    return divide(v, length), length

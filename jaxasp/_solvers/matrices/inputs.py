@@ -1,0 +1,162 @@
+"""Check what users pass as ``A``, ``b`` and ``x0``, and turn ``A`` into an operator."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxasp._core.arrays import as_array, as_floats
+from jaxasp._core.checks import check_finite
+from jaxasp._core.pytree import is_concrete
+from jaxasp._execution.unstable import sparse as jsparse
+from jaxasp._solvers.matrices.operators import Dense, Function, Operator, Sparse, as_pytree
+from jaxasp._solvers.matrices.stencil import Grid, as_banded, as_stencil
+
+
+class Given(NamedTuple):
+    """``A`` before compilation: an array, a canonical CSR array, a traced BCOO or a function."""
+
+    value: Any
+    shape: tuple[int, int]
+    dtype: Any
+
+    @property
+    def known(self) -> Any:
+        """The matrix in NumPy or SciPy, or None if its entries cannot be read now."""
+        if callable(self.value) or not is_concrete(self.value):
+            return None
+        return self.value if scipy.sparse.issparse(self.value) else np.asarray(self.value)
+
+
+def read_matrix(name: str, value: Any) -> Any:
+    """Reduce every sparse format to CSR, or to BCOO if it is traced. Dense input passes as is."""
+    if isinstance(value, jsparse.BCSR):
+        with jax.ensure_compile_time_eval():
+            value = value.to_bcoo()
+    if isinstance(value, jsparse.JAXSparse) and not isinstance(value, jsparse.BCOO):
+        raise TypeError(f"{name} is a JAX {type(value).__name__} matrix. Use BCOO or BCSR.")
+    sparse = isinstance(value, jsparse.BCOO) or scipy.sparse.issparse(value)
+    shape = value.shape if sparse else as_array(name, value).shape
+    if len(shape) != 2 or 0 in shape:
+        remedy = "Use jax.vmap for a batch." if len(shape) > 2 else "Give it rows and columns."
+        raise ValueError(f"{name} must be a matrix, got shape {shape}. {remedy}")
+    if isinstance(value, jsparse.BCOO):
+        value = value.update_layout(n_batch=0, n_dense=0)
+        if not is_concrete(value):
+            return value
+        indices = np.asarray(value.indices)
+        inside = (indices < shape).all(axis=1)  # BCOO pads with indices out of range
+        value = scipy.sparse.coo_array((np.asarray(value.data)[inside], indices[inside].T), shape)
+    if scipy.sparse.issparse(value):
+        canonical = value.format == "csr" and value.has_canonical_format
+        value = scipy.sparse.csr_array(value, copy=not canonical)
+        if not canonical:
+            value.sum_duplicates()
+    return value
+
+
+def with_values(name: str, matrix: Any, values: Any) -> Any:
+    """The matrix with its values converted, checked to be finite."""
+    if isinstance(matrix, jsparse.BCOO):
+        return jsparse.BCOO((values, matrix.indices), shape=matrix.shape)
+    if not scipy.sparse.issparse(matrix):
+        check_finite(name, values)
+        return values
+    finite = np.isfinite(values)
+    if not finite.all():
+        entry = np.argmin(finite)
+        row = np.searchsorted(matrix.indptr, entry, side="right") - 1
+        check_finite(f"{name}[{row}, {matrix.indices[entry]}]", values[entry])
+    return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def stored_values(matrix: Any) -> Any:
+    return matrix.data if isinstance(matrix, jsparse.BCOO | scipy.sparse.csr_array) else matrix
+
+
+def _vector(name: str, value: Any, size: int | None, of: str) -> Any:
+    shape = value.shape
+    if len(shape) == 2 and shape[1] == 1:
+        value = value[:, 0]
+    if value.ndim != 1 or value.size == 0 or size not in (None, value.size):
+        wanted = "be a vector" if size is None else f"have shape ({size},), to match A's {of}"
+        remedy = " Flatten a grid with ravel(), and use jax.vmap for several systems."
+        raise ValueError(f"{name} must {wanted}; got shape {shape}.{remedy * (value.ndim > 1)}")
+    check_finite(name, value)
+    return value
+
+
+def check_function(name: str, function: Any, size: int, dtype: Any, rows: int, remedy: str) -> Any:
+    """The dtype that a function returns, once it is known to map vector to vector."""
+    if hasattr(function, "matvec"):
+        raise TypeError(
+            f"{name} is a SciPy LinearOperator, which JAX cannot compile. "
+            "Pass its matrix, or a function written with jax.numpy."
+        )
+    try:
+        result = jax.eval_shape(lambda x: function(x), jax.ShapeDtypeStruct((size,), dtype))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} failed on a JAX vector of shape ({size},). Write it with jax.numpy. {remedy}"
+        ) from error
+    if getattr(result, "shape", None) != (rows,):
+        raise ValueError(f"{name} must return shape ({rows},), got {result}. {remedy}")
+    return result.dtype
+
+
+def read_system(A: Any, b: Any, x0: Any) -> tuple[Given, Any, Any]:
+    """``A``, and the vectors ``b`` and ``x0``, in their common dtype."""
+    b = b.toarray() if scipy.sparse.issparse(b) else b
+    if b is None:
+        raise TypeError("b is None. Pass the right-hand side as a vector.")
+    if callable(A):
+        b, x0 = as_floats(b=b, x0=x0)
+        b = _vector("b", b, None, "rows")
+        x0 = np.zeros(b.size, b.dtype) if x0 is None else _vector("x0", x0, None, "columns")
+        remedy = "If A is rectangular, pass x0 to give its number of columns."
+        dtype = jnp.result_type(b, check_function("A", A, x0.size, b.dtype, b.size, remedy))
+        return Given(A, (b.size, x0.size), dtype), b.astype(dtype), x0.astype(dtype)
+    A = read_matrix("A", A)
+    values, b, x0 = as_floats(A=stored_values(A), b=b, x0=x0)
+    A = with_values("A", A, values)
+    rows, columns = A.shape
+    x0 = np.zeros(columns, b.dtype) if x0 is None else _vector("x0", x0, columns, "columns")
+    return Given(A, (rows, columns), b.dtype), _vector("b", b, rows, "rows"), x0
+
+
+def from_csr(matrix: Any) -> Sparse:
+    if matrix.nnz == 0:  # a loop over the entries needs one
+        matrix = scipy.sparse.csr_array(([0], ([0], [0])), matrix.shape, matrix.dtype)
+    rows: Any = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+    return Sparse(matrix.data, rows, matrix.indices.astype(np.int32), shape=matrix.shape)
+
+
+def _from_bcoo(matrix: jsparse.BCOO) -> Sparse:
+    matrix = matrix.sum_duplicates(nse=matrix.nse)  # it sorts too
+    rows, columns = matrix.indices.astype(jnp.int32).T
+    height, width = matrix.shape
+    values = jnp.where((rows < height) & (columns < width), matrix.data, 0)
+    rows, columns = jnp.minimum(rows, height - 1), jnp.minimum(columns, width - 1)
+    return Sparse(values, rows, columns, shape=(height, width))
+
+
+def as_operator(A: Given, grid: Grid | None) -> Operator:
+    """The fastest form of ``A``. ``grid`` is the one that multigrid takes it to lie on."""
+    if callable(A.value):
+        return Function(as_pytree(A.value, np.zeros(A.shape[1], A.dtype)), shape=A.shape)
+    if isinstance(A.value, jsparse.BCOO):
+        return _from_bcoo(A.value)
+    if grid and A.known is not None:
+        stencil = as_stencil(scipy.sparse.csr_array(A.known), grid)
+        if stencil is None:
+            raise ValueError(
+                f"A couples points that are not neighbours on a grid of shape {grid}, numbered "
+                "in C order. Check Multigrid's shape, or use asp.CG() or asp.GMRES() without it."
+            )
+        return stencil
+    if scipy.sparse.issparse(A.value):
+        banded = as_banded(A.value) if A.shape[0] == A.shape[1] else None
+        return banded or from_csr(A.value)
+    return Dense(A.value, shape=A.shape)

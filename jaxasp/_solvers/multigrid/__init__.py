@@ -1,0 +1,1 @@
+"""Geometric multigrid: the cycle, its smoothers, and the moves between grids."""

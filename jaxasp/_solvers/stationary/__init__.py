@@ -1,0 +1,1 @@
+"""Methods whose gain is the same at every iteration."""

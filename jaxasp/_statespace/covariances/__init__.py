@@ -1,0 +1,1 @@
+"""Covariances as square roots, so that they stay positive in any units."""

@@ -1,0 +1,1 @@
+"""Filters and smoothers that carry a mean and a covariance."""

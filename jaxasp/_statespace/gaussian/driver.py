@@ -1,0 +1,132 @@
+"""Run a recursion over one series or many, sharing covariances wherever that is exact.
+
+A linear model's covariances depend on which values are missing, but not on the values. Given one
+mask for all series, ``vmap`` sees that the covariances are not batched and computes them once.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxasp._core.checks import check_instance
+from jaxasp._core.pytree import is_concrete
+from jaxasp._execution import report
+from jaxasp._execution.builder import Builder
+from jaxasp._execution.devices import on_cpu
+from jaxasp._execution.program import Program
+from jaxasp._execution.unstable import tracing
+from jaxasp._statespace.covariances.exact import may_be_exact
+from jaxasp._statespace.covariances.flags import batched_and_all_set
+from jaxasp._statespace.covariances.roots import SMALL
+from jaxasp._statespace.gaussian.recursion import KalmanState
+from jaxasp._statespace.models import data
+from jaxasp._statespace.models.additive import LinearGaussian
+from jaxasp._statespace.models.resolution import warn_unresolved
+
+Recursion = Callable[..., Any]  # (model, state, y, observed, inputs, **options)
+
+
+def _one(*arguments: Any, recursion: Recursion, **options: Any) -> Any:
+    return recursion(*arguments, **options)
+
+
+def _many(*arguments: Any, recursion: Recursion, axes: Any, **options: Any) -> Any:
+    """Vectorise along ``axes``; or with none, take the series in turn."""
+    run = functools.partial(recursion, **options)
+    if axes is not None:
+        return jax.vmap(run, axes)(*arguments)
+    return lax.map(lambda series: run(arguments[0], *series), arguments[1:])
+
+
+def _kernel(function: Callable[..., Any], *statics: str) -> Callable[..., Any]:
+    """One kernel for a small model. A large one needs the library products that kernels forgo."""
+
+    def estimate(*arguments: Any, build: Builder, **options: Any) -> Any:
+        return build.loop(functools.partial(function, **options))(*arguments)
+
+    work = "estimating with"
+    small, large = Program(work, estimate, *statics), jax.jit(function, static_argnames=statics)
+
+    def call(model: Any, state: Any, y: Any, *rest: Any, **options: Any) -> Any:
+        if max(len(model.initial_mean), y.shape[-1]) > 2 * SMALL:
+            report.record(work, model, "plain", f"it has over {2 * SMALL} states or outputs")
+            return large(model, state, y, *rest, **options)
+        return small(model, state, y, *rest, **options)
+
+    return call
+
+
+_run_one = _kernel(_one, "recursion", "order", "exact", "derivatives")
+_run_many = _kernel(_many, "recursion", "order", "exact", "derivatives", "axes")
+
+
+def _single(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
+    def run(observed: Any) -> Any:
+        return _run_one(model, state, y, observed, inputs, **statics)
+
+    if is_concrete(y):
+        return run(~np.isnan(y))
+    observed = ~jnp.isnan(y)
+    if not isinstance(model, LinearGaussian):
+        return run(observed)
+    # Outside vmap the condition is the constant False, and the compiler keeps one branch.
+    shared = batched_and_all_set(jnp.all(observed))
+    return lax.cond(shared, lambda: run(jnp.ones(y.shape, bool)), lambda: run(observed))
+
+
+def _alike(array: Any) -> bool:
+    return is_concrete(array) and len(array) > 0 and bool((array == np.asarray(array)[0]).all())
+
+
+def _batch(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
+    if inputs is not None and inputs.ndim < 3:
+        inputs = jnp.broadcast_to(inputs, (len(y), *inputs.shape))
+    if not is_concrete(y):
+        return jax.vmap(lambda *series: _single(model, *series, **statics))(state, y, inputs)
+    observed = ~np.isnan(y)
+    same_start = state is None or (is_concrete(state) and _alike(np.asarray(state.root)))
+    axes: Any
+    if isinstance(model, LinearGaussian) and _alike(observed) and same_start:
+        observed, axes = observed[0], (None, None, 0, None, 0)
+        if state is not None:
+            state = KalmanState(state.mean, state.root[0], state.slope[0])
+            axes = (None, KalmanState(0, None, None), 0, None, 0)  # type: ignore[arg-type]
+    else:  # one CPU kernel takes small matrices faster in turn than side by side
+        axes = None if on_cpu() and not tracing() else (None, 0, 0, 0, 0)
+    return _run_many(model, state, y, observed, inputs, axes=axes, **statics)
+
+
+def check_state(state: Any) -> None:
+    check_instance("state", state, KalmanState, "the .state of an earlier result")
+
+
+def drive(recursion: Recursion, model: Any, y: Any, inputs: Any, state: Any, order: int) -> Any:
+    """Check the arguments of a public function, and run it."""
+    if isinstance(order, bool) or order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, got {order!r}.")
+    if state is not None:
+        check_state(state)
+    model, y, inputs = data.prepare(model, y, inputs, state, batch=True)
+    if state is not None:
+        wanted = (*y.shape[:-2], len(model.initial_mean))
+        if state.mean.shape != wanted:
+            raise ValueError(
+                f"state has a mean of shape {state.mean.shape}, but this model and y need "
+                f"{wanted}. Continue with the model and the series that the state came from."
+            )
+        state = KalmanState(*(data.convert(leaf, y.dtype) for leaf in state))
+    run = _single if y.ndim == 2 else _batch
+    options = {
+        "order": order,
+        "exact": may_be_exact(model.observation_cov),
+        "derivatives": tracing(),
+    }
+    result = run(model, state, y, inputs, recursion=recursion, **options)
+    estimates = result[-1] if isinstance(result, tuple) else result
+    warn_unresolved(getattr(estimates, "unresolved", False), y.dtype)
+    return result

@@ -1,0 +1,115 @@
+"""Kalman filters and smoothers, linear and extended."""
+
+from jax.typing import ArrayLike
+
+from jaxasp._core.checks import check_instance
+from jaxasp._statespace.gaussian.driver import drive
+from jaxasp._statespace.gaussian.recursion import KalmanState, Posterior, filter_series
+from jaxasp._statespace.gaussian.smoothing import smooth_series
+from jaxasp._statespace.models.additive import GaussianModel, LinearGaussian, NonlinearGaussian
+
+
+def check_gaussian(model: object) -> None:
+    example = "asp.LinearGaussian(...) or asp.NonlinearGaussian(...)"
+    check_instance("model", model, (LinearGaussian, NonlinearGaussian), example)
+
+
+def _check_linear(model: object, name: str) -> None:
+    if isinstance(model, NonlinearGaussian):
+        raise TypeError(f"model is a NonlinearGaussian. Use asp.extended_{name}.")
+    check_instance("model", model, LinearGaussian, "asp.LinearGaussian(...)")
+
+
+def kalman_filter(
+    model: LinearGaussian,
+    y: ArrayLike,
+    *,
+    inputs: ArrayLike | None = None,
+    state: KalmanState | None = None,
+) -> Posterior:
+    """Estimate each state from the observations up to it. Each step is::
+
+        K = P Hᴴ (H P Hᴴ + R)⁻¹
+        x ← x + K (y − H x),    P ← P − K H P       the estimate at t
+        x ← F x + B u,          P ← F P Fᴴ + Q      the prediction for t + 1
+
+    This is Eq. 34–37 of Anjum (2015) with covariances. Only square roots of ``P`` are formed, so
+    it stays positive in float32. A step costs O((n + m)³).
+
+    ``y`` is (T, m), or (series, T, m), with NaN for a missing value. ``inputs`` is (T, k), or
+    (series, T, k). ``state`` continues from an earlier result, in place of the model's prior.
+
+    >>> model = asp.LinearGaussian(1, 1, 0, 1, initial_mean=0, initial_cov=1)
+    >>> post = asp.kalman_filter(model, [2, np.nan, 4])
+    >>> print(post.mean[:, 0].round(3), post.cov[:, 0, 0].round(3))
+    [1. 1. 2.] [0.5   0.5   0.333]
+    """
+    _check_linear(model, "kalman_filter")
+    return drive(filter_series, model, y, inputs, state, 1)
+
+
+def kalman_smoother(
+    model: LinearGaussian,
+    y: ArrayLike,
+    *,
+    inputs: ArrayLike | None = None,
+    state: KalmanState | None = None,
+) -> Posterior:
+    """Estimate each state from all of ``y``: the Rauch-Tung-Striebel smoother::
+
+        J = P[t] Fᴴ (F P[t] Fᴴ + Q)⁻¹
+        x[t] ← x[t] + J (x[t+1] − F x[t] − B u[t])      from the last step to the first
+
+    These are the old states of Eq. 36 in Anjum (2015). It runs on square roots and never forms
+    that inverse, so the matrix may be singular. A step costs O((n + m)³). The arguments, and every
+    result but ``mean`` and ``cov``, are those of `kalman_filter`.
+
+    >>> model = asp.LinearGaussian(1, 1, 0, 1, initial_mean=0, initial_cov=1)
+    >>> print(asp.kalman_smoother(model, [2, np.nan, 4]).mean[:, 0].round(3))
+    [2. 2. 2.]
+    """
+    _check_linear(model, "kalman_smoother")
+    return drive(smooth_series, model, y, inputs, state, 1)
+
+
+def extended_kalman_filter(
+    model: GaussianModel,
+    y: ArrayLike,
+    *,
+    inputs: ArrayLike | None = None,
+    state: KalmanState | None = None,
+    order: int = 1,
+) -> Posterior:
+    """`kalman_filter` on the model's Taylor series about each estimate (Anjum 2015, §11.2–11.3).
+
+    ``H`` and ``F`` are Jacobians from autodiff, and the update is ``x ← x + K (y − h(x))``.
+    With ``order=2`` the Hessians ``Gᵢ`` of each function add ``½ tr(Gᵢ P)`` to its value and
+    ``½ tr(Gᵢ P Gⱼ P)`` to its noise, which raises a step's cost from O(n³) to O(n⁴). Neither order
+    is sure to converge: the model must be nearly linear, or quadratic, over the estimate's spread.
+
+    >>> model = asp.NonlinearGaussian(jnp.sin, jnp.square, 0, 1, initial_mean=1, initial_cov=1)
+    >>> for order in 1, 2:  # E[x²] is 2, which only the second order knows
+    ...     print(asp.extended_kalman_filter(model, [2], order=order).innovation)
+    [[1.]]
+    [[0.]]
+    """
+    check_gaussian(model)
+    return drive(filter_series, model, y, inputs, state, order)
+
+
+def extended_kalman_smoother(
+    model: GaussianModel,
+    y: ArrayLike,
+    *,
+    inputs: ArrayLike | None = None,
+    state: KalmanState | None = None,
+    order: int = 1,
+) -> Posterior:
+    """`kalman_smoother` on the expansions that `extended_kalman_filter` makes, in one pass.
+
+    >>> model = asp.NonlinearGaussian(jnp.sin, jnp.sin, 0, 1, initial_mean=0, initial_cov=1)
+    >>> print(asp.extended_kalman_smoother(model, [np.nan, 0.5]).mean[:, 0].round(3))
+    [0.25 0.25]
+    """
+    check_gaussian(model)
+    return drive(smooth_series, model, y, inputs, state, order)

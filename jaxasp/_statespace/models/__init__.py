@@ -1,0 +1,1 @@
+"""State-space models, the checks on them and on their data, and simulation."""

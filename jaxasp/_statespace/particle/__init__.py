@@ -1,0 +1,1 @@
+"""Filters that carry a cloud of weighted states."""

@@ -1,0 +1,144 @@
+"""The particle filter (Anjum 2015, §11.3)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxasp._core.checks import check_choice, check_instance, check_number, check_size
+from jaxasp._core.pytree import cast, is_concrete
+from jaxasp._statespace.models import data, fields
+from jaxasp._statespace.models.additive import GaussianModel
+from jaxasp._statespace.models.resolution import check_draws
+from jaxasp._statespace.models.sampling import Model, as_key, check_model
+from jaxasp._statespace.particle import bootstrap
+from jaxasp._statespace.particle.bootstrap import ParticleEstimate, ParticlePosterior, ParticleState
+from jaxasp._statespace.particle.cloud import Difference
+from jaxasp._statespace.particle.resampling import METHODS
+
+
+def particle_filter(
+    model: Model,
+    y: ArrayLike,
+    *,
+    particles: int | None = None,
+    key: Array | None = None,
+    inputs: ArrayLike | None = None,
+    state: ParticleState | None = None,
+    resampling: str = "systematic",
+    resample_below: ArrayLike = 0.5,
+    history: bool = False,
+    state_residual: Difference | None = None,
+) -> ParticlePosterior:
+    """The bootstrap filter, or sequential importance resampling. Each step is::
+
+        wᵢ ← wᵢ p(y | xᵢ), normalised           in logarithms
+        resample if 1 / Σ wᵢ² < resample_below · particles
+        xᵢ ← a draw from p(· | xᵢ)
+
+    A step costs O(particles), and errors fall as 1 / √particles. ``exp(log_likelihood)`` is an
+    unbiased estimate. A particle whose density is NaN gets no weight. If none has any, the step is
+    marked ``collapsed``, its log-likelihood is −inf, and the cloud goes on as it was.
+
+    ``resampling`` is a method of `resample`. ``resample_below`` runs from 0 (never) to 1 (always);
+    gradients ignore resampling, so they are unbiased only at 0. ``history`` keeps every cloud.
+    A ``state`` holds its own particles and random stream, so ``key`` is then not used.
+
+    If a state is an angle, give ``state_residual(state, other)``, their wrapped difference.
+    ``mean`` and ``cov`` are then taken around the circle. The model's ``residual`` wraps only
+    the outputs.
+
+    >>> model = asp.LinearGaussian(1, 1, 0, 1, initial_mean=0, initial_cov=1)
+    >>> post = asp.particle_filter(model, [2, np.nan, 1], particles=10000, key=jax.random.key(0))
+    >>> print(post.mean[:, 0].round(1))
+    [1. 1. 1.]
+    """
+    model, y, inputs, threshold = _prepare(model, y, inputs, state, resample_below, resampling)
+    if state is None:
+        check_size("particles", particles)
+        state = bootstrap.init(model, as_key(key), particles, np.dtype(y.dtype))
+    else:
+        state = _resume(model, state, y.dtype, particles)
+    options = resampling, _difference(state_residual), bool(history)
+    posterior = bootstrap.run(model, state, y, inputs, threshold, *options)
+    check_draws(model, y, posterior.mean)
+    return posterior
+
+
+def particle_init(
+    model: Model, *, particles: int, key: Array, dtype: DTypeLike | None = None
+) -> ParticleState:
+    """A cloud drawn from the prior, for `particle_step`. ``dtype`` defaults to the model's."""
+    check_model(model)
+    check_size("particles", particles)
+    dtype = data.stated_dtype(dtype, model)
+    return bootstrap.init(data.cast_model(model, dtype), as_key(key), particles, dtype)
+
+
+def particle_step(
+    model: Model,
+    state: ParticleState,
+    y: ArrayLike,
+    *,
+    inputs: ArrayLike | None = None,
+    resampling: str = "systematic",
+    resample_below: ArrayLike = 0.5,
+    state_residual: Difference | None = None,
+) -> tuple[ParticleState, ParticleEstimate]:
+    """One step of `particle_filter`: the next state, and the estimate with its weighted cloud."""
+    _check_state(state)
+    row, inputs = data.one_row(model, y, inputs, state.log_weights.dtype)
+    model, row, inputs, threshold = _prepare(model, row, inputs, state, resample_below, resampling)
+    state = _resume(model, state, row.dtype, None)
+    options = resampling, _difference(state_residual)
+    state, estimate = bootstrap.run_once(model, state, row, inputs, threshold, *options)
+    check_draws(model, row, estimate.mean)
+    return state, estimate
+
+
+def _difference(function: Difference | None) -> Difference | None:
+    if function is None:
+        return None
+    return fields.function("state_residual", function, "lambda state, other: state - other")
+
+
+def _prepare(model: Any, y: Any, inputs: Any, state: Any, below: Any, method: str) -> Any:
+    check_model(model)
+    check_choice("resampling", method, METHODS)
+    check_number("resample_below", below, at_least=0, at_most=1)
+    if np.ndim(below):
+        raise ValueError(f"resample_below must be one number, got {below}. Sweep it with jax.vmap.")
+    if state is not None:
+        _check_state(state)
+    if isinstance(model, GaussianModel) and is_concrete(model.observation_cov):
+        try:
+            np.linalg.cholesky(np.asarray(model.observation_cov))
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "observation_cov is singular, so no particle can match an observation. "
+                "Give every output some noise, or use a Kalman filter."
+            ) from None
+    model, y, inputs = data.prepare(model, y, inputs, state)
+    return model, y, inputs, cast(below, y.dtype)
+
+
+def _check_state(state: Any) -> None:
+    check_instance("state", state, ParticleState, "the .state of an earlier particle filter")
+
+
+def _resume(model: Model, state: ParticleState, dtype: Any, count: int | None) -> ParticleState:
+    _check_state(state)
+    cloud = jnp.asarray(state.particles)
+    size = len(model.initial_mean) if isinstance(model, GaussianModel) else cloud.shape[-1]
+    wanted = (count or len(state.log_weights), size)
+    if cloud.shape != wanted:
+        raise ValueError(
+            f"state has particles of shape {cloud.shape}, but {wanted} is needed. "
+            "Continue with the model and the number of particles that the state came from."
+        )
+    change = data.convert if isinstance(model, GaussianModel) else data.cast_floats
+    return ParticleState(
+        change(cloud, dtype), cast(jnp.asarray(state.log_weights), dtype), state.key
+    )

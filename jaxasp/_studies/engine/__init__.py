@@ -1,0 +1,1 @@
+"""The engine that runs batches of trials and adds them up."""

@@ -1,0 +1,213 @@
+"""The compiled work of a study: one batch of trials, side by side, one chunk of steps at a time.
+
+Every array of a batch has its trials on the last axis. Drawing and filtering compile apart, so
+that all algorithms share one drawing, and all settings of an algorithm share one program.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasp._core.arrays import energy, power
+from jaxasp._execution.builder import Builder
+from jaxasp._execution.safety import SIDE_EFFECT
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.drivers import loops
+from jaxasp._filters.drivers.stream import BLOW_UP
+from jaxasp._studies.engine.moments import Moments, over_lanes
+from jaxasp._studies.problems.base import Problem, Trial, moves, trial_key
+
+NEEDS = {"excess_mse": "noise", "msd": "plant"}  # the part of a trial that a record needs
+SQUARES = {"mse", "excess_mse", "msd", "noise"}
+
+
+class Layout(NamedTuple):
+    """The sizes and choices that a study's programs are compiled for."""
+
+    width: int  # trials on each device
+    chunk: int  # steps in each call
+    every: int
+    record: tuple[str, ...]
+    gaps: bool
+    cpu: bool = False
+    alone: bool = False  # the user's code has side effects, so each trial runs by itself
+    noise: bool = False  # measure the noise's power, which the problem does not state
+
+
+class Running(NamedTuple):
+    state: FilterState
+    worst: Array  # the largest squared error so far
+    peak: Array  # the largest squared desired sample so far
+
+
+def begin(
+    problem: Problem, seed: Array, indices: Array, *, steps: int, layout: Layout, build: Builder
+) -> Any:
+    def one(index: Array) -> Any:
+        return problem._begin(trial_key(seed, index), steps, steps + -steps % layout.chunk)
+
+    return _alone(one, indices) if layout.alone else jax.vmap(one, out_axes=-1)(indices)
+
+
+def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, build: Builder) -> Any:
+    """The problem's new carry, and the part of the next chunk that the records need."""
+
+    def one(carry: Any) -> tuple[Any, Trial]:
+        carry, trial = problem._next(carry, start, layout.chunk)
+        unused = {part: None for name, part in NEEDS.items() if name not in layout.record}
+        return carry, trial.replace(**unused)
+
+    return build.side_by_side(one, carry)
+
+
+def row_layout(trial: Trial) -> tuple[int, int | None]:
+    """The length of a row, and the input's channels: None for rows with no delay line."""
+    if trial.rows is not None:
+        return trial.rows.shape[1], None
+    channels = trial.input.size // trial.desired.size  # type: ignore[union-attr]
+    return trial.past.size + channels, channels  # type: ignore[union-attr]
+
+
+def initial(algorithm: Filter, trial: Trial) -> Running:
+    """The state of one trial before its first step. Only the shapes of ``trial`` are used."""
+    columns, channels = row_layout(trial)
+    algorithm._check_input(channels)
+    weights = jnp.zeros(algorithm._weight_count(columns), trial.desired.dtype)
+    zero = jnp.zeros((), weights.real.dtype)
+    return Running(algorithm._init_for(weights, columns, channels or columns), zero, zero)
+
+
+def advance(
+    algorithm: Filter,
+    start: Array,
+    steps: Array,
+    running: Running,
+    trial: Trial,
+    counted: Array,
+    *,
+    layout: Layout,
+    build: Builder,
+) -> tuple[Running, dict[str, Moments], Array]:
+    """Filter one chunk. Returns the new state, the curves' moments, and how many trials diverged.
+
+    Lanes that are not ``counted``, and steps from ``steps`` on, are padding.
+    """
+    live = start + jnp.arange(layout.chunk, dtype=jnp.int32) < steps
+    if algorithm._block_size() > 1:  # FFTs and large products suit JAX's own batching
+        one, together = functools.partial(_filter_blocks, algorithm, layout.record), _vmapped
+        build.decline(loops.IN_BLOCKS)
+    else:
+        one = functools.partial(_filter_rows, algorithm, layout.record, layout.gaps)
+        large = layout.cpu and build.limit != "plain" and _is_large(running.state)
+        together = build.in_turn if large else build.side_by_side
+    if layout.alone:
+        together = _alone
+        build.decline(f"{SIDE_EFFECT}, or something else in the study has")
+    state, error, extras = together(one, running.state, trial)
+
+    present = counted & ~jnp.isnan(trial.desired) if layout.gaps else counted[None]
+    series = {"mse": (power(error), present)}
+    if "excess_mse" in layout.record:
+        series["excess_mse"] = power(error - trial.noise), present
+    if layout.noise:
+        series["noise"] = power(trial.noise), present  # type: ignore[arg-type]
+    series |= {name: (values, counted[None]) for name, values in extras.items()}
+
+    def thinned(x: Array) -> Array:
+        if layout.every == 1 or len(x) == 1:
+            return x
+        picks = -start % layout.every + jnp.arange(0, layout.chunk, layout.every, jnp.int32)
+        return x.at[picks].get(mode="clip")
+
+    def watch(extremes: Any, item: tuple[Array, ...]) -> tuple[Any, None]:
+        error, desired, live = item
+        live &= ~jnp.isnan(desired) if layout.gaps else True
+        sizes = (jnp.where(live, power(x), 0) for x in (error, desired))
+        return tuple(map(jnp.maximum, extremes, sizes)), None
+
+    scan = build.loop(functools.partial(lax.scan, watch))
+    (worst, peak), _ = scan((running.worst, running.peak), (error, trial.desired, live))
+    diverged = counted & ~(jnp.isfinite(worst) & ((worst <= BLOW_UP**2 * peak) | (peak == 0)))
+    moments = {
+        name: over_lanes(*map(thinned, pair), relative=name in SQUARES)
+        for name, pair in series.items()
+    }
+    return Running(state, worst, peak), moments, diverged.sum()
+
+
+def _is_large(state: FilterState) -> bool:
+    """Whether one trial fills the vector unit by itself, and a batch would overflow the cache."""
+    sizes = [leaf.size // leaf.shape[-1] for leaf in jax.tree.leaves(state)]
+    return max(sizes) >= 40**2 or sizes[0] >= max(192, sum(sizes) / 2)
+
+
+def _vmapped(function: Callable[..., Any], *batch: Any) -> Any:
+    return jax.vmap(function, -1, -1)(*batch)
+
+
+def _alone(function: Callable[..., Any], *batch: Any) -> Any:
+    """Map a function over a batch of one trial, with no ``vmap``."""
+    return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[..., 0], batch)))
+
+
+def _observe(record: tuple[str, ...], weights: Array, plant: Any) -> dict[str, Array]:
+    extras = {"mean_weights": weights} if "mean_weights" in record else {}
+    if "msd" in record:
+        shared = min(weights.size, plant.size)
+        extras["msd"] = energy(weights[:shared] - plant[:shared])
+        if weights.size != plant.size:
+            extras["msd"] += energy(max(weights, plant, key=len)[shared:])
+    return extras
+
+
+def _segment(trial: Trial) -> Array:
+    return as_channels(jnp.concatenate([trial.past, trial.input]))  # type: ignore[list-item]
+
+
+def _filter_rows(
+    algorithm: Filter, record: tuple[str, ...], gaps: bool, state: FilterState, trial: Trial
+) -> Any:
+    take = loops.one_step(algorithm, gaps)
+
+    def step(state: FilterState, row: Array, item: tuple[Array, Any]) -> Any:
+        desired, plant = item
+        plant = trial.plant if plant is None else plant
+        needed = "msd" in record or "mean_weights" in record
+        extras = _observe(record, algorithm._response(state), plant) if needed else {}
+        state, output = take(state, row, desired)
+        return state, (desired - output, extras)
+
+    items = trial.desired, trial.plant if moves(trial.plant) else None
+    if trial.rows is None:
+        state, (error, extras) = loops.scan_windows(step, state, _segment(trial), items)
+    else:
+        state, (error, extras) = loops.scan_rows(step, state, trial.rows, items)
+    return state, error, extras
+
+
+def _filter_blocks(
+    algorithm: Filter, record: tuple[str, ...], state: FilterState, trial: Trial
+) -> Any:
+    block, count = algorithm._block_size(), len(trial.desired)
+    segment = _segment(trial) if trial.rows is None else trial.rows
+
+    def step(state: FilterState, start: Array) -> Any:
+        def part(x: Array, size: int = block) -> Array:
+            return lax.dynamic_slice_in_dim(x, start, size)
+
+        observe = functools.partial(_observe, record, algorithm._response(state))
+        if moves(trial.plant):
+            extras = jax.vmap(observe)(part(trial.plant))  # type: ignore[arg-type]
+        else:
+            extras = jax.vmap(lambda: observe(trial.plant), axis_size=block)()
+        desired, window = part(trial.desired), part(segment, len(segment) - count + block)
+        state, output = algorithm._update_block(state, window, desired)
+        return state, (desired - output, extras)
+
+    state, results = lax.scan(step, state, jnp.arange(0, count, block, jnp.int32))
+    return state, *jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)

@@ -1,0 +1,1 @@
+"""Problems: ways to draw the data of a trial."""

@@ -1,0 +1,83 @@
+"""Undo a channel that smears each symbol over its neighbours."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy  # its submodules load on first use
+from jax import Array
+
+from jaxasp._core.checks import check_choice, check_size
+from jaxasp._core.pytree import static, vector
+from jaxasp._studies.problems.base import Trial
+from jaxasp._studies.problems.textbook import Stationary, check_scalar, checked_response, through
+
+_LEVELS = (-3, -1, 1, 3)
+_CONSTELLATIONS: dict[str, Any] = {
+    "bpsk": (-1, 1),
+    "4-pam": _LEVELS,
+    "qpsk": (1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j),
+    "16-qam": [complex(real, imag) for real in _LEVELS for imag in _LEVELS],
+}
+
+
+class ChannelEqualization(Stationary):
+    """Recover random symbols of unit power from a channel's noisy output.
+
+    The input is the received signal, and the desired signal is the symbols, delayed.
+    ``optimum`` holds the Wiener equaliser, and ``minimum_mse`` its error.
+
+    Args:
+        taps: The equaliser's length.
+        snr_db: White noise lies this far below the received power. ``math.inf`` means none.
+        channel: Its impulse response, at one sample a symbol.
+        symbols: ``"bpsk"``, ``"4-pam"``, ``"qpsk"`` or ``"16-qam"``.
+        delay: By default the channel's largest tap plus half of the equaliser.
+
+    >>> problem = asp.ChannelEqualization(taps=1, snr_db=0, channel=[2])
+    >>> problem.optimum, problem.minimum_mse
+    (array([0.25]), 0.5)
+    """
+
+    taps: int = static(default=11)
+    snr_db: float = 30.0
+    channel: Any = vector(default=(0.3, 1.0, 0.3), kw_only=True)
+    symbols: str = static(default="bpsk", kw_only=True)
+    delay: int | None = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_size("taps", self.taps)
+        if np.ndim(self.snr_db) or self.snr_db != np.inf:
+            check_scalar("snr_db", self.snr_db)
+        check_choice("symbols", self.symbols, _CONSTELLATIONS)
+        channel = checked_response("channel", self.channel)
+        delay = int(np.abs(channel).argmax()) + (self.taps - 1) // 2
+        if self.delay is not None:
+            check_size("delay", delay := self.delay, at_least=0)
+        if delay > (latest := self.taps + len(channel) - 2):
+            raise ValueError(f"delay must be at most {latest} to reach the taps, got {delay}.")
+
+        points = np.array(_CONSTELLATIONS[self.symbols]) * np.ones(1, channel.dtype)
+        noise_var = np.sum(np.abs(channel) ** 2) * 10 ** (-self.snr_db / 10)
+        overall = scipy.linalg.convolution_matrix(channel, self.taps).astype(points.dtype)
+        R = overall.conj().T @ overall + noise_var * np.eye(self.taps)
+        optimum = np.linalg.solve(R, overall[delay].conj())
+        derived = {
+            "optimum": optimum,
+            "minimum_mse": max(1 - (overall[delay] @ optimum).real, 0),
+            "points": points / np.sqrt(np.mean(np.abs(points) ** 2)),
+            "noise_std": np.sqrt(noise_var),
+            "first": latest - delay,  # the place of the first desired symbol
+        }
+        self._set(channel=channel, _derived=derived)
+
+    def draw(self, key: Array, steps: int) -> Trial:
+        derived, count = self._derived, steps + self.taps - 1
+        symbol_key, noise_key = jax.random.split(key)
+        points = jnp.asarray(derived["points"], self._dtype)
+        sent = jax.random.choice(symbol_key, points, (count + len(self.channel) - 1,))
+        noise = jax.random.normal(noise_key, (count,), self._dtype) * derived["noise_std"]
+        first = jnp.asarray(derived["first"]).astype(jnp.int32)
+        desired = jax.lax.dynamic_slice_in_dim(sent, first, steps)
+        return self._trial(through(self.channel, sent) + noise, desired)
