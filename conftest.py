@@ -17,9 +17,7 @@ os.environ.setdefault("JAXASP_FAST_FORMS", "force")
 
 # These compile many programs and run each for a moment. All other tests, the doctests, the manual
 # and the experiments compile as a user's program does.
-_COMPILE_BOUND = re.compile(
-    r"tests/(solvers|statespace)/|test_(contract|specs|recursions|rivals|textbook_problems|every_filter|paper|identification|own_filters|own_code)\.py"
-)
+_COMPILE_BOUND = re.compile(r"^(?!tests/execution/|tests/test_manual)")
 
 
 @pytest.fixture(autouse=True)

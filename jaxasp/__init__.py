@@ -12,7 +12,11 @@ from jaxasp._files.export import write_csv as write_csv
 from jaxasp._files.signals import Signals as Signals, read_signals as read_signals
 from jaxasp._files.store import load as load, save as save
 from jaxasp._filters.contract.base import Filter as Filter, FilterState as FilterState
+from jaxasp._filters.contract.block import Block as Block
 from jaxasp._filters.contract.inputs import delay_rows as delay_rows
+from jaxasp._filters.contract.scale import Scale as Scale
+from jaxasp._filters.contract.setup import Setup as Setup
+from jaxasp._filters.contract.wrapper import Wrapper as Wrapper
 from jaxasp._filters.drivers.run import adapt as adapt, run as run
 from jaxasp._filters.drivers.stream import Fit as Fit, Stream as Stream
 from jaxasp._filters.frequency_domain.dct_lms import DCTLMS as DCTLMS
@@ -110,6 +114,7 @@ from jaxasp._studies.problems.equalization import ChannelEqualization as Channel
 from jaxasp._studies.problems.identification import SystemIdentification as SystemIdentification
 from jaxasp._studies.problems.prediction import LinearPrediction as LinearPrediction
 from jaxasp._studies.results.study import Curves as Curves, Study as Study
+from jaxasp._testing.suite import FilterReport as FilterReport, check_filter as check_filter
 from jaxasp._tuning.likelihood import (
     FittedModel as FittedModel,
     maximum_likelihood as maximum_likelihood,

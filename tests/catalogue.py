@@ -1,4 +1,8 @@
-"""One instance of every filter, for the suites that run over all of them."""
+"""One instance of every filter, for the suites that run over all of them.
+
+A filter that is not listed here joins them with the settings of its ``suited_to``, and is expected
+to pass every test.
+"""
 
 from typing import NamedTuple
 
@@ -7,6 +11,8 @@ import optax
 from scipy.signal import lfilter
 
 import jaxasp as asp
+from jaxasp._filters.catalogue import built_in
+from jaxasp._filters.contract.scale import of_white_noise
 
 
 class Entry(NamedTuple):
@@ -18,7 +24,8 @@ class Entry(NamedTuple):
     holds_still: bool = True  # a missing sample leaves the weights as they were
 
 
-FILTERS = {
+# With the settings of the states in fixtures/states-v1.
+RELEASED = {
     "lms": Entry(asp.LMS(0.05)),
     "nlms": Entry(asp.NLMS(0.5)),
     "ap": Entry(asp.AffineProjection(2, 0.5)),
@@ -51,6 +58,11 @@ FILTERS = {
     "cma": Entry(asp.CMA(), identifies=False, holds_still=False),
     "optax": Entry(asp.OptaxFilter(optax.adam, 0.01)),
     "volterra": Entry(asp.Volterra(asp.NLMS(0.5), 2.0)),
+}
+FILTERS = RELEASED | {
+    name: Entry(kind.suited_to(of_white_noise(taps=4)))
+    for name, kind in built_in().items()
+    if name not in RELEASED
 }
 
 # The filters that claim to be normalised or robust, and the signals on which each does not keep

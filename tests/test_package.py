@@ -17,7 +17,7 @@ LAYERS = [
     {"_studies", "gallery"},
     {"theory", "_tuning"},
     {"_files", "plot"},
-    {"_recordings"},
+    {"_recordings", "_testing"},
     {"_cli"},
 ]
 IMPORT = """

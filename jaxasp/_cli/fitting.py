@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxasp._cli import algorithms
 from jaxasp._cli.messages import note
-from jaxasp._filters.contract.base import Filter, hyperparameters
+from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.scale import measure
+from jaxasp._filters.contract.settings import hyperparameters
 from jaxasp._filters.drivers.stream import Fit
 from jaxasp._recordings import specs
 

@@ -12,6 +12,11 @@ from jaxasp._execution import lanes, safety
 from jaxasp._execution.kernel import as_kernel
 
 
+def vmapped(function: Callable[..., Any], *batch: Any) -> Any:
+    """The plain form of ``Builder.side_by_side``."""
+    return jax.vmap(function, -1, -1)(*batch)
+
+
 class Builder:
     """What a driver is given while it is traced. It remembers what it could not make fast.
 
@@ -52,7 +57,7 @@ class Builder:
                 results = lanes.evaluate(traced, jax.tree.leaves(batch), loop)
                 return jax.tree.unflatten(jax.tree.structure(shapes), results)
             self.decline(safety.SIDE_EFFECT)
-        return jax.vmap(function, -1, -1)(*batch)
+        return vmapped(function, *batch)
 
     def in_turn(self, function: Callable[..., Any], *batch: Any) -> Any:
         """``side_by_side``, but one trial after another."""

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxasp as filters
 from jaxasp._core import archive
 from jaxasp._core.checks import check_instance
 from jaxasp._core.describe import describe, versions
 from jaxasp._core.fields import key_as_words
-from jaxasp._filters.contract.base import columns_of
+from jaxasp._filters.catalogue import built_in
+from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.drivers.old_memory import upgraded
 from jaxasp._filters.drivers.stream import Stream
 from jaxasp._statespace.gaussian.recursion import KalmanState
@@ -71,8 +71,9 @@ def load(path: archive.PathLike) -> Any:
 
 
 def _from_version_1(stream: Stream) -> Stream:
-    algorithm, weights = stream.algorithm, jax.numpy.asarray(stream.weights)
-    fresh = algorithm._init_for(weights, columns_of(algorithm, weights.size), stream.past.shape[1])
+    samples, channels = stream.past.shape
+    setup = Setup(samples - len(stream.pending) + 1, channels, dtype=stream.weights.dtype)
+    fresh = stream.algorithm.init_for(setup)
     leaves = jax.tree.leaves(upgraded(stream.memory, fresh.memory))
     return stream.replace(memory=tuple(map(np.asarray, leaves)))
 
@@ -92,7 +93,7 @@ def _recipe(algorithm: Any, arrays: dict[str, Any]) -> Any:
     def recipe(node: Any) -> Any:
         if not dataclasses.is_dataclass(node):
             return node if isinstance(node, list) else describe(node)
-        if getattr(filters, type(node).__name__, None) is not type(node):
+        if type(node) not in built_in().values():
             raise LookupError
         fields = {f.name: recipe(getattr(node, f.name)) for f in dataclasses.fields(node) if f.init}
         return {"type": type(node).__name__, "fields": fields}
@@ -108,7 +109,7 @@ def _rebuild(recipe: Any, arrays: dict[str, np.ndarray]) -> Any:
         return arrays[recipe[0]][()]
     if not isinstance(recipe, dict):
         return recipe
-    kind = getattr(filters, recipe["type"], None)
-    if not (isinstance(kind, type) and issubclass(kind, filters.Filter)):
+    kind = {kind.__name__: kind for kind in built_in().values()}.get(recipe["type"])
+    if kind is None:
         raise ValueError(f"This release has no filter named {recipe['type']}. Upgrade jaxasp.")
     return kind(**{name: _rebuild(value, arrays) for name, value in recipe["fields"].items()})

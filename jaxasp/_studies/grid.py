@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_instance
-from jaxasp._filters.contract.base import Filter, hyperparameters, with_values
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.settings import hyperparameters, with_values
 
 F = TypeVar("F", bound=Filter)
 

@@ -11,7 +11,8 @@ import scipy
 
 from jaxasp._core.checks import check_choice
 from jaxasp._core.pytree import cast
-from jaxasp._filters.contract.base import Filter, hyperparameters, with_values
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.settings import hyperparameters, with_values
 
 _FAR = 1e15  # a setting that may be this large has no limit
 _INSET = 0.01  # how far inside its range a setting starts, if it is given on the edge

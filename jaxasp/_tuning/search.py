@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.pytree import Pytree, cast, is_concrete
-from jaxasp._filters.contract.base import Filter, check_single, with_values
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.settings import check_single, with_values
 from jaxasp._studies.problems.base import Problem, trial_key
 from jaxasp._tuning import ranges
 from jaxasp._tuning.minimize import Objective, Point, evaluate, minimize

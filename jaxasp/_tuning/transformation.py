@@ -9,7 +9,9 @@ from jax.flatten_util import ravel_pytree
 from jaxasp._core.arrays import divide, sqrt
 from jaxasp._core.checks import check_instance
 from jaxasp._core.equation import apply
-from jaxasp._filters.contract.base import Filter, FilterState, check_single
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.settings import check_single
+from jaxasp._filters.contract.setup import Setup, needs_delay_line, refusal, rows_like, weight_count
 
 
 def as_optax(algorithm: Filter) -> Any:
@@ -32,16 +34,17 @@ def as_optax(algorithm: Filter) -> Any:
 
     check_instance("algorithm", algorithm, Filter, "asp.RLS(forgetting=0.99)")
     check_single(algorithm)
-    algorithm._check_input(None)
+    if needs_delay_line(algorithm):
+        raise ValueError(refusal(algorithm, Setup(1, 2, delay_line=False)))
 
     def init(params: Any) -> FilterState:
         weights, _ = ravel_pytree(params)
-        if algorithm._weight_count(weights.size) != weights.size:
+        if weight_count(algorithm, rows_like(weights)) != weights.size:
             raise ValueError(
                 f"{type(algorithm).__name__} has weights of its own besides the parameters, so it "
                 "cannot be an optimiser. Use asp.run."
             )
-        return algorithm.init(weights)
+        return algorithm.init_for(rows_like(weights))
 
     def update(
         grads: Any, state: FilterState, params: Any = None, *, value: Any = None, **others: Any
@@ -56,10 +59,10 @@ def as_optax(algorithm: Filter) -> Any:
         present = value > 0
         error = sqrt(2 * jnp.where(present, value, 0)).astype(weights.real.dtype)
         row = divide(-jnp.where(present, gradient, 0).conj(), error)
-        if type(algorithm)._response is Filter._response:  # follow what a chain did to them
+        if algorithm.read_weights(state) is state.weights:  # follow what a chain did to them
             state = state._replace(weights=weights)
         desired = jnp.where(present, apply(row, weights) + error, jnp.nan)
         state = algorithm.step(state, row, desired)[0]
-        return unravel(algorithm._response(state) - weights), state
+        return unravel(algorithm.read_weights(state) - weights), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxasp._core.arrays import power
 from jaxasp._core.pytree import static, vector
-from jaxasp._filters.contract.base import Filter, with_values
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.settings import with_values
 from jaxasp._filters.drivers.run import adapt, run
 from jaxasp._filters.drivers.stream import Fit
 from jaxasp._studies.problems.base import Problem, Trial, trial_key
@@ -93,7 +94,7 @@ def errors_and_slopes(
     The gradient comes multiplied by ``scales``: a tiny setting's own derivative could overflow.
     """
     chunk = min(steps, 1024, max(_CHUNK_ENTRIES // (len(indices) * problem.taps), 32))
-    block = algorithm._block_size()
+    block = algorithm.rows_per_block() or 1
     chunk = max(chunk, min(steps, 8 * block))  # a block filter redoes a block in each chunk
 
     def mean_excess(shift: Array) -> tuple[Array, Errors]:

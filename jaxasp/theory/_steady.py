@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxasp._filters.contract.base import Filter, check_single
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.settings import check_single
 from jaxasp._filters.gradient.steepest_descent import SteepestDescent
 from jaxasp._filters.least_squares.kalman import Kalman
 from jaxasp._filters.least_squares.qr_rls import QRRLS

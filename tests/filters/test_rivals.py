@@ -10,7 +10,6 @@ from scipy.signal import lfilter
 import jaxasp as asp
 
 TAPS, STEPS = 4, 1503  # as in the contract suite, to share its compilations
-RIVALS = list(FILTERS)[list(FILTERS).index("leaky-nlms") :]
 BOTH = asp.Combination(asp.FDKalman(4), asp.Combination(asp.BlockLMS(6), asp.NLMS()))
 
 
@@ -45,17 +44,6 @@ def test_a_block_filter_steps_by_hand(rng):
     assert_allclose(state.weights, fit.weights, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", RIVALS)
-def test_a_study_of_one_trial_is_adapt(name):
-    algorithm, problem = FILTERS[name].algorithm, asp.SystemIdentification(TAPS)
-    curves = asp.monte_carlo({name: algorithm}, problem, 1, 101, record=["msd"])[name]
-    data = asp.replay(problem, 0, steps=101)
-    fit = asp.adapt(algorithm, data.input, data.desired, TAPS, past=data.past, history=True)
-    plant = np.pad(data.plant, (0, fit.weights.size - TAPS))
-    assert_allclose(curves.mse, fit.error**2, rtol=1e-6, atol=1e-12)
-    assert_allclose(curves.msd[1:], np.sum((fit.history[:-1] - plant) ** 2, axis=1), rtol=1e-6)
-
-
 def test_a_full_delay_line_causes_no_burst_in_the_lattice():
     study = asp.monte_carlo(asp.LatticeRLS(), asp.SystemIdentification(32), 256, 100, record=[])
     assert study["LatticeRLS"].mse.max() < 2  # it starts at 1
@@ -66,16 +54,6 @@ def test_a_block_filter_takes_independent_rows_in_a_study():
     data, algorithm = asp.replay(problem, 0, steps=50), asp.BlockLMS(4)
     curves = asp.monte_carlo(algorithm, problem, 1, 50)["BlockLMS"]
     assert_allclose(curves.mse, asp.run(algorithm, data.rows, data.desired).error ** 2)
-
-
-@pytest.mark.parametrize("name", ["combination", "fd-kalman", "fxlms"])
-def test_a_saved_state_goes_on(rng, tmp_path, name):
-    u, d, _ = recording(rng, STEPS, TAPS)
-    state = asp.adapt(FILTERS[name].algorithm, u, d, TAPS).state
-    asp.save(tmp_path / "state.npz", state)
-    loaded = asp.load(tmp_path / "state.npz")
-    expected, fit = (asp.adapt(s.algorithm, u, -d, TAPS, state=s) for s in (state, loaded))
-    assert_array_equal(fit.output, expected.output)
 
 
 @pytest.mark.parametrize(

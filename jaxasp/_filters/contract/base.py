@@ -1,22 +1,25 @@
 """What an adaptive filter is: a gain for the one equation, and the memory that the gain needs."""
 
-import bisect
 import dataclasses
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxasp._core.arrays import as_array
-from jaxasp._core.checks import check_traceable
+from jaxasp._core.checks import check_choice, check_traceable
 from jaxasp._core.equation import apply, correct
-from jaxasp._core.fields import Field, annotated, can_sweep, is_static
+from jaxasp._core.fields import Field, annotated, is_static
 from jaxasp._core.pytree import Pytree, cast, select
 from jaxasp._filters.contract import guards
+from jaxasp._filters.contract.block import Block
 from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.contract.setup import Setup
+
+# How the work for one sample grows with the taps. The place in this list is the power.
+COSTS = ("block", "linear", "quadratic", "cubic")
 
 
 class FilterState(NamedTuple):
@@ -30,7 +33,16 @@ class Filter(Pytree):
     """The base class of adaptive filters: ``x ← x + K (b − a·x)`` for each row ``a``.
 
     A subclass lists its hyperparameters as annotated fields and supplies ``gain``. It then works
-    in ``run``, ``adapt`` and ``monte_carlo``.
+    in ``run``, ``adapt`` and ``monte_carlo``, and ``check_filter`` tests it.
+
+    A filter that is more than a gain on a row can also say how it starts (``init_for``), that it
+    learns from blocks (``rows_per_block`` and ``update_block``), and how its weights are read
+    (``read_weights``).
+
+    The class statement takes two keywords. ``cost`` is how the work for a sample grows with the
+    taps, which sets the most taps that ``identify`` accepts: ``"block"`` (as an FFT's),
+    ``"linear"`` (the default), ``"quadratic"`` or ``"cubic"``. ``name`` is a built-in filter's
+    name on the command line, if that is not its class's name in lower case with hyphens.
 
     >>> class HalfStep(asp.Filter):
     ...     def gain(self, state, row, error):
@@ -39,6 +51,15 @@ class Filter(Pytree):
     Array([3.], dtype=float32)
     """
 
+    # Keywords rather than attributes, so that a subclass is free to have fields of these names.
+    _declared_name: ClassVar[str | None] = None
+    _declared_cost: ClassVar[str] = "linear"
+
+    def __init_subclass__(cls, *, name: str | None = None, cost: str | None = None) -> None:
+        cls._declared_name, cls._declared_cost = name, cost or cls._declared_cost
+        check_choice("cost", cls._declared_cost, COSTS)
+        super().__init_subclass__()
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             if not is_static(field):
@@ -46,21 +67,40 @@ class Filter(Pytree):
         self.check()
         check_traceable(self)
 
+    # The settings.
+
     def check(self) -> None:
         """Raise if a hyperparameter is out of range."""
 
-    def init_memory(self, weights: Array) -> Any:
-        """The memory before the first row: any pytree of arrays."""
-        return ()
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        """This filter with settings that suit signals of this scale, as the command line uses."""
+        return cls()
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
-        """The gain vector ``K`` for this row, and the new memory."""
-        raise NotImplementedError(f"{type(self).__name__} must define gain(state, row, error).")
+    # The start. Each method calls the next, so override the last one that is told enough.
+
+    def init_for(self, setup: Setup) -> FilterState:
+        """The state before the first row, for this input. Raise if the filter cannot take it.
+
+        Override this where the memory depends on the taps and channels, or the weights are not
+        one for each column.
+        """
+        return self.init(setup.weights())
 
     def init(self, weights: Array) -> FilterState:
         """The state before the first row, from the initial weights."""
         weights = jnp.asarray(weights)
         return FilterState(weights, cast(self, weights.dtype).init_memory(weights))
+
+    def init_memory(self, weights: Array) -> Any:
+        """The memory before the first row: any pytree of arrays."""
+        return ()
+
+    # Learning from a row.
+
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+        """The gain vector ``K`` for this row, and the new memory."""
+        raise NotImplementedError(f"{type(self).__name__} must define gain(state, row, error).")
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
         """Learn from a row whose desired value is present. Returns the state and the output.
@@ -70,11 +110,33 @@ class Filter(Pytree):
         output = apply(row, state.weights)
         error = desired - output
         gain, memory = guards.checked_gain(self, state, row, error)
-        return FilterState(correct(self._shrink(state.weights), gain, error), memory), output
+        return FilterState(correct(state.weights, gain, error), memory), output
 
     def skip(self, state: FilterState, row: Array) -> FilterState:
         """The state after a row whose desired value is missing."""
         return state
+
+    # Or from a block of rows.
+
+    def rows_per_block(self) -> int | None:
+        """A number here makes drivers call ``update_block``, and not ``update`` or ``skip``."""
+        return None
+
+    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+        """Learn from a block. Returns the state, and an output for each of its rows.
+
+        No output may depend on a later sample, because drivers pad an unfinished block.
+        """
+        name = type(self).__name__
+        raise NotImplementedError(f"{name} works in blocks, so define update_block(state, block).")
+
+    # The result.
+
+    def read_weights(self, state: FilterState) -> Array:
+        """The weights that users see. Override this where the state holds them in another basis."""
+        return state.weights
+
+    # For driving a filter by hand.
 
     def step(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
         """Take one row; a NaN ``desired`` is missing. Returns the state and a priori output.
@@ -83,65 +145,27 @@ class Filter(Pytree):
         ``taps − 1 + block_size`` input samples, oldest first.
         """
         self, missing = cast(self, state.weights.dtype), jnp.isnan(desired)
-        if (block := self._block_size()) > 1:
-            if missing.shape != (block,):
+        row = jnp.asarray(row)
+        if length := guards.block_length(self):
+            if missing.shape != (length,):
                 raise ValueError(
-                    f"{type(self).__name__} steps {block} samples at once, but desired has shape "
+                    f"{type(self).__name__} steps {length} samples at once, but desired has shape "
                     f"{missing.shape}. For other lengths, use adapt with state=."
                 )
-            return self._update_block(state, as_channels(jnp.asarray(row)), jnp.asarray(desired))
-        row = jnp.asarray(row)
+            return Block(as_channels(row), jnp.asarray(desired)).feed(self, state)
         updated, output = guards.checked_update(self, state, row, jnp.where(missing, 0, desired))
         return select(missing, guards.checked_skip(self, state, row), updated), output
 
-    # The rest is for the library's own filters that are more than a gain on a row.
-
-    def _shrink(self, weights: Array) -> Array:
-        """The weights that the correction is added to, where a penalty pulls them to zero."""
-        return weights
-
-    def _init_for(self, weights: Array, columns: int, channels: int) -> FilterState:
-        """``init``, told the layout of a row. Rows with no delay line are one tap a channel."""
-        return guards.with_lasting_types(self, self.init(weights), columns)
-
-    def _block_size(self) -> int:
-        """Above 1, drivers call ``_update_block`` in place of ``update``."""
-        return 1
-
-    def _update_block(
-        self, state: FilterState, segment: Array, desired: Array
-    ) -> tuple[FilterState, Array]:
-        """Learn from one block; NaN in ``desired`` is missing. Returns the state and outputs.
-
-        ``segment`` is ``(taps − 1 + block, channels)``, oldest sample first. No output may depend
-        on a later sample, because drivers pad an unfinished block.
-        """
-        raise NotImplementedError
-
-    def _check_input(self, channels: int | None) -> None:
-        """Raise if the filter cannot take this input. ``None`` means rows with no delay line."""
-
-    def _weight_count(self, columns: int) -> int:
-        return columns
-
-    def _response(self, state: FilterState) -> Array:
-        """The weights that users see, where the state holds them in another basis."""
-        return state.weights
-
 
 class ChannelFilter(Filter):
-    """A filter whose memory depends on how its weights divide into taps and channels."""
+    """A filter whose ``init`` and ``init_memory`` get weights of shape ``(taps, channels)``."""
 
-    def _init_channels(self, weights: Array) -> Any:
-        """The memory before the first row, for weights of shape ``(taps, channels)``."""
-        raise NotImplementedError
+    def init_for(self, setup: Setup) -> FilterState:
+        return self.init(setup.weights().reshape(setup.taps, setup.channels))
 
     def init(self, weights: Array) -> FilterState:
-        weights = as_channels(jnp.asarray(weights))
-        return FilterState(weights.ravel(), cast(self, weights.dtype)._init_channels(weights))
-
-    def _init_for(self, weights: Array, columns: int, channels: int) -> FilterState:
-        return self.init(weights.reshape(-1, channels))
+        weights, memory = super().init(as_channels(jnp.asarray(weights)))
+        return FilterState(weights.ravel(), memory)
 
 
 def _listed_as_array(field: Field, value: Any) -> Any:
@@ -155,46 +179,3 @@ def _listed_as_array(field: Field, value: Any) -> Any:
         return as_array(field.name, value)
     except (TypeError, ValueError):
         return value
-
-
-def hyperparameters(algorithm: Pytree, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The dotted name and value of each field that stands for one number, at any depth."""
-    for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
-        value = getattr(algorithm, field.name)
-        if isinstance(value, Pytree):
-            yield from hyperparameters(value, f"{prefix}{field.name}.")
-        elif can_sweep(field, value):
-            yield prefix + field.name, value
-
-
-def with_values(algorithm: Any, values: dict[str, Any]) -> Any:
-    """A copy of the algorithm with the fields of these dotted names replaced."""
-    changes: dict[str, Any] = {}
-    for name, value in values.items():
-        head, _, rest = name.partition(".")
-        if head not in vars(algorithm):
-            raise ValueError(
-                f"{type(algorithm).__name__} has no setting {head!r}. "
-                f"It has: {', '.join(vars(algorithm))}."
-            )
-        inner = changes.get(head, getattr(algorithm, head))
-        changes[head] = with_values(inner, {rest: value}) if rest else value
-    return algorithm.replace(**changes)
-
-
-def check_single(algorithm: Filter) -> None:
-    """Refuse a grid of settings where one filter is run."""
-    for name, value in hyperparameters(algorithm):
-        if np.ndim(value):
-            raise ValueError(
-                f"{name} has shape {np.shape(value)}, but must be one number here. Sweep it with "
-                "monte_carlo or jax.vmap, or declare the field with asp.vector()."
-            )
-
-
-def columns_of(algorithm: Filter, size: int) -> int:
-    """The length of the rows for which a filter has ``size`` weights."""
-    columns = bisect.bisect_left(range(size), size, key=algorithm._weight_count)
-    if (wanted := algorithm._weight_count(columns)) != size:
-        raise ValueError(f"weights has {size} entries, but rows of {columns} need {wanted}.")
-    return columns

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasp._core.checks import check_size
 from jaxasp._core.fields import is_key
-from jaxasp._core.user_code.purity import trace_pure
 
 _TRACED = (
     "In {}, the data and every field that is not asp.static() are traced: use jax.numpy and "
@@ -75,8 +75,26 @@ def _defines_memory(algorithm: Any) -> bool:
 
 def checked_update(algorithm: Any, state: Any, row: Array, desired: Array) -> tuple[Any, Array]:
     """``update``, with a new state of the same form as the old, as a loop needs it."""
-    updated, output = _update(algorithm, state, row, desired)
-    like = jnp.result_type(state.weights, row, desired)
+    return _checked(algorithm, "update", state, row, desired)
+
+
+def checked_update_block(algorithm: Any, state: Any, block: Any) -> tuple[Any, Array]:
+    return _checked(algorithm, "update_block", state, block)
+
+
+def block_length(algorithm: Any) -> int | None:
+    if (length := algorithm.rows_per_block()) is not None:
+        try:
+            check_size(f"{type(algorithm).__name__}.rows_per_block()", length)
+        except TypeError as failure:
+            failure.add_note("Declare a field that holds a size with `= asp.static()`.")
+            raise
+    return length
+
+
+def _checked(algorithm: Any, method: str, state: Any, *data: Any) -> tuple[Any, Array]:
+    updated, output = learn(algorithm, method, state, *data)
+    like = jnp.result_type(state.weights, *jax.tree.leaves(data))
     return _like(state, updated, algorithm, like), _in_precision(output, like)
 
 
@@ -87,22 +105,25 @@ def checked_skip(algorithm: Any, state: Any, row: Array) -> Any:
     return _like(state, skipped, algorithm, jnp.result_type(state.weights, row))
 
 
-def _update(algorithm: Any, state: Any, row: Array, desired: Array) -> tuple[Any, Array]:
+def learn(algorithm: Any, method: str, state: Any, *data: Any) -> tuple[Any, Array]:
+    """Call ``update`` or ``update_block``, and check the form of what it returns."""
     name = type(algorithm).__name__
     try:
-        result = algorithm.update(state, row, desired)
+        result = getattr(algorithm, method)(state, *data)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as failure:
         failure.add_note(_TRACED.format(name))
         raise
+    shape = data[0].desired.shape if method == "update_block" else ()
     is_pair = isinstance(result, tuple | list) and len(result) == 2
-    if not is_pair or not isinstance(result[0], type(state)) or jnp.ndim(result[1]):
+    if not is_pair or not isinstance(result[0], type(state)) or jnp.shape(result[1]) != shape:
+        output = f"a vector of {shape[0]} outputs" if shape else "the output, which is one number"
         raise TypeError(
-            f"{name}.update must return a pair: an asp.FilterState(weights, memory), and the "
-            "output, which is one number."
+            f"{name}.{method} must return a pair: an asp.FilterState(weights, memory), and "
+            f"{output}."
         )
     if jnp.shape(result[0].weights) != jnp.shape(state.weights):
         raise ValueError(
-            f"{name}.update changed the shape of the weights from {jnp.shape(state.weights)} to "
+            f"{name}.{method} changed the shape of the weights from {jnp.shape(state.weights)} to "
             f"{jnp.shape(result[0].weights)}. It must stay the same."
         )
     return result[0], result[1]
@@ -115,7 +136,7 @@ def _like(old: Any, new: Any, algorithm: Any, dtype: Any) -> Any:
             f"{type(algorithm).__name__} made the weights complex, but the data is real. Take "
             "the real part of the gain, or make the data complex."
         )
-    leaves = map(_in_precision, _memory_leaves(old, new, algorithm), jax.tree.leaves(old.memory))
+    leaves = map(_in_precision, memory_leaves(old, new, algorithm), jax.tree.leaves(old.memory))
     memory = jax.tree.unflatten(jax.tree.structure(old.memory), leaves)
     return type(old)(_in_precision(new.weights, dtype), memory)
 
@@ -127,15 +148,15 @@ def _in_precision(value: Any, like: Any) -> Any:
     own, dtype = jnp.result_type(value), jnp.result_type(like)
     if own == dtype or type(like) in (int, float):
         return value
-    return jnp.asarray(value).astype(dtype) if _kind(own) <= _kind(dtype) else value
+    return jnp.asarray(value).astype(dtype) if number_kind(own) <= number_kind(dtype) else value
 
 
-def _kind(dtype: Any) -> int:
+def number_kind(dtype: Any) -> int:
     kinds = jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating
     return next(i for i, kind in enumerate(kinds) if jnp.issubdtype(dtype, kind))
 
 
-def _memory_leaves(old: Any, new: Any, algorithm: Any) -> list[Any]:
+def memory_leaves(old: Any, new: Any, algorithm: Any) -> list[Any]:
     """The leaves of the new memory, once it is known to have the old one's shapes."""
     before, after = (jax.tree.map(_Shape.of, state.memory) for state in (old, new))
     name = type(algorithm).__name__
@@ -169,54 +190,3 @@ def _as_tuples(shapes: Any) -> Any:
     if isinstance(shapes, list | tuple):
         return tuple(map(_as_tuples, shapes))
     return jax.tree.flatten(shapes)
-
-
-def trace_step(algorithm: Any, state: Any, taps: int, channels: int) -> Any:
-    """The jaxpr of one step, once it is known to take no random numbers from outside JAX."""
-
-    def step(algorithm: Any, state: Any) -> Any:
-        block, dtype = algorithm._block_size(), state.weights.dtype
-        shapes = [(taps - 1 + block, channels), (block,)] if block > 1 else [(taps * channels,), ()]
-        return algorithm.step(state, *(jnp.zeros(shape, dtype) for shape in shapes))
-
-    remedy = "Keep a JAX key in the filter's memory, and split it at each step."
-    return trace_pure(type(algorithm).__name__, remedy, step, algorithm, state)
-
-
-def with_lasting_types(algorithm: Any, state: Any, columns: int) -> Any:
-    """A first state whose memory has the types that steps will give it.
-
-    So ``0`` may start a count or a sum, and ``0.0`` a complex value, in any precision.
-    """
-    dtype = state.weights.dtype
-    memory = jax.tree.map(jnp.asarray, state.memory)
-    state = state._replace(memory=memory)
-    settled = not any(_may_change(leaf, dtype) for leaf in jax.tree.leaves(memory))
-    if settled or algorithm._block_size() > 1:
-        return state
-    row, desired = jnp.zeros(columns, dtype), jnp.zeros((), dtype)
-    for _ in jax.tree.leaves(memory):  # a wider type may pass from one leaf to the next
-        stepped, _ = jax.eval_shape(lambda s: _update(algorithm, s, row, desired), state)
-        after = _memory_leaves(state, stepped, algorithm)
-        before, structure = jax.tree.flatten(state.memory)
-        leaves = [_widened(old, new, dtype) for old, new in zip(before, after, strict=True)]
-        state = state._replace(memory=jax.tree.unflatten(structure, leaves))
-        if [*map(jax.typeof, leaves)] == [*map(jax.typeof, before)]:
-            break
-    return state
-
-
-def _may_change(leaf: Array, dtype: Any) -> bool:
-    return not is_key(leaf) and (leaf.weak_type or leaf.dtype != dtype)
-
-
-def _widened(old: Array, new: Any, dtype: Any) -> Array:
-    """The old leaf in a type that holds the new one. A float follows the data's precision."""
-    if is_key(old):
-        return old
-    kind = max(new.dtype, old.dtype, key=_kind)
-    if jnp.issubdtype(kind, jnp.inexact):
-        if _kind(kind) == _kind(old.dtype) and not old.weak_type:
-            return old  # the precision that the user chose
-        kind = jnp.result_type(jnp.finfo(dtype).dtype, 1j if kind.kind == "c" else 1.0)
-    return old.astype(kind)

@@ -75,11 +75,3 @@ def checked_desired(name: str, desired: Any, input_name: str, inputs: Any) -> An
         )
     check_finite(name, desired, missing=True)
     return desired
-
-
-def check_delay_line(name: str, channels: int | None, otherwise: str) -> None:
-    if channels is None:
-        raise ValueError(
-            f"{name} needs a signal in a delay line, not arbitrary rows. Give the signal to "
-            f"adapt, or {otherwise}."
-        )

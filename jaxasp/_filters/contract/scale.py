@@ -3,20 +3,52 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxasp._core.arrays import as_array
+from jaxasp._core.checks import check_size
+from jaxasp._filters.contract.inputs import as_channels, check_signal, checked_desired
+
+# These are empirical.
 _MOST_ROWS, _MOST_COLUMNS = 8192, 256  # of the sample whose singular values are taken
 _DEPENDENT = 1e-7  # a mix of channels this much weaker than another may be rounding in the file
 
 
 class Scale(NamedTuple):
-    """What default settings are worked out from."""
+    """The size of an input and a desired signal. ``Filter.suited_to`` chooses settings from it.
 
-    taps: int  # for each channel
+    Attributes:
+        taps: The length of the filter, for each channel.
+        channels: The number of input signals.
+        input_power: The mean of ``|u|²``.
+        desired_power: The mean of ``|d|²``.
+        peak_energy: The largest ``‖a‖²`` of a row.
+        weakest_energy: The least energy of any mix of the channels, over the whole recording.
+
+    >>> scale = asp.Scale.of([100, -100, 100, -100], [1, 2, 1, 2], taps=2)
+    >>> asp.NLMS.suited_to(scale)
+    NLMS(step_size=0.5, regularization=200.0, leakage=None)
+    """
+
+    taps: int
     channels: int
-    input_power: float  # the mean of |u|²
+    input_power: float
     desired_power: float
-    peak_energy: float  # the largest ‖a‖² of a row
-    weakest_energy: float = np.inf  # of any mix of the channels, over the whole recording
+    peak_energy: float
+    weakest_energy: float = np.inf
+
+    @staticmethod
+    def of(u: ArrayLike, d: ArrayLike, taps: int) -> "Scale":
+        """Measure the signals that are to go to ``adapt``."""
+        signal, desired = (
+            np.float64(1) * np.asarray(as_array(name, x)) for name, x in (("u", u), ("d", d))
+        )
+        check_size("taps", taps)
+        check_signal("u", signal)
+        desired = checked_desired("d", desired, "u", signal)
+        if not signal.any() or np.isnan(desired).all():
+            raise ValueError("u is silent, or all of d is missing, so they have no scale.")
+        return measure(as_channels(signal), desired, taps)
 
     def ridge(self, usual: float) -> float:
         """The ``usual`` regularization, or less if that would bias a fit to similar channels."""
@@ -27,6 +59,7 @@ class Scale(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The length of a row."""
         return self.taps * self.channels
 
     @property
@@ -35,16 +68,23 @@ class Scale(NamedTuple):
         return self.size * self.input_power
 
     @property
+    def faint_energy(self) -> float:
+        """The ‖a‖² of a row 20 dB below the mean: a regularization for normalised filters."""
+        return 1e-2 * self.energy
+
+    @property
     def lms_step(self) -> float:
         """An eighth of the bound for white input, and too small for any one row to overshoot."""
         return min(0.25 / ((self.size + 2) * self.input_power), 1 / self.peak_energy)
 
     @property
     def input_rms(self) -> float:
+        """The root of ``input_power``."""
         return self.input_power**0.5
 
     @property
     def desired_rms(self) -> float:
+        """The root of ``desired_power``."""
         return self.desired_power**0.5
 
     @property
@@ -56,6 +96,11 @@ class Scale(NamedTuple):
     def block(self) -> int:
         """A power of two for the FFT: one partition for a short filter, 256 for a long one."""
         return min(256, max(2, 2 ** (self.taps - 1).bit_length()))
+
+
+def of_white_noise(taps: int, power: float = 1.0) -> Scale:
+    """A typical scale, for a plant of unit gain on one channel."""
+    return Scale(taps, 1, power, power, peak_energy=(taps + 8 * taps**0.5) * power)
 
 
 def measure(u: np.ndarray, d: np.ndarray, taps: int) -> Scale:

@@ -11,8 +11,10 @@ from jaxasp._core.describe import is_ours
 from jaxasp._core.fields import is_key, key_as_words
 from jaxasp._execution.builder import Builder
 from jaxasp._filters.contract.base import Filter, FilterState
-from jaxasp._filters.contract.guards import trace_step
+from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.contract.setup import Setup
+from jaxasp._filters.contract.start import first_state, trace_step
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.old_memory import upgraded
 from jaxasp._filters.drivers.stream import Fit, Stream, watch
@@ -33,17 +35,22 @@ def advance(
 ) -> Fit:
     """Filter checked data. With ``taps=None``, ``inputs`` holds rows rather than a signal."""
     has_channels, inputs = inputs.ndim == 2, as_channels(inputs)
-    fresh = start(algorithm, inputs[:0], taps, weights, past)
+    setup = Setup(
+        taps or 1, inputs.shape[1], dtype=inputs.dtype, delay_line=taps is not None, initial=weights
+    )
+    fresh = start(algorithm, setup, past)
     stream = fresh if stream is None else _conform(stream, fresh)
-    state, block = FilterState(stream.weights, stream.memory), algorithm._block_size()
+    state, block = FilterState(stream.weights, stream.memory), block_length(algorithm)
     segment = jnp.concatenate([stream.past, inputs])
     waiting = jnp.concatenate([stream.pending, desired])
 
     if not is_ours(algorithm):
-        trace_step(algorithm, state, taps or 1, inputs.shape[1])
-    if block > 1:
+        trace_step(algorithm, state, setup)
+    if block:
         build.decline(loops.IN_BLOCKS)
-        scanned = loops.scan_blocks(algorithm, state, segment, waiting, stream.filled, history)
+        scanned = loops.scan_blocks(
+            algorithm, state, segment, waiting, stream.filled, block, history
+        )
     else:
         sliced = build.limit == "kernel" and len(desired) > 0
         over_signal = loops.scan_windows if sliced else loops.scan_delay_line
@@ -58,12 +65,12 @@ def advance(
         **state._asdict(),
         past=segment[count:],
         pending=waiting[count:],
-        filled=(stream.filled + count % block) % block,
+        filled=(stream.filled + count % block) % block if block else stream.filled,
     )
     plausible = jnp.maximum(jnp.abs(present), stream.reach * jnp.abs(inputs).max(axis=1))
     stream = stream.replace(**watch(stream, output, plausible))
 
-    final = algorithm._response(state)
+    final = algorithm.read_weights(state)
     if has_channels and taps and final.size == taps * inputs.shape[1]:
         final = final.reshape(taps, -1)
     if history:
@@ -72,23 +79,15 @@ def advance(
     return Fit(output, error, final, weights_history, stream)
 
 
-def start(algorithm: Filter, like: Array, taps: int | None, weights: Any, past: Any) -> Stream:
-    """A new stream for input of this width and dtype."""
-    channels, dtype = like.shape[1], like.dtype
-    algorithm._check_input(None if taps is None else channels)
-    size = algorithm._weight_count(channels * (taps or 1))
-    if weights is None:
-        weights = jnp.zeros(size, dtype)
-    elif weights.shape not in ((size,), (size, 1), (taps, channels)):
-        wanted = (taps, channels) if taps and channels > 1 else (size,)
-        raise ValueError(f"weights must have shape {wanted}, got {weights.shape}.")
-    waiting = algorithm._block_size() - 1
-    line = jnp.zeros(((taps or 1) - 1 + waiting, channels), dtype)
+def start(algorithm: Filter, setup: Setup, past: Array | None) -> Stream:
+    """A new stream."""
+    state, waiting = first_state(algorithm, setup), (block_length(algorithm) or 1) - 1
+    line = jnp.zeros((setup.taps - 1 + waiting, setup.channels), setup.dtype)
     if past is not None:
         line = jnp.concatenate([line, as_channels(past)])[len(past) :]
-    zero, reach = jnp.int32(0), jnp.abs(lax.stop_gradient(weights)).max()
-    state = algorithm._init_for(weights.ravel(), channels * (taps or 1), channels)
-    pending = jnp.zeros(waiting, dtype)
+    given = jnp.zeros((), setup.dtype) if setup.initial is None else setup.initial
+    zero, reach = jnp.int32(0), jnp.abs(lax.stop_gradient(given)).max()
+    pending = jnp.zeros(waiting, setup.dtype)
     return Stream(algorithm, *state, line, pending, zero, zero, zero - 1, 0 * reach, reach)
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxasp._core.pytree import select
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.block import Block, part_of
 from jaxasp._filters.contract.guards import checked_update
 
 Scanned = tuple[FilterState, tuple[Array, Any]]
@@ -32,7 +33,7 @@ def stepper(algorithm: Filter, gaps: bool, history: bool) -> Step:
 
     def step(state: FilterState, row: Array, desired: Array) -> Scanned:
         state, output = advance(state, row, desired)
-        return state, (output, algorithm._response(state) if history else None)
+        return state, (output, algorithm.read_weights(state) if history else None)
 
     return step
 
@@ -81,6 +82,7 @@ def scan_blocks(
     segment: Array,
     desired: Array,
     filled: Array,
+    block: int,
     history: bool,
 ) -> Scanned:
     """Run a block filter over a chunk of any length.
@@ -89,23 +91,16 @@ def scan_blocks(
     an unfinished block. Such a block is padded to get its outputs, and its update is discarded;
     it is run again once the rest has arrived.
     """
-    block = algorithm._block_size()
-    count, older = len(desired) - (block - 1), len(segment) - len(desired)
-    end = len(desired)
-    segment = jnp.pad(segment, ((0, 2 * block), (0, 0)))
-    desired = jnp.pad(desired, (0, 2 * block))
+    count, end = len(desired) - (block - 1), len(desired)
+    padded = Block(jnp.pad(segment, ((0, 2 * block), (0, 0))), jnp.pad(desired, (0, 2 * block)))
 
     def body(state: FilterState, start: Array) -> tuple[FilterState, Any]:
-        updated, outputs = algorithm._update_block(
-            state,
-            lax.dynamic_slice_in_dim(segment, start, older + block),
-            lax.dynamic_slice_in_dim(desired, start, block),
-        )
+        updated, outputs = part_of(padded, start, block).feed(algorithm, state)
         updated = select(start + block <= end, updated, state)
         if not history:
             return updated, (outputs, None)
         last = jnp.arange(block)[:, None] == block - 1
-        weights = jnp.where(last, algorithm._response(updated), algorithm._response(state))
+        weights = jnp.where(last, algorithm.read_weights(updated), algorithm.read_weights(state))
         return updated, (outputs, weights)
 
     def chunk(values: Array) -> Array:

@@ -10,8 +10,9 @@ from jaxasp._core.arrays import as_floats
 from jaxasp._core.checks import check_finite, check_instance, check_size
 from jaxasp._core.pytree import cast, is_concrete
 from jaxasp._execution.program import Program
-from jaxasp._filters.contract.base import Filter, check_single
+from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import check_rows, check_signal, checked_desired
+from jaxasp._filters.contract.settings import check_single
 from jaxasp._filters.drivers.advance import advance
 from jaxasp._filters.drivers.stream import Fit, Stream
 

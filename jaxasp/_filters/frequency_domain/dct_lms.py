@@ -1,5 +1,7 @@
 """Transform-domain LMS, with the discrete cosine transform."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +13,12 @@ from jaxasp._core.arrays import divide, energy, power
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import matmul
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 _LONGEST_DENSE = 128  # up to here a matrix product beats an FFT, and compiles into one kernel
 
 
-class DCTLMS(ChannelFilter):
+class DCTLMS(ChannelFilter, name="dct-lms"):
     """DCT-LMS: each bin of ``z = C a`` is normalised by its own power ``p``::
 
         p ← β p + (1 − β) |z|²,    x ← x + μ Cᵀ (z* / (n p + δ)) (b − a·x)
@@ -39,7 +42,11 @@ class DCTLMS(ChannelFilter):
         check_number("regularization", self.regularization, at_least=0)
         check_number("smoothing", self.smoothing, at_least=0, below=1)
 
-    def _init_channels(self, weights: Array) -> Array:
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(step_size=0.25, regularization=1e-3 * scale.energy)
+
+    def init_memory(self, weights: Array) -> Array:
         # One tap a channel means rows with no delay line, which are transformed whole.
         return jnp.zeros_like(weights.real if len(weights) > 1 else weights.real.T)
 

@@ -1,6 +1,6 @@
 """An acoustic echo canceller: a steady and an agile estimate of the echo path, side by side."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ from jaxasp._core.arrays import divide, energy
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.pytree import select, static
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
+from jaxasp._filters.contract.block import Block
+from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.frequency_domain import echo_path
 from jaxasp._filters.frequency_domain.echo_path import Level, Path
 
@@ -31,7 +34,7 @@ class Memory(NamedTuple):
     drift: Array  # samples by which the echo comes later each block
 
 
-class EchoCanceller(ChannelFilter):
+class EchoCanceller(ChannelFilter, name="echo", cost="block"):
     """Removes a reference's echo from a microphone, through double talk and changes of room.
 
     Two partitioned frequency-domain Kalman filters model the path as a random walk. In each bin
@@ -73,7 +76,16 @@ class EchoCanceller(ChannelFilter):
         for name in ("steady", "agile", "max_drift"):
             check_number(name, getattr(self, name), at_least=0, below=1)
 
-    def _init_channels(self, weights: Array) -> Memory:
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(block_size=scale.block)
+
+    def init_for(self, setup: Setup) -> FilterState:
+        if not setup.delay_line:
+            raise ValueError("EchoCanceller needs a signal rather than rows. Use adapt.")
+        return super().init_for(setup)
+
+    def init_memory(self, weights: Array) -> Memory:
         if jnp.iscomplexobj(weights):
             raise TypeError("EchoCanceller takes real signals only. Use FDKalman for complex.")
         path = echo_path.init(weights, self.block_size)
@@ -83,27 +95,21 @@ class EchoCanceller(ChannelFilter):
         )
         return Memory(paths, Level(nothing, nothing), energies, drift)
 
-    def _block_size(self) -> int:
+    def rows_per_block(self) -> int:
         return self.block_size
 
-    def _check_input(self, channels: int | None) -> None:
-        if channels is None:
-            raise ValueError("EchoCanceller needs a signal rather than rows. Use adapt.")
-
-    def _update_block(
-        self, state: FilterState, segment: Array, desired: Array
-    ) -> tuple[FilterState, Array]:
+    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
         paths, before, energies, drift = state.memory
-        block = echo_path.transform(segment, desired)
-        level = echo_path.loudness(before, block)
+        heard = echo_path.transform(*block)
+        level = echo_path.loudness(before, heard)
         scale = level.scale
         outputs, steps, lags, paths = jax.vmap(echo_path.observe, (0, None, None, None))(
-            paths, block, before.scale, scale
+            paths, heard, before.scale, scale
         )
         output = outputs[0] + _mix(energies) * (outputs[1] - outputs[0])
 
-        errors = block.present * (block.desired - outputs)
-        latest = jnp.stack([*map(energy, (block.desired, *errors, errors[0] - errors[1]))])
+        errors = heard.present * (heard.desired - outputs)
+        latest = jnp.stack([*map(energy, (heard.desired, *errors, errors[0] - errors[1]))])
         energies += _SMOOTHING * (latest - energies)
 
         # A lag means nothing while no echo is being removed.
@@ -121,7 +127,7 @@ class EchoCanceller(ChannelFilter):
         steady, agile = paths.weights
         weights = (steady + _mix(energies) * (agile - steady)).ravel()
         learnt = FilterState(weights, Memory(paths, level, energies, drift))
-        return select(block.present.any(), learnt, state), output
+        return select(heard.present.any(), learnt, state), output
 
 
 def _mix(energies: Array) -> Array:

@@ -38,7 +38,7 @@ class Level(NamedTuple):
     weight: Array  # the root sum of squares of the reference's energies that it rests on
 
 
-class Block(NamedTuple):
+class Heard(NamedTuple):
     reference: Array  # spectra, newest partition first
     power: Array  # of those, with leakage
     desired: Array  # zero where missing
@@ -51,15 +51,15 @@ def init(weights: Array, block: int) -> Path:
     return Path(weights, variance, jnp.zeros(block + 1, weights.dtype))
 
 
-def transform(segment: Array, desired: Array) -> Block:
+def transform(segment: Array, desired: Array) -> Heard:
     present, older = ~jnp.isnan(desired), jnp.zeros((len(desired), segment.shape[1]), desired.dtype)
     reference = fft.input_spectra(older, segment)
     sharp = power(reference)
     leaky = sharp + _LEAKAGE * (_blur(sharp) - sharp)
-    return Block(reference, leaky, jnp.where(present, desired, 0), present.astype(desired.dtype))
+    return Heard(reference, leaky, jnp.where(present, desired, 0), present.astype(desired.dtype))
 
 
-def loudness(level: Level, block: Block) -> Level:
+def loudness(level: Level, block: Heard) -> Level:
     """Update the least-squares slope of the microphone's energy against the reference's."""
     far = (block.power * _shape(block.power)).sum(1, keepdims=True).mean(2, keepdims=True) * (
         block.present.mean() / 2
@@ -78,7 +78,7 @@ def collapsed(old_scale: Array, scale: Array) -> Array:
 
 
 def observe(
-    path: Path, block: Block, old_scale: Array, scale: Array
+    path: Path, block: Heard, old_scale: Array, scale: Array
 ) -> tuple[Array, Array, Array, Path]:
     """The a priori output, the corrected spectra, the echo's lag, and the new statistics."""
     size = len(block.desired)

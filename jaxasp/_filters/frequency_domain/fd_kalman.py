@@ -1,6 +1,6 @@
 """The frequency-domain Kalman filter."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +8,11 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, larger, power
 from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import FilterState
+from jaxasp._filters.contract.block import Block
+from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.frequency_domain.leakage import least_divisor, line_shares
-from jaxasp._filters.frequency_domain.overlap_save import OverlapSave, Spectra
+from jaxasp._filters.frequency_domain.overlap_save import OverlapSave, Spectra, input_spectra
 
 _SURPRISE = 10.0  # empirical: an error this many times the output's power may be a new plant
 
@@ -47,6 +50,17 @@ class FDKalman(OverlapSave):
         check_number("initial_var", self.initial_var, above=0)
         check_number("smoothing", self.smoothing, at_least=0, below=1)
 
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(block_size=scale.block, initial_var=scale.gain**2)
+
+    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+        (weights, memory), outputs = super().update_block(state, block)
+        # With nothing to learn from, nothing would make up for shrinking.
+        heard = jnp.any(input_spectra(state.memory[0], block.samples) != 0)
+        learnt = heard & ~jnp.isnan(block.desired).all()
+        return FilterState(jnp.where(learnt, weights * self.transition, weights), memory), outputs
+
     def _init_bins(self, zeros: Array) -> tuple[Array, Array]:
         return zeros + self.initial_var, zeros[0, 0]
 
@@ -76,6 +90,3 @@ class FDKalman(OverlapSave):
         excess = 2 * jnp.sum(noise) - _SURPRISE * jnp.sum(gains * heard)
         most = self.initial_var * jnp.sum(heard) / heard[..., 0].size
         return divide(jnp.clip(excess, 0, most), jnp.sum(heard))
-
-    def _shrink(self, weights: Array) -> Array:
-        return weights * self.transition

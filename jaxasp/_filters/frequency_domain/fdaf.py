@@ -1,11 +1,14 @@
 """The frequency-domain adaptive filter."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, larger, power
 from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.frequency_domain.leakage import least_divisor, line_shares
 from jaxasp._filters.frequency_domain.overlap_save import OverlapSave, Spectra
 
@@ -38,6 +41,10 @@ class FDAF(OverlapSave):
         check_number("step_size", self.step_size, at_least=0)
         check_number("regularization", self.regularization, at_least=0)
         check_number("smoothing", self.smoothing, at_least=0, below=1)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(block_size=scale.block, regularization=2 * scale.faint_energy)
 
     def _init_bins(self, zeros: Array) -> Array:
         return zeros[0, 0]

@@ -8,7 +8,7 @@ from jax import Array
 from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import static
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
-from jaxasp._filters.contract.blocks import error_or_zero
+from jaxasp._filters.contract.block import Block
 
 
 class Spectra(NamedTuple):
@@ -19,7 +19,7 @@ class Spectra(NamedTuple):
     error: Array  # E, (bins,)
 
 
-class OverlapSave(ChannelFilter):
+class OverlapSave(ChannelFilter, cost="block"):
     """``Wₚ ← Wₚ + G(step · Xₚ* E)`` for each partition ``p``; a subclass supplies the step.
 
     ``G`` keeps only the taps that the partition has, so the convolution is linear and the
@@ -39,34 +39,28 @@ class OverlapSave(ChannelFilter):
         """``step · X* E`` and the new memory. ``present`` is the share of samples not missing."""
         raise NotImplementedError
 
-    def _block_size(self) -> int:
+    def rows_per_block(self) -> int:
         return self.block_size
 
-    def _init_channels(self, weights: Array) -> tuple[Array, Any]:
+    def init_memory(self, weights: Array) -> tuple[Array, Any]:
         (taps, channels), block = weights.shape, self.block_size
         bins = 2 * block if jnp.iscomplexobj(weights) else block + 1
         zeros = jnp.zeros((channels, -(-taps // block), bins), weights.real.dtype)
         # The oldest frame reaches further back than the delay line does.
         return jnp.zeros((block, channels), weights.dtype), self._init_bins(zeros)
 
-    def _update_block(
-        self, state: FilterState, segment: Array, desired: Array
-    ) -> tuple[FilterState, Array]:
-        (older, memory), block, channels = state.memory, self.block_size, segment.shape[1]
-        taps, real = len(segment) - block + 1, not jnp.iscomplexobj(state.weights)
-        X = input_spectra(older, segment)
-        W = weight_spectra(state.weights.reshape(taps, channels), block)
-        outputs = to_time(jnp.sum(X * W, axis=(0, 1)), real)[block:]
-        E = error_spectrum(error_or_zero(desired, outputs))
+    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+        (older, memory), size = state.memory, self.block_size
+        real = not jnp.iscomplexobj(state.weights)
+        X = input_spectra(older, block.samples)
+        W = weight_spectra(state.weights.reshape(block.taps, -1), size)
+        outputs = to_time(jnp.sum(X * W, axis=(0, 1)), real)[size:]
+        E = error_spectrum(block.errors(outputs))
 
-        present = jnp.mean(~jnp.isnan(desired), dtype=E.real.dtype)
+        present = jnp.mean(~jnp.isnan(block.desired), dtype=E.real.dtype)
         correction, memory = self._correction(memory, Spectra(X, W, E), present)
-        change = to_taps(correction, taps, real).ravel()
-        older = segment[:block].astype(older.dtype)
-        weights = state.weights + change
-        # With nothing to learn from, nothing would make up for shrinking.
-        weights = jnp.where((present > 0) & jnp.any(X != 0), self._shrink(weights), weights)
-        return FilterState(weights, (older, memory)), outputs
+        weights = state.weights + to_taps(correction, block.taps, real).ravel()
+        return FilterState(weights, (block.samples[:size].astype(older.dtype), memory)), outputs
 
 
 def input_spectra(older: Array, segment: Array) -> Array:

@@ -1,6 +1,6 @@
 """Block LMS."""
 
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -9,8 +9,8 @@ from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.equation import correct, matmul
 from jaxasp._core.pytree import static
 from jaxasp._filters.contract.base import Filter, FilterState
-from jaxasp._filters.contract.blocks import error_or_zero
-from jaxasp._filters.contract.inputs import windows
+from jaxasp._filters.contract.block import Block
+from jaxasp._filters.contract.scale import Scale
 
 
 class BlockLMS(Filter):
@@ -31,16 +31,18 @@ class BlockLMS(Filter):
         check_size("block_size", self.block_size)
         check_number("step_size", self.step_size, at_least=0)
 
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(block_size=8, step_size=1 / (8 * scale.peak_energy))  # no block overshoots
+
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         return row.conj() * self.step_size, ()  # for a block of 1
 
-    def _block_size(self) -> int:
-        return self.block_size
+    def rows_per_block(self) -> int | None:
+        return self.block_size if self.block_size > 1 else None
 
-    def _update_block(
-        self, state: FilterState, segment: Array, desired: Array
-    ) -> tuple[FilterState, Array]:
-        A = windows(segment, len(segment) - self.block_size + 1)
+    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+        A = block.rows
         outputs = matmul(A, state.weights)
-        errors = error_or_zero(desired, outputs) * self.step_size
+        errors = block.errors(outputs) * self.step_size
         return FilterState(correct(state.weights, A.conj().T, errors), ()), outputs

@@ -1,5 +1,7 @@
 """The constant modulus algorithm, for blind equalisation."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -8,6 +10,7 @@ from jaxasp._core.arrays import power
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
 class CMA(Filter):
@@ -31,6 +34,11 @@ class CMA(Filter):
     def check(self) -> None:
         check_number("step_size", self.step_size, at_least=0)
         check_number("dispersion", self.dispersion, above=0)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        step = 0.02 / (scale.peak_energy * scale.input_power)
+        return cls(step_size=step, dispersion=scale.input_power)
 
     def init(self, weights: Array) -> FilterState:
         weights = jnp.asarray(weights)

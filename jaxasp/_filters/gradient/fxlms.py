@@ -1,6 +1,6 @@
 """Filtered-x LMS, for active noise control."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,8 @@ from jaxasp._core.checks import check_finite, check_number
 from jaxasp._core.equation import apply, correct, matmul
 from jaxasp._core.pytree import vector
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
-from jaxasp._filters.contract.inputs import check_delay_line
+from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.contract.setup import Setup, check_delay_line
 
 
 class _Lines(NamedTuple):
@@ -22,7 +23,7 @@ class _Lines(NamedTuple):
     filtered: Array  # the reference through the model, laid out as a row
 
 
-class FxLMS(ChannelFilter):
+class FxLMS(ChannelFilter, name="fxlms"):
     """Filtered-x LMS, for a filter whose output ``y`` is heard through a ``secondary_path`` ``s``::
 
         y = a·x,    e = b − (s ∗ y),    x ← x + μ (ŝ ∗ a)* e
@@ -52,14 +53,19 @@ class FxLMS(ChannelFilter):
         if self.regularization is not None:
             check_number("regularization", self.regularization, at_least=0)
 
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(secondary_path=[1.0], step_size=0.25, regularization=scale.faint_energy)
+
     @property
     def _model(self) -> Array:
         return self.secondary_path if self.path_model is None else self.path_model
 
-    def _check_input(self, channels: int | None) -> None:
-        check_delay_line("FxLMS", channels, "use LMS")
+    def init_for(self, setup: Setup) -> FilterState:
+        check_delay_line("FxLMS", setup, "use LMS")
+        return super().init_for(setup)
 
-    def _init_channels(self, weights: Array) -> _Lines:
+    def init_memory(self, weights: Array) -> _Lines:
         if jnp.result_type(weights, self.secondary_path, self._model) != weights.dtype:
             raise TypeError("The path is complex, but the data is real. Make the data complex.")
         shapes = self.secondary_path.shape, (len(self._model), weights.shape[1]), (weights.size,)

@@ -1,6 +1,6 @@
 """Least mean fourth."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import divide, energy, power
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
 class LMF(Filter):
@@ -30,6 +31,11 @@ class LMF(Filter):
         check_number("step_size", self.step_size, at_least=0)
         if self.limit is not None:
             check_number("limit", self.limit, above=0)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        # The fourth power takes over from the limit once the error is 20 dB down.
+        return cls(step_size=50 / (scale.energy * scale.desired_power), limit=0.5)
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         step = power(error) * self.step_size

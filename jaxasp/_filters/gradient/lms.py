@@ -1,13 +1,14 @@
 """Least mean squares (Anjum 2015, §3)."""
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
 class LMS(Filter):
@@ -33,8 +34,15 @@ class LMS(Filter):
         if self.leakage is not None:
             check_number("leakage", self.leakage, at_least=0)
 
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(step_size=scale.lms_step)
+
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         return row.conj() * self.step_size, ()
 
-    def _shrink(self, weights: Array) -> Array:
-        return weights if self.leakage is None else weights * (1 - self.step_size * self.leakage)
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        (weights, memory), output = super().update(state, row, desired)
+        if self.leakage is not None:
+            weights -= state.weights * (self.step_size * self.leakage)
+        return FilterState(weights, memory), output

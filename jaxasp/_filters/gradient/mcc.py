@@ -1,6 +1,6 @@
 """The maximum correntropy criterion."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import power
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
 class MCC(Filter):
@@ -28,6 +29,10 @@ class MCC(Filter):
     def check(self) -> None:
         check_number("step_size", self.step_size, at_least=0)
         check_number("kernel_width", self.kernel_width, above=0)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(step_size=scale.lms_step, kernel_width=scale.desired_rms)
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         trust = jnp.exp(-power(error / self.kernel_width) / 2)

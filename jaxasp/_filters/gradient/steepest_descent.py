@@ -1,6 +1,6 @@
 """Steepest descent (Anjum 2015, §9)."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,11 +10,12 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct, residual
 from jaxasp._core.pytree import vector
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.least_squares.wiener import check_correlations
 from jaxasp._filters.numerics.running_sum import RunningSum
 
 
-class SteepestDescent(Filter):
+class SteepestDescent(Filter, cost="quadratic"):
     """Steepest descent on the mean squared error: ``x ← x + μ (p − R x)`` (Anjum 2015, Eq. 46).
 
     ``R = E[a* aᵀ]`` and ``p = E[a* b]`` are the averages over the rows so far (Eq. 39–45), unless
@@ -36,6 +37,10 @@ class SteepestDescent(Filter):
             raise ValueError("Give both R and p, or neither to average them from the data.")
         if self.R is not None:
             check_correlations(self.R, self.p)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(step_size=1 / scale.peak_energy)
 
     def init_memory(self, weights: Array) -> Any:
         if self.R is None:

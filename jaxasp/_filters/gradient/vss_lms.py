@@ -1,5 +1,7 @@
 """LMS with a variable step size."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,9 +9,10 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import power
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
-class VSSLMS(Filter):
+class VSSLMS(Filter, name="vss-lms"):
     """Kwong and Johnston's variable-step LMS: long steps while the error ``e`` is large::
 
         x ← x + μ a* e,    μ ← clip(decay · μ + sensitivity · |e|², min_step, step_size)
@@ -31,6 +34,12 @@ class VSSLMS(Filter):
         for name in ("step_size", "sensitivity", "min_step"):
             check_number(name, getattr(self, name), at_least=0)
         check_number("decay", self.decay, at_least=0, at_most=1)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        # The full step until the error is 25 dB down, and then less, down to a tenth.
+        step = scale.lms_step
+        return cls(step_size=step, sensitivity=10 * step / scale.desired_power, min_step=step / 10)
 
     def init_memory(self, weights: Array) -> Array:
         return jnp.asarray(self.step_size)

@@ -1,6 +1,6 @@
 """Zero-attracting LMS."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import divide
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
-class ZALMS(Filter):
+class ZALMS(Filter, name="za-lms"):
     """Chen, Gu and Hero's zero-attracting LMS: ``x ← x − ρ x / |x| + μ a* (b − a·x)``.
 
     The ``attraction`` ``ρ`` comes from an ℓ₁ penalty. It quiets the taps that should be zero,
@@ -29,8 +30,15 @@ class ZALMS(Filter):
         check_number("step_size", self.step_size, at_least=0)
         check_number("attraction", self.attraction, at_least=0)
 
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        step = scale.lms_step
+        return cls(step_size=step, attraction=1e-3 * step * scale.input_power * scale.gain)
+
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         return row.conj() * self.step_size, ()
 
-    def _shrink(self, weights: Array) -> Array:
-        return weights - divide(weights, jnp.abs(weights)) * self.attraction
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        (weights, memory), output = super().update(state, row, desired)
+        signs = divide(state.weights, jnp.abs(state.weights))
+        return FilterState(weights - signs * self.attraction, memory), output

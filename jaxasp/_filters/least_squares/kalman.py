@@ -1,5 +1,7 @@
 """The Kalman filter as an adaptive filter: RLS for weights that move (Anjum 2015, §8)."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -8,9 +10,10 @@ from jaxasp._core.arrays import power
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import matmul
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
-class Kalman(Filter):
+class Kalman(Filter, cost="quadratic"):
     """Track weights that follow ``x ← F x + noise`` (Anjum 2015, Eq. 23 and 36–37)::
 
         K = P a* / (r + a·P a*),    x ← F (x + K (b − a·x)),    P ← F² (P − K aᵀP) + q I
@@ -34,6 +37,12 @@ class Kalman(Filter):
         check_number("observation_var", self.observation_var, above=0)
         check_number("initial_var", self.initial_var, at_least=0)
         check_number("transition", self.transition, at_least=-1, at_most=1)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        tap_var, noise_var = scale.desired_power / scale.energy, 1e-2 * scale.desired_power
+        initial_var = noise_var / scale.ridge(1e-4 * scale.energy)
+        return cls(process_var=1e-9 * tap_var, observation_var=noise_var, initial_var=initial_var)
 
     def init_memory(self, weights: Array) -> Array:
         return jnp.eye(weights.size, dtype=weights.dtype) * self.initial_var

@@ -1,6 +1,6 @@
 """Recursive least squares on a lattice."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import energy, power
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
-from jaxasp._filters.contract.inputs import check_delay_line
+from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.contract.setup import Setup, check_delay_line
 
 _RELATIVE_REGULARIZATION = 1e-4
 
@@ -57,10 +58,15 @@ class LatticeRLS(Filter):
         if self.regularization is not None:
             check_number("regularization", self.regularization, above=0)
 
-    def _check_input(self, channels: int | None) -> None:
-        check_delay_line("LatticeRLS", channels, "use RLS")
-        if channels != 1:
-            raise ValueError(f"LatticeRLS takes one input channel, got {channels}. Use RLS.")
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(regularization=1e-3 * scale.input_power)
+
+    def init_for(self, setup: Setup) -> FilterState:
+        check_delay_line("LatticeRLS", setup, "use RLS")
+        if setup.channels != 1:
+            raise ValueError(f"LatticeRLS takes one input channel, got {setup.channels}. Use RLS.")
+        return super().init_for(setup)
 
     def init_memory(self, weights: Array) -> _Lattice:
         # With no reflections the ladder is the impulse response, so any initial weights serve.
@@ -123,7 +129,7 @@ class LatticeRLS(Filter):
         level = jnp.where(heard, jnp.maximum(peak, old.level * self.forgetting**0.5), old.level)
         return fading, jnp.maximum(level * max(float(precision.eps), 1e-12), faint), level
 
-    def _response(self, state: FilterState) -> Array:
+    def read_weights(self, state: FilterState) -> Array:
         """Levinson's recursion, made exact by stepping each backward predictor back in time."""
         lattice: _Lattice = state.memory
         gains = _gain(lattice.backward, lattice.conversion, lattice.backward_energy)

@@ -1,6 +1,7 @@
 """Recursive least squares by Givens rotations."""
 
 import functools
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,11 +11,12 @@ from jaxasp._core.arrays import power, sqrt
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct, residual
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.numerics.linalg import back_substitute, rotated_change
 from jaxasp._filters.numerics.running_sum import RunningSum
 
 
-class QRRLS(Filter):
+class QRRLS(Filter, name="qr-rls", cost="quadratic"):
     """RLS (Anjum 2015, Eq. 21) on the QR factors of the data: ``x ← x + R⁻¹ (z − R x)``.
 
     Each row ``[a, b]`` is rotated into ``√λ [R, z]``. No product ``AᴴA`` is ever formed, so this
@@ -31,6 +33,10 @@ class QRRLS(Filter):
     def check(self) -> None:
         check_number("forgetting", self.forgetting, above=0, at_most=1)
         check_number("regularization", self.regularization, at_least=0)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(regularization=scale.ridge(1e-6 * scale.input_power))
 
     def init_memory(self, weights: Array) -> RunningSum:
         identity = jnp.eye(weights.size, dtype=weights.dtype)

@@ -13,7 +13,7 @@ from jaxasp._filters.numerics.pseudoinverse import pseudoinverse
 from jaxasp._filters.numerics.running_sum import RunningSum
 
 
-class ReducedRankRLS(Filter):
+class ReducedRankRLS(Filter, cost="cubic"):
     """RLS with a pseudoinverse: ``x ← x + (AᴴA)⁺ a* (b − a·x)`` (Anjum 2015, Eq. 59).
 
     From zero weights it gives the minimum-norm least-squares solution at every step. ``rank`` and

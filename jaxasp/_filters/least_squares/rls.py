@@ -1,6 +1,6 @@
 """Recursive least squares (Anjum 2015, §7)."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 from jax import Array
@@ -9,11 +9,13 @@ from jax.typing import ArrayLike
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, matmul
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.least_squares import default_ridge, inverse_root
 from jaxasp._filters.least_squares.inverse_root import InverseRoot
 
 
-class RLS(Filter):
+class RLS(Filter, cost="quadratic"):
     """Recursive least squares (Anjum 2015, Eq. 20–21), with a forgetting factor ``λ``::
 
         K = P a* / (λ + a·P a*),    x ← x + K (b − a·x),    P ← (P − K aᵀP) / λ
@@ -40,6 +42,10 @@ class RLS(Filter):
         if self.regularization is not None:
             check_number("regularization", self.regularization, above=0)
 
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(regularization=scale.ridge(1e-3 * scale.input_power))
+
     def init_memory(self, weights: Array) -> InverseRoot:
         return inverse_root.init(weights, self.regularization)
 
@@ -53,12 +59,11 @@ class RLS(Filter):
             state = default_ridge.tend(state, row)
         return super().update(state, row, desired)[0], output
 
-    def _init_for(self, weights: Array, columns: int, channels: int) -> FilterState:
+    def init_for(self, setup: Setup) -> FilterState:
         def fitted(part: Any) -> Any:
-            return part.in_one_unit() if _is_root(part) and channels == 1 else part
+            return part.in_one_unit() if _is_root(part) and setup.channels == 1 else part
 
-        state = super()._init_for(weights, columns, channels)
-        return jax.tree.map(fitted, state, is_leaf=_is_root)
+        return jax.tree.map(fitted, super().init_for(setup), is_leaf=_is_root)
 
     @staticmethod
     def inverse_correlation(state: Any) -> Array:

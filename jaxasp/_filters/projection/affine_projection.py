@@ -1,5 +1,7 @@
 """Affine projection (Anjum 2015, §6)."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -8,10 +10,11 @@ from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.equation import apply, correct, matmul, residual
 from jaxasp._core.pytree import static
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.numerics.linalg import solve_semidefinite
 
 
-class AffineProjection(Filter):
+class AffineProjection(Filter, name="ap"):
     """Affine projection: ``x ← x + μ Aᴴ (A Aᴴ + δ I)⁻¹ (b − A x)`` (Anjum 2015, Eq. 15).
 
     ``A`` holds the last ``order`` rows, and order 1 is NLMS. A row that depends on newer ones is
@@ -31,6 +34,10 @@ class AffineProjection(Filter):
         check_size("order", self.order)
         check_number("step_size", self.step_size, at_least=0)
         check_number("regularization", self.regularization, at_least=0)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(regularization=scale.faint_energy)
 
     def init_memory(self, weights: Array) -> tuple[Array, Array]:
         older = self.order - 1

@@ -1,6 +1,6 @@
 """Generalised normalised gradient descent."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jaxasp._core.arrays import divide, energy
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
 class GNGD(Filter):
@@ -33,6 +34,11 @@ class GNGD(Filter):
     def check(self) -> None:
         for name in ("step_size", "regularization", "sensitivity"):
             check_number(name, getattr(self, name), at_least=0)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        sensitivity = 0.1 * scale.energy**2 / scale.desired_power
+        return cls(regularization=0.1 * scale.energy, sensitivity=sensitivity)
 
     def init_memory(self, weights: Array) -> tuple[Array, Array]:
         return jnp.asarray(self.regularization), jnp.zeros_like(weights)

@@ -1,6 +1,6 @@
 """Improved proportionate NLMS."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
 class IPNLMS(Filter):
@@ -34,6 +35,10 @@ class IPNLMS(Filter):
         check_number("step_size", self.step_size, at_least=0)
         check_number("regularization", self.regularization, at_least=0)
         check_number("proportionality", self.proportionality, at_least=-1, below=1)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(regularization=scale.faint_energy)
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         sizes, even = jnp.abs(state.weights), (1 - self.proportionality) / (2 * row.size)

@@ -1,7 +1,7 @@
 """Normalised least mean squares (Anjum 2015, §4)."""
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import divide, energy
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
 class NLMS(Filter):
@@ -35,8 +36,15 @@ class NLMS(Filter):
         if self.leakage is not None:
             check_number("leakage", self.leakage, at_least=0)
 
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(regularization=scale.faint_energy)
+
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         return row.conj() * divide(self.step_size, energy(row) + self.regularization), ()
 
-    def _shrink(self, weights: Array) -> Array:
-        return weights if self.leakage is None else weights * (1 - self.step_size * self.leakage)
+    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        (weights, memory), output = super().update(state, row, desired)
+        if self.leakage is not None:
+            weights -= state.weights * (self.step_size * self.leakage)
+        return FilterState(weights, memory), output

@@ -1,6 +1,6 @@
 """Set-membership NLMS."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import divide, energy
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 
 
-class SMNLMS(Filter):
+class SMNLMS(Filter, name="sm-nlms"):
     """Set-membership NLMS: the least move that brings the error ``e`` within ``bound``::
 
         x ← x + max(0, 1 − bound / |e|) a* e / (δ + ‖a‖²)
@@ -29,6 +30,10 @@ class SMNLMS(Filter):
     def check(self) -> None:
         check_number("bound", self.bound, at_least=0)
         check_number("regularization", self.regularization, at_least=0)
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        return cls(bound=0.03 * scale.desired_rms, regularization=scale.faint_energy)
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         size = jnp.abs(error)

@@ -1,7 +1,8 @@
 """A convex combination of two filters."""
 
+import bisect
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,12 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.checks import check_instance, check_number
-from jaxasp._filters.contract.base import Filter, FilterState, columns_of
-from jaxasp._filters.contract.blocks import error_or_zero, over_block
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.block import Block, error_or_zero
 from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.contract.setup import Setup, weight_count
+from jaxasp._filters.projection.nlms import NLMS
 
 _EDGE = 4.0  # the logit stops here, where the sigmoid still has a slope
 _LOWEST = 1 / (1 + math.exp(_EDGE))
@@ -59,17 +63,36 @@ class Combination(Filter):
         check_number("mixing_rate", self.mixing_rate, at_least=0)
         check_number("smoothing", self.smoothing, at_least=0, below=1)
 
-    def init(self, weights: Array) -> FilterState:
-        weights = jnp.asarray(weights)
-        columns = columns_of(self, weights.size)
-        return self._init_for(weights.ravel(), columns, as_channels(weights).shape[1])
-
-    def _init_for(self, weights: Array, columns: int, channels: int) -> FilterState:
-        first, second = (
-            part._init_for(weights[: part._weight_count(columns)], columns, channels)
-            for part in (self.first, self.second)
+    @classmethod
+    def suited_to(
+        cls, scale: Scale, first: type[Filter] | None = None, second: type[Filter] | None = None
+    ) -> Self:
+        """By default, a fast and a slow NLMS."""
+        nlms = NLMS.suited_to(scale)
+        return cls(
+            first.suited_to(scale) if first else nlms.replace(step_size=1.0),
+            second.suited_to(scale) if second else nlms.replace(step_size=0.1),
         )
-        zero = jnp.zeros((), weights.real.dtype)
+
+    def init(self, weights: Array) -> FilterState:
+        weights = as_channels(jnp.asarray(weights))
+        setup = Setup(*weights.shape, dtype=jnp.result_type(weights, 1.0), initial=weights.ravel())
+
+        def count(taps: int) -> int:
+            return weight_count(self, setup.replace(taps=taps))
+
+        if count(setup.taps) > weights.size:  # a part has more weights than a row has entries
+            fewer = bisect.bisect_left(range(1, setup.taps), weights.size, key=count) + 1
+            setup = setup.replace(taps=fewer)
+        return self.init_for(setup)
+
+    def init_for(self, setup: Setup) -> FilterState:
+        parts, setups = (self.first, self.second), [setup, setup]
+        if setup.initial is not None:
+            counts = [weight_count(part, setup) for part in parts]
+            setups = [setup.replace(initial=setup.weights(max(counts))[:n]) for n in counts]
+        first, second = (part.init_for(own) for part, own in zip(parts, setups, strict=True))
+        zero = jnp.zeros((), first.weights.real.dtype)
         return _join(first, second, _Mixer(zero, zero))
 
     def _learn(self, mixer: _Mixer, sample: tuple[Array, Array, Array]) -> tuple[_Mixer, Array]:
@@ -91,28 +114,20 @@ class Combination(Filter):
         first, second, mixer = state.memory
         return _join(self.first.skip(first, row), self.second.skip(second, row), mixer)
 
-    def _update_block(
-        self, state: FilterState, segment: Array, desired: Array
-    ) -> tuple[FilterState, Array]:
-        first, first_outputs = over_block(self.first, state.memory[0], segment, desired)
-        second, second_outputs = over_block(self.second, state.memory[1], segment, desired)
-        samples = first_outputs, second_outputs, desired
+    def rows_per_block(self) -> int | None:
+        first, second = self.first.rows_per_block(), self.second.rows_per_block()
+        return math.lcm(first, second) if first and second else first or second
+
+    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+        first, first_outputs = block.feed(self.first, state.memory[0])
+        second, second_outputs = block.feed(self.second, state.memory[1])
+        samples = first_outputs, second_outputs, block.desired
         mixer, outputs = lax.scan(self._learn, state.memory[2], samples)
         return _join(first, second, mixer), outputs
 
-    def _block_size(self) -> int:
-        return math.lcm(self.first._block_size(), self.second._block_size())
-
-    def _check_input(self, channels: int | None) -> None:
-        self.first._check_input(channels)
-        self.second._check_input(channels)
-
-    def _weight_count(self, columns: int) -> int:
-        return max(self.first._weight_count(columns), self.second._weight_count(columns))
-
-    def _response(self, state: FilterState) -> Array:
+    def read_weights(self, state: FilterState) -> Array:
         first, second, mixer = state.memory
-        return mixer.mix_weights(self.first._response(first), self.second._response(second))
+        return mixer.mix_weights(self.first.read_weights(first), self.second.read_weights(second))
 
 
 def _join(first: FilterState, second: FilterState, mixer: _Mixer) -> FilterState:

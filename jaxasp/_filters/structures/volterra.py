@@ -1,19 +1,24 @@
 """Second-order Volterra rows, for plants that distort."""
 
-import jax
+import math
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.checks import check_instance, check_number
-from jaxasp._filters.contract.base import Filter, FilterState, columns_of
-from jaxasp._filters.contract.inputs import windows
+from jaxasp._core.checks import check_number
+from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.contract.setup import Setup, rows_like
+from jaxasp._filters.contract.wrapper import Wrapper
+from jaxasp._filters.projection.nlms import NLMS
 
 _LONGEST_SLICED = 32  # slices compile into one kernel, but many of them compile slowly
 
 
-class Volterra(Filter):
+class Volterra(Wrapper, cost="quadratic"):
     """Run the ``inner`` filter on each row and its products: ``y = Σ xᵢ aᵢ + Σ xᵢⱼ aᵢ aⱼ``.
 
     The weights are the ``n`` linear ones, then those of ``i ≤ j`` in the order of
@@ -29,54 +34,48 @@ class Volterra(Filter):
     Array([ 2., -1.], dtype=float32)
     """
 
-    inner: Filter
     input_scale: ArrayLike = 1.0
 
     def check(self) -> None:
-        check_instance("inner", self.inner, Filter, "asp.RLS()")
         check_number("input_scale", self.input_scale, above=0)
-        try:
-            self.inner._check_input(None)
-        except ValueError:
-            name = type(self.inner).__name__
-            raise ValueError(
-                f"inner is {name}, which needs a delay line. Volterra rows are none, so choose a "
-                "filter that works in run, such as RLS or NLMS."
-            ) from None
 
-    def _expand(self, row: Array) -> Array:
+    @classmethod
+    def suited_to(cls, scale: Scale, inner: type[Filter] = NLMS) -> Self:
+        peak = scale.peak_energy + scale.peak_energy**2 / scale.input_power  # for white input
+        products = scale._replace(taps=1, channels=_count(scale.size), peak_energy=peak)
+        return cls(inner.suited_to(products), scale.input_rms)
+
+    def expand(self, row: Array) -> Array:
         scaled = row / self.input_scale
         if len(row) <= _LONGEST_SLICED:
             return jnp.concatenate([row, *(scaled[i] * row[i:] for i in range(len(row)))])
         left, right = np.triu_indices(len(row))
         return jnp.concatenate([row, scaled[left] * row[right]])
 
-    def _units(self, weights: Array) -> Array:
-        """What the inner filter's weights are, over those that users see."""
-        linear = jnp.arange(weights.size) < columns_of(self, weights.size)
-        return jnp.where(linear, 1, jnp.asarray(self.input_scale, weights.real.dtype))
+    def init_for(self, setup: Setup) -> FilterState:
+        return self.init(setup.weights(_count(setup.columns)))
 
     def init(self, weights: Array) -> FilterState:
         weights = jnp.asarray(weights)
-        return self.inner._init_for(weights * self._units(weights), weights.size, weights.size)
+        return self.inner.init_for(rows_like(weights * self._units(weights)))
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
-        return self.inner.update(state, self._expand(row), desired)
+    def read_weights(self, state: FilterState) -> Array:
+        return self.inner.read_weights(state) / self._units(state.weights)
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
-        return self.inner.skip(state, self._expand(row))
+    def _units(self, weights: Array) -> Array:
+        """What the inner filter's weights are, over those that users see."""
+        linear = jnp.arange(weights.size) < _columns(weights.size)
+        return jnp.where(linear, 1, jnp.asarray(self.input_scale, weights.real.dtype))
 
-    def _update_block(
-        self, state: FilterState, segment: Array, desired: Array
-    ) -> tuple[FilterState, Array]:
-        rows = windows(segment, len(segment) - len(desired) + 1)
-        return self.inner._update_block(state, jax.vmap(self._expand)(rows), desired)
 
-    def _block_size(self) -> int:
-        return self.inner._block_size()
+def _count(columns: int) -> int:
+    return columns * (columns + 3) // 2
 
-    def _weight_count(self, columns: int) -> int:
-        return columns * (columns + 3) // 2
 
-    def _response(self, state: FilterState) -> Array:
-        return self.inner._response(state) / self._units(state.weights)
+def _columns(count: int) -> int:
+    columns = math.ceil((math.sqrt(9 + 8 * count) - 3) / 2)
+    if _count(columns) != count:
+        raise ValueError(
+            f"weights has {count} entries, but rows of {columns} need {_count(columns)}."
+        )
+    return columns

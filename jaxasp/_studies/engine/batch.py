@@ -13,10 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.arrays import energy, power
-from jaxasp._execution.builder import Builder
+from jaxasp._execution.builder import Builder, vmapped
 from jaxasp._execution.safety import SIDE_EFFECT
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.block import Block, part_of
+from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.contract.setup import Setup
+from jaxasp._filters.contract.start import first_state
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import BLOW_UP
 from jaxasp._studies.engine.moments import Moments, over_lanes
@@ -65,21 +69,19 @@ def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, build: B
     return build.side_by_side(one, carry)
 
 
-def row_layout(trial: Trial) -> tuple[int, int | None]:
-    """The length of a row, and the input's channels: None for rows with no delay line."""
+def setup_of(trial: Trial) -> Setup:
+    """What a filter is told of a trial. Only its shapes are used."""
+    dtype = trial.desired.dtype
     if trial.rows is not None:
-        return trial.rows.shape[1], None
+        return Setup(1, trial.rows.shape[1], dtype=dtype, delay_line=False)
     channels = trial.input.size // trial.desired.size  # type: ignore[union-attr]
-    return trial.past.size + channels, channels  # type: ignore[union-attr]
+    return Setup(trial.past.size // channels + 1, channels, dtype=dtype)  # type: ignore[union-attr]
 
 
 def initial(algorithm: Filter, trial: Trial) -> Running:
-    """The state of one trial before its first step. Only the shapes of ``trial`` are used."""
-    columns, channels = row_layout(trial)
-    algorithm._check_input(channels)
-    weights = jnp.zeros(algorithm._weight_count(columns), trial.desired.dtype)
-    zero = jnp.zeros((), weights.real.dtype)
-    return Running(algorithm._init_for(weights, columns, channels or columns), zero, zero)
+    """The state of one trial before its first step."""
+    zero = jnp.zeros((), jnp.finfo(trial.desired.dtype).dtype)
+    return Running(first_state(algorithm, setup_of(trial)), zero, zero)
 
 
 def advance(
@@ -98,8 +100,8 @@ def advance(
     Lanes that are not ``counted``, and steps from ``steps`` on, are padding.
     """
     live = start + jnp.arange(layout.chunk, dtype=jnp.int32) < steps
-    if algorithm._block_size() > 1:  # FFTs and large products suit JAX's own batching
-        one, together = functools.partial(_filter_blocks, algorithm, layout.record), _vmapped
+    if block := block_length(algorithm):  # FFTs and large products suit JAX's own batching
+        one, together = functools.partial(_filter_blocks, algorithm, layout.record, block), vmapped
         build.decline(loops.IN_BLOCKS)
     else:
         one = functools.partial(_filter_rows, algorithm, layout.record, layout.gaps)
@@ -146,10 +148,6 @@ def _is_large(state: FilterState) -> bool:
     return max(sizes) >= 40**2 or sizes[0] >= max(192, sum(sizes) / 2)
 
 
-def _vmapped(function: Callable[..., Any], *batch: Any) -> Any:
-    return jax.vmap(function, -1, -1)(*batch)
-
-
 def _alone(function: Callable[..., Any], *batch: Any) -> Any:
     """Map a function over a batch of one trial, with no ``vmap``."""
     return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[..., 0], batch)))
@@ -178,7 +176,7 @@ def _filter_rows(
         desired, plant = item
         plant = trial.plant if plant is None else plant
         needed = "msd" in record or "mean_weights" in record
-        extras = _observe(record, algorithm._response(state), plant) if needed else {}
+        extras = _observe(record, algorithm.read_weights(state), plant) if needed else {}
         state, output = take(state, row, desired)
         return state, (desired - output, extras)
 
@@ -191,23 +189,20 @@ def _filter_rows(
 
 
 def _filter_blocks(
-    algorithm: Filter, record: tuple[str, ...], state: FilterState, trial: Trial
+    algorithm: Filter, record: tuple[str, ...], block: int, state: FilterState, trial: Trial
 ) -> Any:
-    block, count = algorithm._block_size(), len(trial.desired)
-    segment = _segment(trial) if trial.rows is None else trial.rows
+    count = len(trial.desired)
+    whole = Block(_segment(trial) if trial.rows is None else trial.rows, trial.desired)
 
     def step(state: FilterState, start: Array) -> Any:
-        def part(x: Array, size: int = block) -> Array:
-            return lax.dynamic_slice_in_dim(x, start, size)
-
-        observe = functools.partial(_observe, record, algorithm._response(state))
+        observe = functools.partial(_observe, record, algorithm.read_weights(state))
         if moves(trial.plant):
-            extras = jax.vmap(observe)(part(trial.plant))  # type: ignore[arg-type]
+            extras = jax.vmap(observe)(lax.dynamic_slice_in_dim(trial.plant, start, block))  # type: ignore[arg-type]
         else:
             extras = jax.vmap(lambda: observe(trial.plant), axis_size=block)()
-        desired, window = part(trial.desired), part(segment, len(segment) - count + block)
-        state, output = algorithm._update_block(state, window, desired)
-        return state, (desired - output, extras)
+        part = part_of(whole, start, block)
+        state, output = part.feed(algorithm, state)
+        return state, (part.desired - output, extras)
 
     state, results = lax.scan(step, state, jnp.arange(0, count, block, jnp.int32))
     return state, *jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)

@@ -20,6 +20,7 @@ from jaxasp._execution.program import allowed
 from jaxasp._execution.sharding import on_devices, place
 from jaxasp._execution.threads import workers
 from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.guards import block_length
 from jaxasp._studies.engine import batch, vetting
 from jaxasp._studies.engine.moments import Moments, absolute, merge
 from jaxasp._studies.problems.base import Problem, Trial
@@ -95,7 +96,7 @@ class Engine:
             per_step=2 * sizing.size_of(trial.replace(past=None, plant=moving))
             + weights * ("mean_weights" in self.record),
         )
-        block = math.lcm(*(algorithm._block_size() for algorithm in filters))
+        block = math.lcm(*(block_length(algorithm) or 1 for algorithm in filters))
         share = -(-trials // hosts.count())
         sizes = sizing.choose(footprint, share, steps, block, self.devices)
         if alone:  # with no padding, so that each effect happens once, and in order

@@ -12,7 +12,7 @@ from jaxasp._core.describe import is_ours
 from jaxasp._core.user_code.purity import FROM_THE_KEY, trace_pure
 from jaxasp._execution import jaxprs
 from jaxasp._filters.contract.base import Filter
-from jaxasp._filters.contract.guards import trace_step
+from jaxasp._filters.contract.start import trace_step
 from jaxasp._studies.engine import batch
 from jaxasp._studies.problems.base import Problem, Trial
 
@@ -45,9 +45,7 @@ def vet_filter(algorithm: Filter, trial: Trial) -> bool:
     if is_ours(algorithm):
         return False
     state = jax.eval_shape(batch.initial, algorithm, trial).state
-    columns, channels = batch.row_layout(trial)
-    width = channels or columns
-    return _needs_to_be_alone(trace_step(algorithm, state, columns // width, width))
+    return _needs_to_be_alone(trace_step(algorithm, state, batch.setup_of(trial)))
 
 
 def _mentions_a_generator(method: Any) -> bool:

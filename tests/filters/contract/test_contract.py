@@ -1,15 +1,19 @@
-"""What every filter promises. Shapes repeat, so that compilations are shared."""
+"""What every filter promises: the public suite, and what holds beyond it for our own filters.
+
+Shapes are the suite's, so that compilations are shared.
+"""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import FILTERS, recording
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
+from jaxasp._testing.subject import STEPS
+from jaxasp._testing.suite import CHECKS
 
-TAPS, STEPS = 4, 1503
+TAPS = 4
 
 
 @pytest.fixture(params=FILTERS)
@@ -19,65 +23,37 @@ def entry(request):
 
 def test_every_public_filter_is_in_the_catalogue():
     classes = {c for c in vars(asp).values() if isinstance(c, type) and issubclass(c, asp.Filter)}
-    assert classes - {asp.Filter} == {type(entry.algorithm) for entry in FILTERS.values()}
+    tested = {type(entry.algorithm) for entry in FILTERS.values()}
+    assert classes - {asp.Filter, asp.Wrapper} == tested
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_the_suite(entry, check):
+    takes = {"rows": entry.rows is not False, "channels": entry.channels}
+    takes |= dict.fromkeys(["complex64", "complex128"], entry.complex)
+    outcome = asp.check_filter(entry.algorithm, TAPS, only=[check])[check]
+    assert (outcome == "passed") == takes.get(check, True), outcome
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
-def test_finds_the_plant_in_the_dtype_of_the_data(entry, rng, dtype):
+def test_finds_the_plant(entry, rng, dtype):
     u, d, plant = recording(rng, STEPS, TAPS, dtype)
     if "complex" in dtype and not entry.complex:
         with pytest.raises(TypeError, match="real"):
             asp.adapt(entry.algorithm, u, d, TAPS)
         return
     fit = asp.adapt(entry.algorithm, u, d, TAPS)
-    assert fit.weights.dtype == fit.output.dtype == fit.error.dtype == dtype
     assert not fit.diverged
-    assert_array_equal(fit.error, d - np.asarray(fit.output))
     if entry.identifies:
         assert_allclose(fit.weights[:TAPS], plant, atol=0.03)
 
 
-def test_chunks_equal_the_whole(entry, rng):
-    u, d, _ = recording(rng, STEPS, TAPS)
-    whole, state, outputs = asp.adapt(entry.algorithm, u, d, TAPS), None, []
-    for chunk in np.split(np.arange(STEPS), STEPS // 3):
-        fit = asp.adapt(entry.algorithm, u[chunk], d[chunk], TAPS, state=state)
-        state = fit.state
-        outputs.append(fit.output)
-    assert_allclose(np.concatenate(outputs), whole.output, atol=1e-9)
-    assert_allclose(fit.weights, whole.weights, atol=1e-9)
-
-
-def test_jit_vmap_and_grad_with_one_trace(entry, rng):
-    """One traced function stands for all three transformations, with a missing sample in it."""
+@pytest.mark.parametrize("name", [name for name in FILTERS if FILTERS[name].holds_still])
+def test_a_missing_sample_leaves_the_weights(name, rng):
     u, d, _ = recording(rng, STEPS, TAPS, noise=0.1)
-    gappy = np.where(np.arange(STEPS) % 7 == 3, np.nan, d)
-    traces = []
-
-    def loss(algorithm, gain, desired):
-        traces.append(1)
-        fit = asp.adapt(algorithm, u * gain, desired, TAPS, history=True)
-        return jnp.mean((fit.output - d)[50:] ** 2), fit
-
-    batched = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1), has_aux=True), (None, None, 0)))
-
-    def scaled(factor):
-        algorithm = jax.tree.map(lambda leaf: np.float64(leaf * factor), entry.algorithm)
-        return batched(algorithm, np.float64(factor), np.stack([d, gappy]))
-
-    (_, fits), gradients = scaled(1.0)
-    assert_allclose(fits.output[0], asp.adapt(entry.algorithm, u, d, TAPS).output, atol=1e-9)
-    assert_allclose(fits.history[:, -1], fits.weights, rtol=1e-12, atol=1e-14)
-    assert_array_equal(np.isnan(fits.error[1]), np.isnan(gappy))
-    assert not fits.diverged.any()
-    if entry.holds_still:
-        assert_array_equal(fits.history[1, 3::7], fits.history[1, 2:-1:7])
-
-    pairs = zip(jax.tree.leaves(gradients), [*jax.tree.leaves(entry.algorithm), 1], strict=True)
-    slope = sum((g * leaf).reshape(2, -1).sum(axis=1) for g, leaf in pairs)
-    (above, _), (below, _) = scaled(1 + 1e-9)[0], scaled(1 - 1e-9)[0]
-    assert_allclose(slope, (above - below) / 2e-9, rtol=1e-3, atol=1e-6)
-    assert len(traces) == 1
+    d[3::7] = np.nan
+    history = np.asarray(asp.adapt(FILTERS[name].algorithm, u, d, TAPS, history=True).history)
+    assert_array_equal(history[3::7], history[2:-1:7])
 
 
 def test_a_new_value_of_any_scalar_type_does_not_compile(entry, rng, caplog):

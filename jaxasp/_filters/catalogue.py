@@ -1,0 +1,44 @@
+"""The built-in filters, found among the package's exports, so that no list of them is kept."""
+
+import dataclasses
+import functools
+import importlib
+import re
+
+from jaxasp._filters.contract.base import COSTS, Filter
+
+
+@functools.cache
+def built_in() -> dict[str, type[Filter]]:
+    """Each filter of a family's folder by its name on the command line, in order of names."""
+    package = importlib.import_module("jaxasp")
+    exports = (getattr(package, name) for name in package.__all__)
+    kinds = [x for x in exports if isinstance(x, type) and issubclass(x, Filter) and _in_family(x)]
+    named = {name_of(kind): kind for kind in sorted(kinds, key=name_of)}
+    if hidden := [kind for kind in kinds if kind not in named.values()]:
+        raise TypeError(f"Two filters are named {name_of(hidden[0])!r}. Give each its own name=.")
+    return named
+
+
+def _in_family(kind: type) -> bool:
+    return bool(re.match(r"jaxasp\._filters\.(?!contract\.)", kind.__module__))
+
+
+def name_of(kind: type[Filter]) -> str:
+    """The name that the class declares, or else its own with hyphens: ``BlockLMS`` is block-lms."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", kind.__name__)
+    return kind._declared_name or words.lower()
+
+
+def cost_of(algorithm: Filter) -> str:
+    """One of ``COSTS``. A structure declares how the rows of its parts grow with its own taps."""
+    power = COSTS.index(algorithm._declared_cost)
+    if parts := [COSTS.index(cost_of(part)) for part in parts_of(algorithm).values()]:
+        power = max(parts) if power <= 1 else power * max(*parts, 1)
+    return COSTS[min(power, len(COSTS) - 1)]
+
+
+def parts_of(algorithm: Filter) -> dict[str, Filter]:
+    """The filters inside a structure, by their fields."""
+    values = {f.name: getattr(algorithm, f.name) for f in dataclasses.fields(algorithm)}  # type: ignore[arg-type]
+    return {name: value for name, value in values.items() if isinstance(value, Filter)}

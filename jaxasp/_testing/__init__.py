@@ -1,0 +1,1 @@
+"""The contract suite, which users can run on a filter of their own."""

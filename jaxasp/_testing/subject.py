@@ -1,0 +1,77 @@
+"""A filter under test, and the data that it is tested on."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.setup import Setup, refusal
+from jaxasp._filters.drivers.run import adapt
+from jaxasp._filters.drivers.stream import Fit
+
+STEPS = 1503  # odd, so that a block filter ends within a block
+ROUNDING = 1e-9  # what may separate two float64 runs of one recursion, relative to their size
+
+
+class Broken(AssertionError):
+    """The filter does not keep the contract. The message says how, and what to do."""
+
+
+class Refused(Exception):
+    """The filter says that it does not take such input, as the contract allows."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    algorithm: Filter
+    taps: int
+    channels: int
+
+    def dtype(self, wanted: str) -> np.dtype:
+        """The dtype that drivers would use: a complex setting makes the data complex."""
+        is_complex = any(map(np.iscomplexobj, jax.tree.leaves(self.algorithm)))
+        return np.result_type(wanted, 1j if is_complex else 1.0)
+
+    def setup(self, dtype: str = "float64") -> Setup:
+        return Setup(self.taps, self.channels, dtype=self.dtype(dtype))
+
+    def require(self, setup: Setup) -> None:
+        if reason := refusal(self.algorithm, setup):
+            raise Refused(reason)
+
+    def signals(self, dtype: str = "float64", noise: float = 1e-3) -> tuple[Any, Any]:
+        """White input of unit power, and the noisy output of a random plant of unit norm."""
+        rng, kind = np.random.default_rng(0), self.dtype(dtype)
+
+        def gaussian(*shape: int) -> np.ndarray:
+            real, imaginary = rng.normal(size=(2, *shape))
+            return (real + 1j * imaginary) / np.sqrt(2) if kind.kind == "c" else real
+
+        u, plant = gaussian(self.channels, STEPS), gaussian(self.channels, self.taps)
+        plant /= np.linalg.norm(plant)
+        d = sum(np.convolve(x, h)[:STEPS] for x, h in zip(u, plant, strict=True))
+        u = u[0] if self.channels == 1 else u.T
+        return u.astype(kind), (d + noise * gaussian(STEPS)).astype(kind)
+
+    def adapt(self, u: Any, d: Any, **options: Any) -> Fit:
+        return adapt(self.algorithm, u, d, self.taps, **options)
+
+
+def expect(condition: Any, complaint: str) -> None:
+    if not condition:
+        raise Broken(complaint)
+
+
+def expect_same(found: Any, wanted: Any, complaint: str, tolerance: float = ROUNDING) -> None:
+    found, wanted = np.asarray(found), np.asarray(wanted)
+    expect(found.shape == wanted.shape, f"{complaint} (shape {found.shape}, not {wanted.shape}).")
+    gap = np.abs(found - wanted).max(initial=0)
+    size = max(np.abs(wanted).max(initial=0) / 8, 1)  # outputs of unit power peak below 8
+    expect(gap <= tolerance * size, f"{complaint} (by {gap:.2g}).")
+
+
+def expect_stable(fit: Fit, circumstances: str, remedy: str) -> None:
+    step = int(fit.diverged_at)
+    expect(step < 0, f"It diverged {circumstances}, at step {step}. {remedy}")
