@@ -11,6 +11,8 @@ from jaxasp._core.checks import check_choice
 from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import Pytree, static
 
+_ROUNDING = 16  # empirical: epsilons that each variable may leave in a pivot that is truly zero
+
 
 class Entries(Pytree):
     """An array whose nonzero entries are the coordinates.
@@ -83,7 +85,7 @@ def _covariance(matrix: np.ndarray) -> Covariance:
     rest, lower = matrix / np.outer(scales, scales), np.eye(size, dtype=matrix.dtype)
     diagonal = np.zeros(size)
     for i in range(size):
-        if rest[i, i].real > 16 * size * np.finfo(matrix.dtype).eps:
+        if rest[i, i].real > _ROUNDING * size * np.finfo(matrix.dtype).eps:
             diagonal[i] = rest[i, i].real
             lower[i + 1 :, i] = rest[i + 1 :, i] / diagonal[i]
             rest = rest - diagonal[i] * np.outer(lower[:, i], lower[:, i].conj())

@@ -15,9 +15,13 @@ import numpy as np
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and the gradient
 Noise = Callable[[float], float]  # the rounding error of a value
 
+# These are empirical.
 _LONGEST_MOVE = 3.0  # on a log scale, a factor of 20
 _SHORTEST_MOVE = 1e-6
 _TRIES = 16
+# Wolfe's conditions on a step, as shares of the first slope: the least fall, the steepest slope
+# left, and the steepest rise that may stand in for a fall that rounding hides.
+_FALL, _FLATTENED, _OVERSHOT = 1e-4, 0.9, 0.8
 
 
 class Point(NamedTuple):
@@ -86,8 +90,8 @@ def _search(
     for _ in range(_TRIES):
         point = evaluate(objective, start.position + length * direction)
         rise, later = point.value - start.value, point.gradient @ direction
-        lower = rise < 1e-4 * length * slope or (rise <= noise and later < -0.8 * slope)
-        if lower and later >= 0.9 * slope:
+        lower = rise < _FALL * length * slope or (rise <= noise and later < -_OVERSHOT * slope)
+        if lower and later >= _FLATTENED * slope:
             return point, True
         if lower:
             best, low = point, length

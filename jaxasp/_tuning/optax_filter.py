@@ -14,6 +14,8 @@ from jaxasp._core.equation import apply, residual
 from jaxasp._core.pytree import static
 from jaxasp._filters.contract.base import Filter, FilterState
 
+_BESIDE_ZERO = 0.42  # empirical: of the exponents below 1, so that a square does not underflow
+
 
 class OptaxFilter(Filter):
     """Give an optax optimiser the gradient ``−a* (b − a·x)`` of ``½ |b − a·x|²`` at each row.
@@ -89,7 +91,7 @@ def _moved(algorithm: OptaxFilter, state: FilterState, row: Array, desired: Arra
 @_moved.defjvp
 def _moved_with_slopes(primals: Any, tangents: Any) -> Any:
     """Adam's √g² has no derivative at 0, as in an empty delay line. Take it just beside 0."""
-    floor = float(jnp.finfo(primals[1].weights.dtype).tiny) ** 0.42
+    floor = float(jnp.finfo(primals[1].weights.dtype).tiny) ** _BESIDE_ZERO
     beside = functools.partial(OptaxFilter._move, floor=floor)
     return _moved(*primals), jax.jvp(beside, primals, tangents)[1]
 

@@ -15,9 +15,11 @@ from jaxasp._tuning import ranges
 from jaxasp._tuning.minimize import Objective, Point, evaluate, minimize
 from jaxasp._tuning.trials import Errors, errors_and_slopes
 
+# These are empirical.
 _TOLERANCE = 1e-4  # in the logarithm of the error
 _WORST = 100  # an error this far above the desired signal is too wild to have a useful gradient
 _RETREATS = 1, 2, 4, 6, 9, 12, 16, 20, 25, 30, 40, 50, 60, 70, 80  # on a log scale
+_ROUNDING = 16  # epsilons of the error, within which two settings are as good
 
 
 class Tuned(Pytree):
@@ -94,7 +96,7 @@ def search(
                 f"{type(algorithm).__name__} diverges, or has no finite gradient, at every value "
                 f"of {' or '.join(names)} that was tried. Start from settings that are stable."
             )
-        rounding = 16 * float(np.finfo(real).eps)
+        rounding = _ROUNDING * float(np.finfo(real).eps)
         best = minimize(
             objective,
             start,

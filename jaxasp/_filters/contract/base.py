@@ -107,10 +107,7 @@ class Filter(Pytree):
 
         Override this where the equation has several rows, or the weights also move by themselves.
         """
-        output = apply(row, state.weights)
-        error = desired - output
-        gain, memory = guards.checked_gain(self, state, row, error)
-        return FilterState(correct(state.weights, gain, error), memory), output
+        return corrected(self, state, row, desired, state.weights)
 
     def skip(self, state: FilterState, row: Array) -> FilterState:
         """The state after a row whose desired value is missing."""
@@ -166,6 +163,16 @@ class ChannelFilter(Filter):
     def init(self, weights: Array) -> FilterState:
         weights, memory = super().init(as_channels(jnp.asarray(weights)))
         return FilterState(weights.ravel(), memory)
+
+
+def corrected(
+    algorithm: Filter, state: FilterState, row: Array, desired: Array, origin: Array
+) -> tuple[FilterState, Array]:
+    """``origin + K (b − a·x)``, where ``origin`` is the weights, perhaps shrunk by a penalty."""
+    output = apply(row, state.weights)
+    error = desired - output
+    gain, memory = guards.checked_gain(algorithm, state, row, error)
+    return FilterState(correct(origin, gain, error), memory), output
 
 
 def _listed_as_array(field: Field, value: Any) -> Any:

@@ -15,7 +15,7 @@ from jaxasp._core.equation import matmul
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
 from jaxasp._filters.contract.scale import Scale
 
-_LONGEST_DENSE = 128  # up to here a matrix product beats an FFT, and compiles into one kernel
+_LONGEST_DENSE = 128  # empirical: up to here a matrix product, in one kernel, beats an FFT
 
 
 class DCTLMS(ChannelFilter, name="dct-lms"):
@@ -52,10 +52,12 @@ class DCTLMS(ChannelFilter, name="dct-lms"):
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
         bins = _dct(row.reshape(state.memory.shape))
+        # Powers that started from zero would make the first steps far too long.
         powers = jnp.where(jnp.sum(state.memory) > 0, state.memory, energy(row) / row.size)
         powers += (power(bins) - powers) * (1 - self.smoothing)
         rounding = jnp.sum(powers) * jnp.finfo(row.dtype).eps  # all that an unexcited bin holds
         steps = divide(self.step_size, row.size * powers + self.regularization + rounding)
+        # At an onset the powers lag, and a full step would overshoot the row.
         steps /= jnp.maximum(jnp.sum(steps * power(bins)), 1)
         return _dct(bins.conj() * steps, inverse=True).ravel(), powers
 

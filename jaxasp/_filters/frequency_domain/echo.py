@@ -15,22 +15,33 @@ from jaxasp._filters.contract.block import Block
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.frequency_domain import echo_path
-from jaxasp._filters.frequency_domain.echo_path import Level, Path
+from jaxasp._filters.frequency_domain.echo_path import Heard, Level, Path
 
 # These are empirical, from speech in blocks of 16 ms.
 _SMOOTHING = 0.15  # of the energies that the two estimates are judged by
 _TRUST = 0.1  # the agile one counts once it removes this share of the error, and fully at twice it
 _TAKE_OVER = 0.6  # the steady one follows the agile one when that has this share of its error
-_HARMFUL = 2.0  # an estimate is halved while its error is this many times the microphone's energy
+_CATCH_UP = 0.5  # the share of the gap between them that it then closes in a block
+_HARMFUL = 2.0  # an estimate retreats while its error is this many times the microphone's energy
+_RETREAT = 0.5  # the factor on its weights in each such block
 _LOCKED = 0.8  # an estimate is working once its error is this share of the microphone
 _DRIFT_NOW, _DRIFT_LEARNT = 0.5, 0.02  # the share of a lag that is undone, and added to the drift
 _DRIFT_DOUBT = 3e-6  # a slower drift may be noise, which a long pause would pile up
 
 
+class Energies(NamedTuple):
+    """Recent energies, by which the two estimates are judged."""
+
+    microphone: Array
+    steady: Array  # of the steady estimate's error
+    agile: Array
+    apart: Array  # of the difference between the two errors
+
+
 class Memory(NamedTuple):
     paths: Path  # steady, then agile
     level: Level
-    energies: Array  # of the microphone, both errors, and the difference between those
+    energies: Array  # the four of `Energies`
     drift: Array  # samples by which the echo comes later each block
 
 
@@ -102,50 +113,67 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
         paths, before, energies, drift = state.memory
         heard = echo_path.transform(*block)
         level = echo_path.loudness(before, heard)
-        scale = level.scale
-        outputs, steps, lags, paths = jax.vmap(echo_path.observe, (0, None, None, None))(
-            paths, heard, before.scale, scale
-        )
-        output = outputs[0] + _mix(energies) * (outputs[1] - outputs[0])
+        observe = jax.vmap(echo_path.observe, (0, None, None, None))
+        outputs, corrected, lags, paths = observe(paths, heard, before.scale, level.scale)
+        output = _mix(outputs, Energies(*energies))
 
-        errors = heard.present * (heard.desired - outputs)
-        latest = jnp.stack([*map(energy, (heard.desired, *errors, errors[0] - errors[1]))])
-        energies += _SMOOTHING * (latest - energies)
+        energies += _SMOOTHING * (_latest_energies(heard, outputs) - energies)
+        recent = Energies(*energies)
+        # A drift that was learnt from noise is as wrong as the path that was.
+        drift = jnp.where(echo_path.collapsed(before.scale, level.scale).all(), 0, drift)
+        drift, slide = self._follow_clock(drift, lags[0], recent)
 
-        # A lag means nothing while no echo is being removed.
-        lag = jnp.where(energies[1:3].min() < _LOCKED * energies[0], lags[0], 0)
-        drift = jnp.where(echo_path.collapsed(before.scale, scale).all(), 0, drift)
-        most = self.max_drift * self.block_size
-        drift = jnp.clip(drift + _DRIFT_LEARNT * lag, -most, most)
-        believed = drift**3 / (drift**2 + (_DRIFT_DOUBT * self.block_size) ** 2)
-        slide = jnp.clip(believed + _DRIFT_NOW * lag, -most, most)
         volatility = jnp.stack([self.steady, self.agile])  # type: ignore[list-item]
-        paths = jax.vmap(echo_path.advance, (0, 0, 0, None, None))(
-            paths, steps, volatility, slide, scale
-        )
-        paths = _supervise(paths, energies, scale)
-        steady, agile = paths.weights
-        weights = (steady + _mix(energies) * (agile - steady)).ravel()
+        advance = jax.vmap(echo_path.advance, (0, 0, 0, None, None))
+        paths = advance(paths, corrected, volatility, slide, level.scale)
+        paths = _catch_up(_shrink_if_harmful(paths, recent), recent, level.scale)
+
+        weights = _mix(paths.weights, recent).ravel()
         learnt = FilterState(weights, Memory(paths, level, energies, drift))
         return select(heard.present.any(), learnt, state), output
 
+    def _follow_clock(self, drift: Array, lag: Array, recent: Energies) -> tuple[Array, Array]:
+        """Two clocks that differ move the echo faster than a long filter can learn it again.
 
-def _mix(energies: Array) -> Array:
-    """The agile estimate's share. A slight lead is ignored: it comes from fitting a near voice."""
-    _, steady, agile, apart = energies
-    lead = steady - agile + apart
-    best = jnp.clip(divide(lead, 2 * apart), 0, 1)
-    removed = divide(best * (lead - best * apart), steady)
-    return best * jnp.clip(removed / _TRUST - 1, 0, 1)
+        Returns the new drift, and the samples by which to delay both estimates now.
+        """
+        # A lag means nothing while no echo is being removed.
+        locked = jnp.minimum(recent.steady, recent.agile) < _LOCKED * recent.microphone
+        lag, most = jnp.where(locked, lag, 0), self.max_drift * self.block_size
+        drift = jnp.clip(drift + _DRIFT_LEARNT * lag, -most, most)
+        believed = drift**3 / (drift**2 + (_DRIFT_DOUBT * self.block_size) ** 2)
+        return drift, jnp.clip(believed + _DRIFT_NOW * lag, -most, most)
 
 
-def _supervise(paths: Path, energies: Array, scale: Array) -> Path:
-    """Shrink an estimate that adds echo, and bring the steady one along after a change."""
-    harmful = energies[1:3] > _HARMFUL * energies[0]
-    weights = jnp.where(harmful[:, None, None], paths.weights / 2, paths.weights)
-    behind = energies[2] < _TAKE_OVER * energies[1]
-    gap = jnp.where(behind, weights[1] - weights[0], 0)
+def _latest_energies(heard: Heard, outputs: Array) -> Array:
+    steady, agile = heard.present * (heard.desired - outputs)
+    return jnp.stack(Energies(*map(energy, (heard.desired, steady, agile, steady - agile))))
+
+
+def _mix(both: Array, recent: Energies) -> Array:
+    """The mix of the steady and the agile value that has had the least error.
+
+    The agile estimate fits a near voice a little, and would distort it. A slight lead is ignored.
+    """
+    lead = recent.steady - recent.agile + recent.apart
+    best = jnp.clip(divide(lead, 2 * recent.apart), 0, 1)
+    removed = divide(best * (lead - best * recent.apart), recent.steady)
+    share = best * jnp.clip(removed / _TRUST - 1, 0, 1)
+    return both[0] + share * (both[1] - both[0])
+
+
+def _shrink_if_harmful(paths: Path, recent: Energies) -> Path:
+    """After a change of room, or in double talk, an estimate may add more echo than it removes."""
+    harmful = jnp.stack([recent.steady, recent.agile]) > _HARMFUL * recent.microphone
+    weights = jnp.where(harmful[:, None, None], paths.weights * _RETREAT, paths.weights)
+    return paths._replace(weights=weights)
+
+
+def _catch_up(paths: Path, recent: Energies, scale: Array) -> Path:
+    """The steady estimate is too sure of itself to follow a change, so the agile one leads it."""
+    steady, agile = paths.weights
+    gap = jnp.where(recent.agile < _TAKE_OVER * recent.steady, agile - steady, 0)
     doubt = echo_path.spread(gap, paths.noise.shape[1] - 1, scale)
     return paths._replace(
-        weights=weights.at[0].add(gap / 2), variance=paths.variance.at[0].max(doubt)
+        weights=paths.weights.at[0].add(gap * _CATCH_UP), variance=paths.variance.at[0].max(doubt)
     )

@@ -15,16 +15,20 @@ from jaxasp._core.equation import correct
 from jaxasp._filters.frequency_domain import overlap_save as fft
 
 # A block sees half of each window, which in theory makes both of these 0.5. Bins are not truly
-# independent, so a shorter step and a slower gain in certainty do better.
+# independent, so empirically a shorter step and a slower gain in certainty do better.
 _OVERLAP, _CERTAINTY = 0.7, 0.3
-# The rest are empirical.
+# The rest are empirical too.
 _PRIOR = 3.0  # the first variance, and the most that a pause restores
 _DECAY = 3.0  # the prior falls by this many nepers from the first tap to the last
 _FLOOR = 0.3  # process noise where the path is still zero, as a share of the prior's shape
 _LEAKAGE = 0.3  # the share of a bin's power that is taken to reach its neighbours
 _FAINT = 1e-4  # a bin this far below the mean learns slowly
 _LAG_PRECISION = 1e3  # the prior on a block's slip in time, in 1 / samples²
-_LEVEL_RATE = 0.001
+_LEVEL_RATE = 0.001  # the most that the scale forgets in a block
+_COLLAPSE = 0.5  # a scale that falls to this share of itself in one block was never an echo's
+_NOISE_RATE = 0.5  # the latest block's share in the recent power of the error
+_GUARD = 64  # zeros after a path, so that what a delay moves off one end does not wrap to the other
+_RANGE_USED = 0.75  # of the exponents below 1; products with the inverse of less could overflow
 
 
 class Path(NamedTuple):
@@ -74,7 +78,7 @@ def loudness(level: Level, block: Heard) -> Level:
 
 def collapsed(old_scale: Array, scale: Array) -> Array:
     """Whether the old scale came from noise, as then did whatever it let the path learn."""
-    return scale < old_scale / 2
+    return scale < old_scale * _COLLAPSE
 
 
 def observe(
@@ -87,24 +91,42 @@ def observe(
     output, slope = (fft.to_time(y, True)[size:] for y in (echo, -1j * _frequencies(echo) * echo))
     error, slope = (fft.error_spectrum(block.present * y) for y in (block.desired - output, slope))
 
-    prior = _PRIOR * scale * _shape(spectra)
-    doubted = collapsed(old_scale, scale)
-    variance = jnp.where(doubted, old_scale, scale) * path.variance
-    kept = jnp.where(doubted & (variance > prior), prior * _inverse(variance), 1)
-    spectra, variance = kept * spectra, kept * variance
-
-    noise = (path.noise + power(error)) / 2
-    expected = _OVERLAP * (jnp.sum(variance * block.power, (0, 1)) + noise)
-    precision = _inverse(expected + _FAINT * expected.mean())
+    spectra, variance = _forget_if_collapsed(spectra, path.variance, old_scale, scale)
+    noise = (1 - _NOISE_RATE) * path.noise + _NOISE_RATE * power(error)
+    precision = _error_precision(variance, block, noise)
     step = variance * precision
     spectra = correct(spectra, lambda e: step * block.reference.conj() * e, error)
-    learnt = _CERTAINTY * block.present.mean() * step * block.power
 
-    # The weighted least-squares fit of the error to the output's derivative in time.
-    lag = jnp.sum(precision * (slope.conj() * error).real)
-    lag /= jnp.sum(precision * power(slope)) + _LAG_PRECISION
+    learnt = _CERTAINTY * block.present.mean() * step * block.power
+    # Until there is a scale, the variance has no units to be taken out of.
     relative = jnp.where(_inverse(scale) > 0, variance * _inverse(scale), path.variance)
+    lag = _lag(error, slope, precision)
     return output, spectra, lag, Path(path.weights, (1 - learnt) * relative, noise)
+
+
+def _forget_if_collapsed(
+    spectra: Array, relative: Array, old_scale: Array, scale: Array
+) -> tuple[Array, Array]:
+    """A faint reference under a noisy microphone teaches a huge path, which would now burst out.
+
+    Shrink it to what the new scale's prior allows. Returns the spectra and their absolute variance.
+    """
+    prior, doubted = _PRIOR * scale * _shape(spectra), collapsed(old_scale, scale)
+    variance = jnp.where(doubted, old_scale, scale) * relative
+    kept = jnp.where(doubted & (variance > prior), prior * _inverse(variance), 1)
+    return kept * spectra, kept * variance
+
+
+def _error_precision(variance: Array, block: Heard, noise: Array) -> Array:
+    """One over the error's expected power. A nearly empty bin would take a huge step on leakage."""
+    expected = _OVERLAP * (jnp.sum(variance * block.power, (0, 1)) + noise)
+    return _inverse(expected + _FAINT * expected.mean())
+
+
+def _lag(error: Array, slope: Array, precision: Array) -> Array:
+    """The weighted least-squares fit of the error to the output's derivative in time."""
+    fit = jnp.sum(precision * (slope.conj() * error).real)
+    return fit / (jnp.sum(precision * power(slope)) + _LAG_PRECISION)
 
 
 def advance(path: Path, spectra: Array, volatility: Array, slide: Array, scale: Array) -> Path:
@@ -112,6 +134,7 @@ def advance(path: Path, spectra: Array, volatility: Array, slide: Array, scale: 
     weights = _delayed(fft.to_taps(spectra, len(path.weights), True), slide)
     size, shape = power(spectra) * _inverse(scale), _shape(spectra)
     variance = path.variance + volatility * (size + _FLOOR * shape)
+    # In a long pause it would grow without bound, and the next word would undo the path.
     variance = jnp.minimum(variance, _PRIOR * (size + shape))
     return Path(weights, variance, path.noise)
 
@@ -125,7 +148,7 @@ def _delayed(weights: Array, samples: Array) -> Array:
     """A fractional delay of the whole path at once, so that taps pass between partitions."""
     from scipy.fft import next_fast_len
 
-    points = 2 * next_fast_len(len(weights) // 2 + 32, real=True)
+    points = 2 * next_fast_len((len(weights) + _GUARD) // 2, real=True)
     spectrum = jnp.fft.rfft(weights.T, points)
     delay = jnp.exp(-1j * samples * _frequencies(spectrum[0]))
     return jnp.fft.irfft(spectrum * delay).T[: len(weights)]
@@ -151,4 +174,4 @@ def _blur(values: Array) -> Array:
 
 def _inverse(x: Array) -> Array:
     """``1 / x``, or 0 once a fading ``x`` is small enough for its products to overflow."""
-    return divide(1, jnp.where(x > float(jnp.finfo(x.dtype).tiny) ** 0.75, x, 0))
+    return divide(1, jnp.where(x > float(jnp.finfo(x.dtype).tiny) ** _RANGE_USED, x, 0))

@@ -68,19 +68,24 @@ class FDKalman(OverlapSave):
         (P, noise), (X, W, E) = memory, spectra
         noise += (power(E) - present * noise) * (1 - self.smoothing)
         heard = power(X)
-        explained, mean = P * heard, jnp.mean(P, axis=(0, 1))
+        explained = P * heard
         expected = jnp.sum(explained, axis=(0, 1)) + 2 * noise
-        lines = line_shares(jnp.sum(heard, axis=(0, 1)), frames=heard[..., 0].size)
-        least = least_divisor(divide(expected, mean), lines, E, self.block_size)
-        inverse = divide(1, larger(expected, mean * least))
+        inverse = divide(1, larger(expected, self._floor_beside_lines(P, heard, expected, E)))
         following = P * (1 - explained * inverse * (present / 2))
-        drift = (power(W) + self._unexplained(P + power(W), heard, noise)) * (
-            1 - self.transition**2
-        )
-        # In silence the weights do not shrink, so their doubt stops at their own size.
-        drift = jnp.where(jnp.any(heard > 0), drift, jnp.clip(power(W) - P, 0, drift))
-        following += jnp.where(present > 0, drift, 0)
+        following += jnp.where(present > 0, self._process_noise(P, W, heard, noise), 0)
         return P * X.conj() * (E * inverse), (following, noise)
+
+    def _floor_beside_lines(self, P: Array, heard: Array, expected: Array, E: Array) -> Array:
+        """A tone's error leaks into weak bins, whose long steps would then diverge."""
+        mean = jnp.mean(P, axis=(0, 1))
+        lines = line_shares(jnp.sum(heard, axis=(0, 1)), frames=heard[..., 0].size)
+        return mean * least_divisor(divide(expected, mean), lines, E, self.block_size)
+
+    def _process_noise(self, P: Array, W: Array, heard: Array, noise: Array) -> Array:
+        gains = power(W) + self._unexplained(P + power(W), heard, noise)
+        drift = gains * (1 - self.transition**2)
+        # In silence the weights do not shrink, so their doubt stops at their own size.
+        return jnp.where(jnp.any(heard > 0), drift, jnp.clip(power(W) - P, 0, drift))
 
     def _unexplained(self, gains: Array, heard: Array, noise: Array) -> Array:
         """The squared gain of a plant that would account for an error far beyond these gains.

@@ -52,7 +52,8 @@ class FDAF(OverlapSave):
     def _correction(self, memory: Array, spectra: Spectra, present: Array) -> tuple[Array, Array]:
         latest = jnp.sum(power(spectra.inputs), axis=(0, 1))
         smoothed = memory + (latest - memory) * (1 - self.smoothing)
+        # At an onset the smoothed power lags, and a full step would overshoot the block.
         norm = larger(smoothed + self.regularization, latest * self.step_size)
-        least = least_divisor(norm, line_shares(norm), spectra.error, self.block_size)
-        norm = larger(norm, least)
+        beside_lines = least_divisor(norm, line_shares(norm), spectra.error, self.block_size)
+        norm = larger(norm, beside_lines)
         return spectra.inputs.conj() * divide(self.step_size, norm) * spectra.error, smoothed

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide
 from jaxasp._core.checks import check_number
-from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.base import Filter, FilterState, corrected
 from jaxasp._filters.contract.scale import Scale
 
 
@@ -39,6 +39,5 @@ class ZALMS(Filter, name="za-lms"):
         return row.conj() * self.step_size, ()
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
-        (weights, memory), output = super().update(state, row, desired)
         signs = divide(state.weights, jnp.abs(state.weights))
-        return FilterState(weights - signs * self.attraction, memory), output
+        return corrected(self, state, row, desired, state.weights - signs * self.attraction)

@@ -7,13 +7,16 @@ anywhere, it is taken out of each column in turn, as a row of negative weight, w
 squares. Reviews end when every column has passed, and cost little after that.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.arrays import divide, energy, power, sqrt
 from jaxasp._core.equation import correct, matmul
 from jaxasp._filters.contract.base import FilterState
-from jaxasp._filters.least_squares.inverse_root import RELATIVE_RIDGE, faintest
+from jaxasp._filters.least_squares.inverse_root import RELATIVE_RIDGE, Ridge
+from jaxasp._filters.numerics.limits import faintest
 
 # These are empirical.
 _SMALL_ENTRY = 1e-4  # an entry below this share of a short row is seldom so by chance
@@ -42,14 +45,7 @@ def _admit(state: FilterState, row: Array, new: Array) -> FilterState:
     """Lower the ridge of columns that are first heard in this row, where it is far too large."""
     root, probe, level, ridge = state.memory
     usual = RELATIVE_RIDGE * energy(row)
-    strength = jnp.where(level == 0, usual, ridge.strength)
-    # A far smaller column starts with less, or rounding would lose its first rows. Still less
-    # would give it a huge weight, and a burst of error if it was small only by chance.
-    share = divide(sqrt(power(row)), sqrt(energy(row)))
-    # A long row has more chances. Only float64 has the digits to leave those to the review.
-    stricter = min(1, _SHORT_ROW / row.size) ** 2 if jnp.finfo(row.dtype).bits == 64 else 1
-    small = share < _SMALL_ENTRY * stricter
-    own = jnp.maximum(usual * jnp.where(small, share, 1), faintest(row))
+    strength, own = jnp.where(level == 0, usual, ridge.strength), _first_strengths(row, usual)
     lowered = new & (own < strength)
     factor = jnp.sqrt(jnp.where(lowered, strength, 1)) * lax.rsqrt(jnp.where(lowered, own, 1))
     ridge = ridge._replace(strength=jnp.where(lowered, own, strength))
@@ -57,43 +53,44 @@ def _admit(state: FilterState, row: Array, new: Array) -> FilterState:
     return FilterState(state.weights, memory)
 
 
+def _first_strengths(row: Array, usual: Array) -> Array:
+    """Under the ``usual`` ridge, rounding would lose the first rows of a far smaller column.
+
+    So it starts with less. Still less would give it a huge weight, and a burst of error if it was
+    small only by chance.
+    """
+    share = divide(sqrt(power(row)), sqrt(energy(row)))
+    # A long row has more chances. Only float64 has the digits to leave those to the review.
+    stricter = min(1, _SHORT_ROW / row.size) ** 2 if jnp.finfo(row.dtype).bits == 64 else 1
+    small = share < _SMALL_ENTRY * stricter
+    return jnp.maximum(usual * jnp.where(small, share, 1), faintest(row))
+
+
+class _Column(NamedTuple):
+    """The column under review."""
+
+    strength: Array  # of its ridge
+    peak: Array  # its recent peak of power
+    least: Array  # the ridge that must stay
+    direction: Array  # its column of P
+    variance: Array  # its diagonal entry of P
+
+
 def _review(state: FilterState, row: Array) -> FilterState:
     """Check the ridge of one column, and take it out if any has proved harmful."""
     root, probe, level, ridge = state.memory
-    size, eps = len(root), float(jnp.finfo(root.dtype).eps)
+    size = len(root)
     chosen = (jnp.arange(size) == ridge.turn % size) & (ridge.turn >= 0) & (level > 0)
 
     def pick(values: Array) -> Array:
         return jnp.sum(jnp.where(chosen, values, 0))
 
     f = matmul(chosen.astype(root.dtype), root)
-    direction, variance = matmul(root, f.conj()), energy(f)  # this column of P, and its diagonal
-    # One loud row, such as a click at the start, must not pass for the column's usual power.
-    latest = pick(power(row))
-    usual = jnp.where(
-        latest > faintest(row), jnp.minimum(pick(level), _CREST * latest), pick(level)
-    )
-    strength, least = pick(ridge.strength), _LEAST * eps * usual
+    least = _least_strength(pick(level), pick(power(row)))
+    column = _Column(pick(ridge.strength), pick(level), least, matmul(root, f.conj()), energy(f))
+    harmful, unfinished = _judge(column, ridge)
+    gain, growth, strength = _take_out(column, harmful)
 
-    # The ridge's share of all that is known of this weight. The part of it that competes with no
-    # data does no harm: where columns depend on each other, it picks the answer of least norm.
-    share = strength * variance
-    competing = share - energy(sqrt(ridge.strength) * (sqrt(strength) * direction))
-    slight = _HARMFUL / (jnp.maximum(ridge.turn, 0) + _SPARE_ROWS + 1).astype(share.dtype)
-    swamped = strength > _HARMFUL * size * pick(level)
-    harmful = ridge.harmful | swamped | (competing > jnp.maximum(slight, _ROUNDING * eps))
-    unfinished = (strength > 2 * least) & (harmful | (share > slight))
-
-    removed = jnp.where(harmful, jnp.maximum(strength - least, 0), 0)
-    left = 1 - removed * variance  # the share of what is known that stays
-    # Where rounding hides the data under the ridge, forget both, and count what is left as ridge.
-    hidden = left < _ROUNDING * eps
-    left = jnp.where(hidden, _ROUNDING * eps, left)
-    removed = jnp.where(hidden, divide(1 - left, variance), removed)
-    strength = jnp.where(hidden, divide(left, variance), strength - removed)
-
-    gain = direction * jnp.where(hidden, 0, -removed / left)
-    growth = direction * (removed / (left + jnp.sqrt(left)))
     ridge = ridge._replace(
         strength=jnp.where(chosen, strength, ridge.strength),
         last=jnp.where(unfinished, ridge.turn + size, ridge.last),
@@ -103,3 +100,42 @@ def _review(state: FilterState, row: Array) -> FilterState:
         root=root + growth[:, None] * f, probe=probe + growth * pick(probe), ridge=ridge
     )
     return FilterState(correct(state.weights, gain, pick(ridge.centre - state.weights)), memory)
+
+
+def _least_strength(peak: Array, latest: Array) -> Array:
+    """With no ridge at all, ``P`` is infinite for a column that depends on others."""
+    # One loud row, such as a click at the start, must not pass for the column's usual power.
+    usual = jnp.where(latest > faintest(latest), jnp.minimum(peak, _CREST * latest), peak)
+    return _LEAST * _epsilon(peak) * usual
+
+
+def _judge(column: _Column, ridge: Ridge) -> tuple[Array, Array]:
+    """Whether the ridge bends the weights, and whether this column needs another review."""
+    share = column.strength * column.variance  # the ridge's, of all that is known of this weight
+    # What competes with no data does no harm: among dependent columns, it picks the least norm.
+    competing = share - energy(sqrt(ridge.strength) * (sqrt(column.strength) * column.direction))
+    slight = _HARMFUL / (jnp.maximum(ridge.turn, 0) + _SPARE_ROWS + 1).astype(share.dtype)
+    bends = competing > jnp.maximum(slight, _ROUNDING * _epsilon(share))
+    swamps = column.strength > _HARMFUL * len(ridge.strength) * column.peak
+    harmful = ridge.harmful | swamps | bends
+    return harmful, (column.strength > 2 * column.least) & (harmful | (share > slight))
+
+
+def _take_out(column: _Column, harmful: Array) -> tuple[Array, Array, Array]:
+    """Absorb a row of negative weight: its gain, what it adds to ``S``, and the ridge left."""
+    removed = jnp.where(harmful, jnp.maximum(column.strength - column.least, 0), 0)
+    left = 1 - removed * column.variance  # the share of what is known that stays
+
+    # Where rounding hides the data under the ridge, forget both, and count what is left as ridge.
+    rounding = _ROUNDING * _epsilon(left)
+    hidden = left < rounding
+    left = jnp.where(hidden, rounding, left)
+    removed = jnp.where(hidden, divide(1 - left, column.variance), removed)
+    strength = jnp.where(hidden, divide(left, column.variance), column.strength - removed)
+
+    gain = column.direction * jnp.where(hidden, 0, -removed / left)
+    return gain, column.direction * (removed / (left + jnp.sqrt(left))), strength
+
+
+def _epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)

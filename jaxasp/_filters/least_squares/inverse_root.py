@@ -18,8 +18,11 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import energy, power
 from jaxasp._core.equation import matmul
+from jaxasp._filters.numerics.limits import faintest, resolution
 
+# These are empirical.
 RELATIVE_RIDGE = 1e-4  # the default regularization, over the energy of the first nonzero row
+_DIGITS_SHRUNK = 0.75  # the share of its digits that one row may take from a direction of S
 
 
 class Ridge(NamedTuple):
@@ -70,49 +73,77 @@ def absorb(
     If ``unscaled``, ``init`` had no regularization, and the first nonzero row sets it.
     """
     root, probe, level, ridge = memory
-    eps, faint = float(jnp.finfo(row.dtype).eps), faintest(row)
-    decay = jnp.sqrt(forgetting)
-
-    def by_unit(values: Array) -> Array:
-        return power(values) if level.size > 1 else energy(values)
-
-    loudness = by_unit(row)
-    heard = loudness > faint
-    start: Any = 1  # the factor that `root` still lacks
+    loudness = _by_unit(row, level)
+    scale: Any = 1  # a factor that `root` still lacks
     if unscaled:
-        first = jnp.any(heard) & (level[0] == 0)
-        regularization = jnp.where(first, RELATIVE_RIDGE * jnp.sum(loudness), 1)
-        start, level = lax.rsqrt(regularization), jnp.where(first, -regularization, level)
-    # The level falls more slowly than P can grow, and rests in silence.
-    level = jnp.where(heard, jnp.maximum(loudness, jnp.sqrt(decay) * level), level)
+        scale, level = _regularize_at_first_sound(level, loudness)
+    level = _follow_peak(level, loudness, forgetting)
 
     f = matmul(row, root)
     direction = matmul(root, f.conj())
-    q = start**2 * energy(f)  # a·P a*
+    variance = scale**2 * energy(f)  # a·P a*
 
-    spread = start**2 * level.size * jnp.sum(by_unit(probe) * jnp.abs(level))
-    hold = (level[0] == 0) | (spread > min(1 / eps, 1e12) * jnp.maximum(q, 1 - forgetting))
-    across = jnp.where(hold, 1, 1 / decay)
+    wound_up = _is_wound_up(probe, level, scale, variance, forgetting)
+    across = jnp.where(wound_up, 1, 1 / jnp.sqrt(forgetting))
+    shrink = _shrink_along_row(variance, across, forgetting) * scale**2
 
-    # `shrink` is (across − along) / q, in a form free of cancellation. Shrinking by more than
-    # rounding can resolve would leave S singular for good, so that is capped.
-    length = jnp.sqrt(forgetting + q)
-    some = q > faint
-    excess = (1 / decay - across) + jnp.maximum(eps**0.75 - 1 / length, 0)
-    shrink = 1 / (decay * length * (length + decay)) - excess / jnp.where(some, q, 1)
-    shrink = jnp.where(some, shrink, 0) * start**2
-
-    scale, along = start * across, start * shrink
-    root = scale * root - direction[:, None] * (along * f)
-    probe = scale * probe - direction * (along * jnp.sum(row * probe))
+    grown, along = scale * across, scale * shrink
+    root = grown * root - direction[:, None] * (along * f)
+    probe = grown * probe - direction * (along * jnp.sum(row * probe))
     if ridge is not None:
-        ridge = ridge._replace(strength=ridge.strength * jnp.where(hold, 1, forgetting))
-    return direction * (start**2 / (forgetting + q)), InverseRoot(root, probe, level, ridge)
+        ridge = ridge._replace(strength=ridge.strength * jnp.where(wound_up, 1, forgetting))
+    return direction * (scale**2 / (forgetting + variance)), InverseRoot(root, probe, level, ridge)
 
 
-def faintest(like: Array) -> float:
-    """The least power that counts as a sound, with room below it for products."""
-    return float(jnp.finfo(like.dtype).tiny) ** 0.85
+def _by_unit(values: Array, level: Array) -> Array:
+    """The power of each entry, or their sum if all columns share one unit and so one level."""
+    return power(values) if level.size > 1 else energy(values)
+
+
+def _regularize_at_first_sound(level: Array, loudness: Array) -> tuple[Array, Array]:
+    """A fixed default would swamp a faint signal, and leave a loud one unsteadied.
+
+    So ``S`` waits at ``I``. Returns its factor, which is 1 after the first sound, and the level.
+    """
+    first = jnp.any(loudness > faintest(loudness)) & (level[0] == 0)
+    regularization = jnp.where(first, RELATIVE_RIDGE * jnp.sum(loudness), 1)
+    return lax.rsqrt(regularization), jnp.where(first, -regularization, level)
+
+
+def _follow_peak(level: Array, loudness: Array, forgetting: ArrayLike) -> Array:
+    """A level that fell as fast as ``P`` grows would hide a wind-up.
+
+    So it falls by ``λ^¼`` a step, and rests in silence.
+    """
+    fallen = jnp.sqrt(jnp.sqrt(forgetting)) * level
+    return jnp.where(loudness > faintest(loudness), jnp.maximum(loudness, fallen), level)
+
+
+def _is_wound_up(
+    probe: Array, level: Array, scale: ArrayLike, variance: Array, forgetting: ArrayLike
+) -> Array:
+    """Silence or a tone lets ``P`` grow until it overflows, or rounds away what is known.
+
+    Say when its largest direction, in the signal's units, is that far above the row's own.
+    """
+    largest = scale**2 * level.size * jnp.sum(_by_unit(probe, level) * jnp.abs(level))
+    never_heard = level[0] == 0
+    return never_heard | (largest > 1 / resolution(level) * jnp.maximum(variance, 1 - forgetting))
+
+
+def _shrink_along_row(variance: Array, across: Array, forgetting: ArrayLike) -> Array:
+    """``(across − along) / variance``, for the factors on ``S`` across the row and along it."""
+    decay, length = jnp.sqrt(forgetting), jnp.sqrt(forgetting + variance)
+    # The two factors cancel for a faint row, so their textbook difference is in closed form.
+    textbook = 1 / (decay * length * (length + decay))
+    not_forgotten = 1 / decay - across
+    # A very loud row would shrink S by more than rounding resolves, and leave it singular for good.
+    least_along = float(jnp.finfo(variance.dtype).eps) ** _DIGITS_SHRUNK
+    spared = jnp.maximum(least_along - 1 / length, 0)
+    audible = variance > faintest(variance)
+    return jnp.where(
+        audible, textbook - (not_forgotten + spared) / jnp.where(audible, variance, 1), 0
+    )
 
 
 def _chirp(like: Array) -> Array:

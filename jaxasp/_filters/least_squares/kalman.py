@@ -11,6 +11,7 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import matmul
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.numerics.linalg import ROUNDING
 
 
 class Kalman(Filter, cost="quadratic"):
@@ -48,13 +49,10 @@ class Kalman(Filter, cost="quadratic"):
         return jnp.eye(weights.size, dtype=weights.dtype) * self.initial_var
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
-        P, identity = state.memory, jnp.eye(row.size, dtype=row.real.dtype)
+        P = state.memory
         direction = matmul(P, row.conj())
-        # A square root would cost O(n³) for the `+ q I`. Instead, no observation counts as more
-        # exact than the rounding error of a·P a*, which keeps P positive at any signal scale.
-        rounding = jnp.sum(power(row) * jnp.sum(P.real * identity, axis=0))
-        rounding *= 4 * row.size * jnp.finfo(row.dtype).eps
-        variance = jnp.sum(row * direction).real + jnp.maximum(rounding, self.observation_var)
+        noise = jnp.maximum(_rounding_of_variance(P, row), self.observation_var)
+        variance = jnp.sum(row * direction).real + noise
         half = direction / jnp.sqrt(variance)
         return direction / variance, P - jnp.outer(half, half.conj())
 
@@ -66,3 +64,12 @@ class Kalman(Filter, cost="quadratic"):
         drift = self.process_var * jnp.eye(row.size, dtype=row.real.dtype)
         P = state.memory * self.transition**2 + drift
         return FilterState(state.weights * self.transition, P)
+
+
+def _rounding_of_variance(P: Array, row: Array) -> Array:
+    """The rounding error of ``a·P a*``. An observation taken as more exact could make P negative.
+
+    A square root of ``P`` would need no such floor, but would cost O(n³) for the ``+ q I``.
+    """
+    diagonal = jnp.sum(P.real * jnp.eye(row.size, dtype=row.real.dtype), axis=0)
+    return jnp.sum(power(row) * diagonal) * (ROUNDING * row.size * jnp.finfo(row.dtype).eps)

@@ -7,12 +7,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import energy, power
-from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, check_delay_line
+from jaxasp._filters.least_squares.inverse_root import RELATIVE_RIDGE
+from jaxasp._filters.least_squares.rls import check_forgetting_and_ridge
+from jaxasp._filters.numerics.limits import faintest, resolution
 
-_RELATIVE_REGULARIZATION = 1e-4
+# These are empirical.
+_MOST_GROWTH = 20  # nepers of λ⁻ᵐ in the first energies, which would overflow on a long lattice
+_UNHEARD = 1 / 8  # the regularization for samples before the start, over their energy
 
 
 class _Lattice(NamedTuple):
@@ -54,9 +58,7 @@ class LatticeRLS(Filter):
     regularization: ArrayLike | None = None
 
     def check(self) -> None:
-        check_number("forgetting", self.forgetting, above=0, at_most=1)
-        if self.regularization is not None:
-            check_number("regularization", self.regularization, above=0)
+        check_forgetting_and_ridge(self.forgetting, self.regularization)
 
     @classmethod
     def suited_to(cls, scale: Scale) -> Self:
@@ -71,7 +73,8 @@ class LatticeRLS(Filter):
     def init_memory(self, weights: Array) -> _Lattice:
         # With no reflections the ladder is the impulse response, so any initial weights serve.
         zeros, ones = jnp.zeros_like(weights), jnp.ones_like(weights.real)
-        growth = jnp.exp(jnp.minimum(-jnp.log(self.forgetting) * (jnp.cumsum(ones) - 1), 20))
+        nepers = -jnp.log(self.forgetting) * (jnp.cumsum(ones) - 1)
+        growth = jnp.exp(jnp.minimum(nepers, _MOST_GROWTH))
         return _Lattice(zeros, zeros, ones, growth, zeros, ones, 0 * ones[0])
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
@@ -115,19 +118,25 @@ class LatticeRLS(Filter):
 
     def _fading(self, old: _Lattice, row: Array) -> tuple[Array, Array, Array]:
         """The factor on the old energies, the floor under them, and the new level."""
-        precision, loudness = jnp.finfo(row.dtype), power(row[0])
-        faint = float(precision.tiny) ** 0.85
-        heard = loudness > faint
-        # The energies wait at 1 until the first sound. Any older samples in that row are unknown
-        # to the lattice and act as loud noise, which the extra regularization keeps in check.
-        given = self.regularization
-        start = _RELATIVE_REGULARIZATION * loudness if given is None else given
-        start = (start + energy(row[1:]) / 8) * self.forgetting
-        fading = jnp.where(old.level > 0, self.forgetting, jnp.where(heard, start, 1))
+        loudness = power(row[0])
+        heard = loudness > faintest(row)
+        # The energies wait at 1 until the first sound.
+        waiting = jnp.where(heard, self._first_energy(row), 1)
+        fading = jnp.where(old.level > 0, self.forgetting, waiting)
         # The level falls more slowly than the energies do, and rests in silence.
         peak = jnp.maximum(fading * old.backward_energy[0], loudness)
         level = jnp.where(heard, jnp.maximum(peak, old.level * self.forgetting**0.5), old.level)
-        return fading, jnp.maximum(level * max(float(precision.eps), 1e-12), faint), level
+        # A tone leaves nothing for the later stages, whose energies would fade to a zero divisor.
+        return fading, jnp.maximum(level * resolution(row), faintest(row)), level
+
+    def _first_energy(self, row: Array) -> Array:
+        """Older samples in the first row are unknown to the lattice, and act as loud noise.
+
+        They would cause a burst of error, which more regularization keeps in check.
+        """
+        given = self.regularization
+        usual = RELATIVE_RIDGE * power(row[0]) if given is None else given
+        return (usual + energy(row[1:]) * _UNHEARD) * self.forgetting
 
     def read_weights(self, state: FilterState) -> Array:
         """Levinson's recursion, made exact by stepping each backward predictor back in time."""

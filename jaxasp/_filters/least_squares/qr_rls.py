@@ -12,8 +12,11 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct, residual
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.numerics.limits import faintest, resolution
 from jaxasp._filters.numerics.linalg import back_substitute, rotated_change
 from jaxasp._filters.numerics.running_sum import RunningSum
+
+_WORN = 16  # empirical: a pivot this many epsilons of its column is forgotten no further
 
 
 class QRRLS(Filter, name="qr-rls", cost="quadratic"):
@@ -53,9 +56,8 @@ class QRRLS(Filter, name="qr-rls", cost="quadratic"):
 
     def _forgotten(self, factors: Array) -> Array:
         """``1 − √λ`` of each row, unless silence or a tone has worn it close to rounding."""
-        precision = jnp.finfo(factors.dtype)
         squares = power(factors[:, :-1])
-        floor = max(16 * precision.eps, 1e-12) * squares.sum(axis=0) + precision.tiny**0.85
+        floor = resolution(factors, _WORN) * squares.sum(axis=0) + faintest(factors)
         diagonal = jnp.sum(squares * jnp.eye(len(squares), dtype=squares.dtype), axis=0)
         share = (1 - self.forgetting) / (1 + jnp.sqrt(self.forgetting))
         return jnp.where(diagonal > floor, share, 0)[:, None] * factors

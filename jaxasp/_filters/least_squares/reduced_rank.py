@@ -12,6 +12,8 @@ from jaxasp._filters.least_squares.wiener import check_truncation
 from jaxasp._filters.numerics.pseudoinverse import pseudoinverse
 from jaxasp._filters.numerics.running_sum import RunningSum
 
+_FADED = 3  # empirical: a column's power counts down to this power of epsilon, times the largest
+
 
 class ReducedRankRLS(Filter, cost="cubic"):
     """RLS with a pseudoinverse: ``x ← x + (AᴴA)⁺ a* (b − a·x)`` (Anjum 2015, Eq. 59).
@@ -48,5 +50,5 @@ class ReducedRankRLS(Filter, cost="cubic"):
 def _without_faded_columns(gram: Array) -> Array:
     """After a silence, a delay line's older columns are too faint for even that step to mend."""
     powers = jnp.diagonal(gram).real
-    audible = powers > float(jnp.finfo(gram.dtype).eps) ** 3 * powers.max()
+    audible = powers > float(jnp.finfo(gram.dtype).eps) ** _FADED * powers.max()
     return gram * (audible & audible[:, None])

@@ -38,9 +38,7 @@ class RLS(Filter, cost="quadratic"):
     regularization: ArrayLike | None = None
 
     def check(self) -> None:
-        check_number("forgetting", self.forgetting, above=0, at_most=1)
-        if self.regularization is not None:
-            check_number("regularization", self.regularization, above=0)
+        check_forgetting_and_ridge(self.forgetting, self.regularization)
 
     @classmethod
     def suited_to(cls, scale: Scale) -> Self:
@@ -70,6 +68,12 @@ class RLS(Filter, cost="quadratic"):
         """The matrix ``P`` of a state, such as ``fit.state``."""
         root = state.memory[0]  # by position, as a loaded state has it
         return matmul(root, root.conj().T)
+
+
+def check_forgetting_and_ridge(forgetting: ArrayLike, regularization: ArrayLike | None) -> None:
+    check_number("forgetting", forgetting, above=0, at_most=1)
+    if regularization is not None:
+        check_number("regularization", regularization, above=0)
 
 
 def _is_root(memory: Any) -> bool:

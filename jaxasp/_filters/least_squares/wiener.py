@@ -14,6 +14,8 @@ from jaxasp._core.pytree import is_concrete
 from jaxasp._filters.contract.inputs import check_rows, checked_desired
 from jaxasp._filters.numerics.pseudoinverse import pseudoinverse, pseudoinverse_of_rows, truncates
 
+_SLACK = 1e-4  # empirical: the relative error allowed in R, which may come from float32 or text
+
 
 def wiener(
     R: ArrayLike, p: ArrayLike, rank: int | None = None, *, threshold: ArrayLike | None = None
@@ -77,7 +79,7 @@ def check_correlations(R: Any, p: Any) -> None:
     check_finite("p", p)
     if is_concrete(R):
         matrix = np.asarray(R)
-        tolerance = 1e-4 * np.abs(matrix).max()
+        tolerance = _SLACK * np.abs(matrix).max()
         if np.abs(matrix - matrix.conj().T).max() > tolerance:
             raise ValueError("R must be Hermitian (symmetric, if real), as E[a* aᵀ] is.")
         if (lowest := np.linalg.eigvalsh(matrix)[0]) < -tolerance * len(matrix):

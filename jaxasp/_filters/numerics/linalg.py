@@ -8,13 +8,15 @@ from jaxasp._core.arrays import divide, energy, power, sqrt
 from jaxasp._core.equation import matmul
 from jaxasp._execution.devices import by_device
 
+# These are empirical.
+ROUNDING = 4  # epsilons that each term may add to a sum of products
 _UNROLLED = 8  # up to this size, straight-line code beats a loop and still compiles quickly
 
 
 def solve_semidefinite(gram: Array, b: Array) -> Array:
     """Solve a Hermitian system by Gauss-Jordan elimination, leaving out dependent equations."""
     size = len(b)
-    negligible = 4 * size * jnp.finfo(b.dtype).eps * gram.real
+    negligible = ROUNDING * size * jnp.finfo(b.dtype).eps * gram.real
     index = jnp.arange(size)
 
     def eliminate(j: int, system: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -13,7 +13,9 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.equation import matmul
-from jaxasp._filters.numerics.linalg import pivoted_qr
+from jaxasp._filters.numerics.linalg import ROUNDING, pivoted_qr
+
+_RANGE_USED = 0.9  # empirical: of the exponents below 1. The inverse of less could overflow.
 
 
 def pseudoinverse(matrix: Array, rank: int | None, threshold: ArrayLike | None) -> Array:
@@ -40,11 +42,11 @@ def truncates(size: int, rank: int | None, threshold: ArrayLike | None) -> bool:
 
 def _rounding(matrix: Array) -> float:
     """JAX's own cut-off grows with the row count, and drops real directions in float32."""
-    return 4 * matrix.shape[1] * float(jnp.finfo(matrix.dtype).eps)
+    return ROUNDING * matrix.shape[1] * float(jnp.finfo(matrix.dtype).eps)
 
 
 def _underflow(matrix: Array) -> float:
-    return float(jnp.finfo(matrix.dtype).tiny) ** 0.9
+    return float(jnp.finfo(matrix.dtype).tiny) ** _RANGE_USED
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, energy
 from jaxasp._core.checks import check_number
-from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.base import Filter, FilterState, corrected
 from jaxasp._filters.contract.scale import Scale
 
 
@@ -44,7 +44,7 @@ class NLMS(Filter):
         return row.conj() * divide(self.step_size, energy(row) + self.regularization), ()
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
-        (weights, memory), output = super().update(state, row, desired)
-        if self.leakage is not None:
-            weights -= state.weights * (self.step_size * self.leakage)
-        return FilterState(weights, memory), output
+        if self.leakage is None:
+            return super().update(state, row, desired)
+        leaked = state.weights * (1 - self.step_size * self.leakage)
+        return corrected(self, state, row, desired, leaked)

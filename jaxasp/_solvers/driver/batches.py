@@ -13,7 +13,7 @@ from jaxasp._execution.devices import on_cpu
 from jaxasp._solvers.solution import Solution
 
 _BATCH = "jaxasp_systems"
-_TILE_BYTES = 2**19  # of systems solved together on a CPU, so that they stay in its cache
+_TILE_BYTES = 2**19  # empirical: systems solved together on a CPU should stay in its cache
 
 
 def anywhere(flag: Array, batched: bool) -> Array:

@@ -18,6 +18,7 @@ from jaxasp._solvers.system import System
 # Both are empirical.
 _PASSING_RISE = 10  # a healthy iteration may be cut off with its residual this far above its best
 _NOISE_MARGIN = 4  # residuals that differ by this many rounding errors are as good as each other
+_NO_PROGRESS = 4  # epsilons by which a restart must lower some measure of the residual
 
 
 class _Goal(NamedTuple):
@@ -87,7 +88,7 @@ def _until(
         x = last.x / system.x_unit
         truth = audit(system, x, last.vouched, any_system)
         measures = jnp.stack([truth.norm, truth.gauge, truth.length])
-        stuck = (measures >= last.lowest * (1 - 4 * epsilon(x))).all()
+        stuck = (measures >= last.lowest * (1 - _NO_PROGRESS * epsilon(x))).all()
         status = _verdict(x, truth, goal, last.trouble, last.steps >= limit, stuck)
         status = jnp.where(last.status == RUNNING, status, last.status)
 

@@ -15,6 +15,8 @@ from jaxasp._solvers.norms import epsilon, largest, norm
 from jaxasp._solvers.solver import Iterate
 from jaxasp._solvers.system import System
 
+_DEPENDENT = 4  # empirical: a pivot this many epsilons of its column is rounding
+
 
 class _Memory(NamedTuple):
     V: Array  # orthonormal rows, and zeros from row k + 1
@@ -62,7 +64,7 @@ class GMRES(Krylov):
 
         column = matmul(Q, column)
         cos, sin, pivot = rotation(column[k], below)
-        rounding = 4 * epsilon(w) * (norm(column) + below)
+        rounding = _DEPENDENT * epsilon(w) * (norm(column) + below)
         broke = pivot <= rounding  # A K is singular on this space, so the new vector is left out
         top, bottom = cos.conj() * Q[k] + sin * Q[k + 1], cos * Q[k + 1] - sin * Q[k]
         memory = _Memory(

@@ -13,6 +13,8 @@ from jaxasp._solvers.rules import LeastSquaresRule
 from jaxasp._solvers.solver import Best, Iterate
 from jaxasp._solvers.system import System
 
+_ORTHOGONAL = 4  # empirical: a cosine of this many epsilons is rounding
+
 
 class _Memory(NamedTuple):
     r: Array
@@ -78,7 +80,8 @@ class LSQR(Krylov):
         best = old.best.updated(x, gauge)
         memory = _Memory(r, u, v, w, slope, alpha, -cos * alpha, sin * alpha, phi, best)
         # Past this point the recurrence would amplify rounding errors in the null space.
-        spent = cast(LeastSquaresRule, system.rule).cosine(r, gradient) <= 4 * epsilon(phi)
+        cosine = cast(LeastSquaresRule, system.rule).cosine(r, gradient)
+        spent = cosine <= _ORTHOGONAL * epsilon(phi)
         return advanced(iterate, x, memory, size, gauge, spent=spent)
 
 

@@ -12,6 +12,7 @@ from jaxasp._solvers.solver import Best, Iterate
 from jaxasp._solvers.system import System
 
 _DRIFT_MARGIN = 16  # empirical: how far r may stray from the truth, in rounding errors of x
+_NULL = 64  # empirical: a product this many epsilons of ‖A‖ is rounding
 
 
 class _Memory(NamedTuple):
@@ -62,7 +63,7 @@ class MINRES(Krylov):
         above = old.cos * old.above + old.sin * alpha
         diagonal = old.sin * old.above - old.cos * alpha
         # This is ‖A r‖ / ‖r‖. If it is lost in rounding, r is in the null space of A.
-        singular = rotation(diagonal, old.cos * beta)[2] <= 64 * epsilon(alpha) * scale
+        singular = rotation(diagonal, old.cos * beta)[2] <= _NULL * epsilon(alpha) * scale
         broke = singular | indefinite
         cos, sin, pivot = rotation(diagonal, beta)
 

@@ -11,7 +11,7 @@ from jaxasp._core.pytree import Pytree
 from jaxasp._solvers.matrices.operators import LinearMap
 from jaxasp._solvers.matrices.stencil import Stencil, shifted
 
-_CLEAR_GAIN = 0.99  # a scaling must beat the given units by more than rounding
+_CLEAR_GAIN = 0.99  # empirical: a scaling must beat the given units by more than rounding
 
 
 class Balance(Pytree):

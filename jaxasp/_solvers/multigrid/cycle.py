@@ -23,7 +23,7 @@ from jaxasp._solvers.multigrid.smoothers import SMOOTHERS, Smoother
 from jaxasp._solvers.multigrid.transfer import Transfer, coarsen
 from jaxasp._solvers.stationary.base import Stationary, require_diagonal
 
-_COARSEST = 64  # points, at or below which a grid is solved directly
+_COARSEST = 64  # empirical: points, at or below which a grid is solved directly
 _LEVELLING_PASSES = 6  # empirical: each about halves the spread of the rows' exponents
 
 

@@ -14,6 +14,10 @@ from jaxasp._solvers.solution import RUNNING, SolverStatus
 from jaxasp._solvers.solver import Best, Iterate, Solver
 from jaxasp._solvers.system import System
 
+# These are empirical.
+_SETTLED = 16  # rounding errors, within which a residual or a change is no longer real
+_PATIENCE, _SHARE_OF_STEPS = 3, 8  # a stall lasts the first, plus the steps so far over the second
+
 
 class _Memory(NamedTuple):
     residual: Array
@@ -59,10 +63,10 @@ class Stationary(Solver):
         # A residual may rise for long before it falls, so a wait alone is not stagnation:
         # the residual or the change in x must also be down to rounding.
         waited = jnp.where((gauge < old.least_gauge) | (length < old.best.score), 0, old.waited + 1)
-        rounding = 16 * (system.rounding(x) + epsilon(x) * norm(system.b))
+        rounding = _SETTLED * (system.rounding(x) + epsilon(x) * norm(system.b))
         change = norm(system.columns * (x - iterate.x))
         settled = (jnp.minimum(gauge, change) <= rounding) & jnp.isfinite(rounding)
-        stuck = settled & (waited > 3 + iterate.steps // 8)
+        stuck = settled & (waited > _PATIENCE + iterate.steps // _SHARE_OF_STEPS)
         least_gauge = jnp.minimum(gauge, old.least_gauge)
         return iterate.replace(
             x=x,

@@ -12,9 +12,10 @@ from jax import Array, lax
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.equation import matmul
 
-SMALL = 16  # above this size, loops and library products win
+SMALL = 16  # empirical: above this size, loops and library products win
 _CANCELLED = 0.75  # empirical: a sum that has lost this share of its digits counts as zero
 _VARIANCE_ERROR = 4  # empirical: the relative error of a given variance, in epsilons
+_UNEXPLAINED = 0.01  # empirical: a correlation left beyond this means a negative variance
 
 
 def adjoint(matrix: Array) -> Array:
@@ -117,5 +118,5 @@ def square_root(matrix: Array) -> Array:
     whole, errors = jnp.abs(diagonal(correlations)), jnp.full(size, _VARIANCE_ERROR * eps)
     (rest, _), columns = lax.scan(eliminate, (correlations, errors), length=size)
     slack = jnp.sqrt(variances + eps * jnp.max(variances)) / units
-    explained = jnp.all(jnp.abs(rest) <= 0.01 * slack[:, None] * slack[None])
+    explained = jnp.all(jnp.abs(rest) <= _UNEXPLAINED * slack[:, None] * slack[None])
     return jnp.where(explained, units[:, None] * columns.T, jnp.nan)

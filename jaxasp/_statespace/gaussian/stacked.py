@@ -17,6 +17,8 @@ from jaxasp._statespace.covariances.roots import adjoint, largest
 from jaxasp._statespace.models import data, fields
 from jaxasp._statespace.models.resolution import too_coarse, warn_unresolved
 
+_ROUNDING = 10  # empirical: epsilons that each column may add to a singular value
+
 
 class StackedKalman(Pytree):
     """The stacked system of Anjum (2015), Eq. 22–37, solved as its rows arrive::
@@ -108,7 +110,7 @@ def _values(name: str, array: Any, count: int) -> Any:
 
 def _rounding(matrix: Array) -> float:
     """Singular values below this fraction of the largest count as zero."""
-    return 10 * matrix.shape[-1] * float(jnp.finfo(matrix.dtype).eps)
+    return _ROUNDING * matrix.shape[-1] * float(jnp.finfo(matrix.dtype).eps)
 
 
 def _column_units(matrix: Array) -> Array:

@@ -13,6 +13,8 @@ from jaxasp._core.checks import check_choice, check_number
 from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace.models.sampling import as_key
 
+_ROUNDING = 8  # empirical: epsilons by which a particle's share may be short
+
 
 def _edges(weights: Array) -> Array:
     """The cumulative weights: exactly 1 at the end, and exactly flat across a zero weight."""
@@ -48,7 +50,7 @@ def _multinomial(key: Array, weights: Array) -> Array:
 def _residual(key: Array, weights: Array) -> Array:
     shares = len(weights) * weights / jnp.sum(weights)
     # Rounding must not turn a share of 1 into no sure copy and a remainder of 0.999….
-    copies = jnp.floor(shares * (1 + 8 * jnp.finfo(shares.dtype).eps))
+    copies = jnp.floor(shares * (1 + _ROUNDING * jnp.finfo(shares.dtype).eps))
     ends = jnp.cumsum(copies.astype(jnp.int32), dtype=jnp.int32)
     drawn = _multinomial(key, jnp.maximum(shares - copies, 0))
     return jnp.where(jnp.arange(len(weights)) < ends[-1], _repeat(ends), drawn)

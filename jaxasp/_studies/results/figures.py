@@ -10,6 +10,7 @@ from jaxasp._studies.results import bands
 
 Series = dict[str, Moments]
 
+# These are empirical.
 _TAIL = 0.2  # the last part of a curve, taken as its steady state
 _SIGNIFICANT = 4  # standard errors
 # A curve is still moving if its last two fifths differ by 1 dB, or by 5% of its whole fall.
