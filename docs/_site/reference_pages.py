@@ -200,7 +200,7 @@ def _option(action: argparse.Action) -> str:
     flags = ", ".join(action.option_strings)
     usage = f"{flags} {value}" if flags else action.metavar or action.dest
     text = formatter._expand_help(action) if action.help else ""
-    if action.default not in (None, False) and "default" not in text:
+    if action.default is not None and action.nargs != 0 and "default" not in text:
         text += f" (default: {action.default})"
     return _directive(f"option:: {usage}", "", escape(text.strip()))
 
@@ -212,7 +212,8 @@ def _raw_docstring(value: Any) -> str:
 def _docstring(value: Any) -> str:
     """With its Google-style sections as reST. Some examples have a heading; none needs one."""
     text = str(GoogleDocstring(_raw_docstring(value), _GOOGLE_STYLE))
-    return _EQUATIONS.sub(_one_a_line, text.replace(".. rubric:: Example\n", ""))
+    text = text.replace(".. rubric:: Example\n", "").replace("** -- ", "** – ")
+    return _EQUATIONS.sub(_one_a_line, text)
 
 
 def _one_a_line(block: re.Match[str]) -> str:
