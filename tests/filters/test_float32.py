@@ -1,4 +1,4 @@
-"""Silence, tones and long runs, on which the rivals' textbook recursions overflow or drift."""
+"""Silence, tones and long runs, on which the textbook recursions overflow or drift."""
 
 import numpy as np
 import pytest

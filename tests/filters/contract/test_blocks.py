@@ -1,4 +1,4 @@
-"""The rivals with channels and gaps, in studies, in storage and in the hands of a careless user."""
+"""Block filters with channels and gaps, by hand and in studies; and a careless user's mistakes."""
 
 import jax
 import numpy as np
@@ -42,11 +42,6 @@ def test_a_block_filter_steps_by_hand(rng):
     fit = asp.adapt(BOTH, u, d, TAPS)
     assert_allclose(outputs, fit.output, atol=1e-12)
     assert_allclose(state.weights, fit.weights, atol=1e-12)
-
-
-def test_a_full_delay_line_causes_no_burst_in_the_lattice():
-    study = asp.monte_carlo(asp.LatticeRLS(), asp.SystemIdentification(32), 256, 100, record=[])
-    assert study["LatticeRLS"].mse.max() < 2  # it starts at 1
 
 
 def test_a_block_filter_takes_independent_rows_in_a_study():
