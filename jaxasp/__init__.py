@@ -46,6 +46,9 @@ from jaxasp._filters.projection.nlms import NLMS as NLMS
 from jaxasp._filters.projection.sm_nlms import SMNLMS as SMNLMS
 from jaxasp._filters.structures.combination import Combination as Combination
 from jaxasp._filters.structures.volterra import Volterra as Volterra
+from jaxasp._recordings.cancel import cancel as cancel
+from jaxasp._recordings.identify import identify as identify
+from jaxasp._recordings.results import Cancelled as Cancelled, Identified as Identified
 from jaxasp._solvers.driver.solve import solve as solve
 from jaxasp._solvers.krylov.cg import CG as CG
 from jaxasp._solvers.krylov.gmres import GMRES as GMRES

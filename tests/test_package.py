@@ -16,8 +16,9 @@ LAYERS = [
     {"_filters", "_statespace", "_solvers"},
     {"_studies", "gallery"},
     {"theory", "_tuning"},
-    {"_files", "plot"},
+    {"_files"},
     {"_recordings"},
+    {"plot"},
     {"_cli"},
 ]
 IMPORT = """

@@ -3,7 +3,17 @@
 import argparse
 from typing import Any
 
-from jaxasp._recordings.specs import SHORTCUTS
+from jaxasp._recordings.specs import SHORTCUTS, SYNTAX, names
+
+
+def add_filter_options(parser: argparse.ArgumentParser, taps: str, algorithm: str) -> Any:
+    """The options of one filter. Returns the function that adds more to their group."""
+    add = (group := parser.add_argument_group("filter")).add_argument
+    add("--taps", type=int, metavar="N", help=f"filter length for each input (default: {taps})")
+    words = f"{SYNTAX} (default: {algorithm}). Names: {', '.join(names())}"
+    add("-a", "--algorithm", metavar="SPEC", help=words)
+    add_shortcuts(group)
+    return add
 
 
 def add_shortcuts(parser: Any) -> None:

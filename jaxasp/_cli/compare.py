@@ -1,24 +1,29 @@
 """Compare filters in a Monte Carlo study: print a table and plot the learning curves."""
 
 import argparse
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from jaxasp import plot
-from jaxasp._cli import algorithms, limits
-from jaxasp._cli.messages import note
+from jaxasp._cli import algorithms
+from jaxasp._cli.messages import FLAGS, note
 from jaxasp._cli.outputs import check_outputs, new_figure, save_figure
 from jaxasp._cli.pair import add_dialect
-from jaxasp._cli.stability import warn_of_unstable_steps
 from jaxasp._execution.report import listening
 from jaxasp._files.export import write_csv
 from jaxasp._files.signals import read_signals
 from jaxasp._files.store import save
+from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.scale import Scale, measure
-from jaxasp._recordings import specs
+from jaxasp._recordings import limits, specs
+from jaxasp._recordings.stability import unstable_steps
 from jaxasp._studies.monte_carlo import StudyInterrupted, monte_carlo
 from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp._studies.results.study import Study
+
+_MAX_POINTS = 10**6  # on one learning curve
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -76,14 +81,14 @@ def run(options: argparse.Namespace) -> int:
     problem = _problem(options)
     chosen = options.algorithm or ["lms", "nlms", "ap", "rls" if problem.taps <= 256 else "fdaf"]
     for spec in chosen:
-        limits.check_taps(spec, problem.taps)
+        limits.check_taps(spec, problem.taps, FLAGS)
     filters = specs.build(chosen, _scale(problem), algorithms.shortcuts(options))
     warn_of_unstable_steps(filters, problem)
     steps = min(max(100 * problem.taps, 500), 10_000)
     if problem.recording is not None:
         steps = max(1, min(steps, len(problem.recording) // 2))
     steps = steps if options.steps is None else options.steps
-    limits.check_points(steps, options.every)
+    _check_points(steps, options.every)
     trials = 4096 if problem.taps <= 32 else 256
     trials = trials if options.trials is None else options.trials
     keeping = {"every": options.every, "checkpoint": options.checkpoint}
@@ -99,9 +104,24 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
+def warn_of_unstable_steps(
+    filters: Mapping[str, Filter], source: Any, taps: int | None = None
+) -> None:
+    for warning in unstable_steps(filters, source, taps):
+        note(f"warning: {warning}")
+
+
+def _check_points(steps: int, every: int) -> None:
+    if every > 0 and steps // every > _MAX_POINTS:
+        raise ValueError(
+            f"{steps:,} steps pass the limit of {_MAX_POINTS:,} points on a curve. "
+            f"Thin them with --every {-(-steps // _MAX_POINTS)}."
+        )
+
+
 def _problem(options: argparse.Namespace) -> SystemIdentification:
     for taps in (options.taps, options.plant_taps):
-        limits.check_taps("fdaf", 1 if taps is None else taps)  # the highest limit
+        limits.check_taps("fdaf", 1 if taps is None else taps, FLAGS)  # the highest limit
     plant, plant_rate = _one_signal(options, "plant")
     recording, rate = _one_signal(options, "input")
     if plant_rate and rate and plant_rate != rate:

@@ -1,28 +1,58 @@
 """Words to the user go to standard error, so that standard output holds results alone."""
 
-import math
+import contextlib
 import sys
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from jaxasp._recordings.caller import Caller, Words
+
+FLAGS = Words(
+    input="--input",
+    desired="--desired",
+    signals="columns",
+    taps="--taps",
+    step_size="--step-size",
+    holdout="--holdout",
+    delay="--delay",
+    max_delay="--max-delay",
+    demean="--demean",
+    fdaf="--algorithm fdaf",
+    cancel="`jaxasp cancel`",
+    compare="`jaxasp compare`",
+)
 
 
 def note(message: str) -> None:
     print(f"jaxasp: {message}", file=sys.stderr)
 
 
-def progress_bar(samples: int) -> Any:
-    """A bar that shows only on a terminal, and only once the work has lasted a second."""
-    from tqdm import tqdm
+class Terminal(Caller):
+    """A user of a command, who hears of everything as it happens, and in terms of flags."""
 
-    style = "{percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
-    return tqdm(total=samples, disable=None, delay=1, bar_format=style, leave=False)
+    def __init__(self, report: Callable[[Any], str | None]) -> None:
+        """``report`` gives what to print of the result, if anything."""
+        super().__init__(FLAGS)
+        self._report = report
 
+    def note(self, text: str, *, urgent: bool = False) -> None:
+        note(text)
 
-def ratio_db(before: float, after: float) -> float | None:
-    """``before / after`` in dB, within ±300 so that JSON can hold it. None if it has no meaning."""
-    if not (0 < before < math.inf and after < math.inf):
-        return None
-    return max(-300.0, 10 * math.log10(before / max(after, 1e-30 * before)))
+    def warn(self, text: str) -> None:
+        note(f"warning: {text}")
 
+    def fail(self, text: str) -> None:
+        raise ValueError(f"{text} Nothing was written.")
 
-def show_db(value: float | None) -> str:
-    return "n/a (no signal)" if value is None else f"{value:.2f} dB"
+    def show(self, result: Any) -> None:
+        if text := self._report(result):
+            print(text, flush=True)
+
+    @contextlib.contextmanager
+    def progress(self, samples: int) -> Iterator[Callable[[int], Any]]:
+        """A bar that shows only on a terminal, and only once the work has lasted a second."""
+        from tqdm import tqdm
+
+        style = "{percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
+        with tqdm(total=samples, disable=None, delay=1, bar_format=style, leave=False) as bar:
+            yield bar.update

@@ -3,7 +3,7 @@
 import argparse
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +11,7 @@ from jaxasp._cli.messages import note
 from jaxasp._files.reading.recording import Recording, Source
 from jaxasp._files.reading.table import Dialect
 from jaxasp._files.signals import open_recording
-
-
-class Pair(NamedTuple):
-    inputs: Source  # at the desired signal's rate
-    desired: Source
-    input_names: list[str]
-    desired_names: list[str]
-    rate: float | None
-    audio_format: str | None  # of the desired signal
+from jaxasp._recordings.pair import Pair
 
 
 def add_columns(parser: Any, inputs: list[str], desired: list[str]) -> None:

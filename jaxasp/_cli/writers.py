@@ -2,7 +2,7 @@
 
 import contextlib
 import csv
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,8 @@ import numpy as np
 from jaxasp._cli.messages import note
 from jaxasp._core.archive import replacing
 from jaxasp._files.export import _as_text
+from jaxasp._recordings.streaming import Write
 
-Write = Callable[[np.ndarray], None]  # takes (samples, columns)
 TABLES = (".csv", ".tsv", ".txt", ".npy")
 AUDIO = (".wav", ".flac")
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._cli import cancel
+from jaxasp._recordings import streaming
 
 RATE, STEPS = 16_000, 40_001
 LINE = "cancel far.wav near.wav -o out.wav --taps 512 --json"
@@ -16,7 +16,7 @@ LINE = "cancel far.wav near.wav -o out.wav --taps 512 --json"
 
 @pytest.fixture(autouse=True)
 def _short_chunks(monkeypatch):
-    monkeypatch.setattr(cancel, "_CHUNK", 8192)
+    monkeypatch.setattr(streaming, "CHUNK", 8192)
 
 
 def record(rng, delay=0, steps=STEPS, voice=0.0):

@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 import jaxasp as asp
 from jaxasp._cli import compare
-from jaxasp._cli.stability import warn_of_unstable_steps
+from jaxasp._cli.compare import warn_of_unstable_steps
 from jaxasp._filters.contract.scale import measure
 from jaxasp._recordings import specs
 

@@ -1,14 +1,14 @@
-"""Warn, before the work starts, of a step size past its stability bound."""
+"""Find, before the work starts, a step size that is past its stability bound."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxasp import theory
-from jaxasp._cli.messages import note
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.contract.scale import measure
 from jaxasp._filters.gradient.lms import LMS
 from jaxasp._filters.gradient.steepest_descent import SteepestDescent
 from jaxasp._filters.projection.affine_projection import AffineProjection
@@ -20,10 +20,13 @@ _PASSAGE = 20  # in filter lengths: long enough that stationary input has no lou
 _SHORTEST_PASSAGE = 500
 
 
-def warn_of_unstable_steps(
+def unstable_steps(
     filters: Mapping[str, Filter], source: Any, taps: int | None = None
-) -> None:
-    """``source`` is a problem, or input samples, ``(T,)`` or ``(T, channels)``, with ``taps``."""
+) -> Iterator[str]:
+    """A warning for each filter that has one.
+
+    ``source`` is a problem, or input samples, ``(T,)`` or ``(T, channels)``, with ``taps``.
+    """
     for label, algorithm in filters.items():
         if type(algorithm) not in (LMS, NLMS, AffineProjection, SteepestDescent):
             continue
@@ -32,8 +35,8 @@ def warn_of_unstable_steps(
         steps = np.unique(algorithm.step_size)  # type: ignore[attr-defined]
         bound, name = _bound(algorithm, steps[-1], source, taps)
         if past := [f"{step:g}" for step in steps if step >= bound * (1 - 1e-12)]:
-            note(
-                f"warning: {label}: step_size {', '.join(past)} is not below {bound:.3g}, {name}. "
+            yield (
+                f"{label}: step_size {', '.join(past)} is not below {bound:.3g}, {name}. "
                 "The filter may diverge; choose a smaller step."
             )
 
@@ -66,6 +69,6 @@ def _energies(samples: np.ndarray, taps: int) -> tuple[int, float, float]:
     if not samples.size:
         return 0, 0.0, 0.0
     span = min(max(_PASSAGE * taps, _SHORTEST_PASSAGE), len(samples))
-    running = np.cumsum(np.pad(np.sum(np.abs(samples * np.float64(1)) ** 2, axis=1), (1, 0)))
-    loudest = np.max(running[span:] - running[:-span]) / span
-    return taps * samples.shape[1], taps * running[-1] / len(samples), taps * loudest
+    passages = measure(samples * np.float64(1), np.ones(1), span)  # as rows a passage long
+    size = taps * passages.channels
+    return size, size * passages.input_power, taps * passages.peak_energy / span

@@ -1,14 +1,16 @@
-"""Find the bulk delay between a reference and its echo, and keep the echo within the taps."""
+"""Find the bulk delay between a reference and its echo, so that the taps need not span it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxasp._files.reading.recording import Source
-from jaxasp._filters.drivers.stream import Stream
+from jaxasp._recordings.caller import Caller
+from jaxasp._recordings.pair import Pair
 
+_FARTHEST = 2**21  # samples that a search may reach, either way
+# These two are empirical.
 _CERTAIN = 8  # how many times the background a correlation must be to count as an echo
-_FAST_DRIFT = 2e-5
 _ENOUGH = 3  # the fewest windows with sound in them to trust, if there are more
 
 
@@ -17,7 +19,24 @@ class Echo(NamedTuple):
     onset: int  # of the first clear one
 
 
-def find_echo(reference: Source, microphone: Source, reach: int, taps: int) -> Echo | None:
+def search(pair: Pair, taps: int, reach: int | None, caller: Caller) -> Echo | None:
+    """The echo within ``reach`` samples either way, or by default within 2 s."""
+    words = caller.words
+    if reach is None:
+        reach = min(int(2 * (pair.rate or 16_000)), pair.desired.length // 2, 2**19)
+    if not 0 <= reach <= _FARTHEST:
+        raise ValueError(
+            f"{words.max_delay} must be from 0 to {_FARTHEST}, got {reach}. Or give {words.delay}."
+        )
+    echo = _correlate(pair.inputs, pair.desired, reach, taps) if reach else None
+    if echo is None and reach:
+        caller.note(
+            f"found no clear delay within {reach} samples, so none is applied; see {words.delay}"
+        )
+    return echo
+
+
+def _correlate(reference: Source, microphone: Source, reach: int, taps: int) -> Echo | None:
     """Search lags within ``±reach`` by cross-correlation, whitened so that its peak is sharp.
 
     It reads only as far as it must, so that a drift between the clocks cannot blur the peak.
@@ -61,34 +80,3 @@ def shift_for(echo: Echo | None, taps: int) -> int:
     if echo is None or (echo.peak >= 0 and -room < echo.onset <= 2 * room):
         return 0
     return (echo.onset // room - 1) * room if taps > 1 else echo.peak
-
-
-class DriftWatch:
-    """Tells how far clock drift has carried an ``EchoCanceller``'s echo from its place."""
-
-    def __init__(self) -> None:
-        self._home: int | None = None  # the tap where the echo was first found
-
-    def excess(self, state: Stream) -> int:
-        paths, _, energies, drift = state.memory
-        if not energies[1] < energies[0] / 4:
-            return 0
-        response = np.abs(paths.weights[0]).max(axis=1)
-        room, onset = headroom(len(response)), int(np.argmax(response >= response.max() / 4))
-        self._home = onset if self._home is None else self._home
-        # A slow drift may be noise in its estimate, until the echo is seen to have moved.
-        fast = abs(drift) > _FAST_DRIFT * state.algorithm.block_size
-        real = fast or (onset - self._home) * np.sign(drift) >= 4
-        astray = onset < room if drift < 0 else onset > 3 * room
-        by = int(np.clip(onset - 2 * room, -room, room)) if real and astray else 0
-        self._home = onset - by if by else self._home
-        return by
-
-
-def moved(state: Stream, by: int, past: np.ndarray) -> Stream:
-    """The state for a reference that is delayed by ``by`` more, and whose ``past`` is this."""
-    paths = state.memory.paths
-    taps = paths.weights.shape[1]
-    padded = np.pad(paths.weights, ((0, 0), (taps, taps), (0, 0)))
-    paths = paths._replace(weights=padded[:, taps + by : 2 * taps + by])
-    return state.replace(memory=state.memory._replace(paths=paths), past=past)

@@ -1,4 +1,4 @@
-"""Plots of studies. Matplotlib is loaded only when one is drawn."""
+"""The learning curves of a study, with their confidence bands and their theory."""
 
 import dataclasses
 from typing import Any
@@ -10,8 +10,7 @@ from jaxasp._core.checks import check_choice, check_instance
 from jaxasp._studies.grid import expand
 from jaxasp._studies.results.bands import Z95
 from jaxasp._studies.results.study import Curves, Study
-
-__all__ = ["learning_curves"]
+from jaxasp.plot._axes import add_legend, axes_or_new, db, escaped
 
 _AXES = {"mse": "Mean squared error", "excess_mse": "Excess MSE", "msd": "Weight deviation"}
 _HEADROOM_DB = 20  # how far above the start a diverging curve is followed
@@ -35,10 +34,7 @@ def learning_curves(
     """
     check_instance("study", study, Study, "the result of asp.monte_carlo")
     check_choice("curve", curve, [name for name in _AXES if name in study.settings["record"]])
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     drawn = _Drawn.on(ax)
     colours = [_draw(ax, drawn, label, point, curve) for _, _, label, point in study._points()]
     if theory:
@@ -53,9 +49,7 @@ def learning_curves(
     doubt = " (unreliable where hatched)" if drawn.hatched else ""
     ax.set_title(f"Mean of {counts} trials, with 95% bands{doubt}")
     ax.grid(alpha=0.3)
-    for text in ax.legend(loc="upper right").get_texts():
-        if text.get_text() in drawn.names:
-            text.set(text=drawn.names[text.get_text()], parse_math=False)
+    add_legend(ax, drawn.names)
     return ax
 
 
@@ -84,23 +78,17 @@ def _draw(ax: Any, drawn: _Drawn, label: str, curves: Curves, curve: str) -> Any
     """Draw one curve and its band. Returns its colour."""
     mean, margin = getattr(curves, curve), Z95 * getattr(curves, f"{curve}_stderr")
     label += f" ({curves.diverged} diverged)" if curves.diverged else ""
-    drawn.names[_escaped(label)] = label
-    (drawn.line,) = ax.plot(curves.step, _db(mean), linewidth=1.2, label=_escaped(label))
+    drawn.names[escaped(label)] = label
+    (drawn.line,) = ax.plot(curves.step, db(mean), linewidth=1.2, label=escaped(label))
     with np.errstate(invalid="ignore"):  # a band that reaches zero is cut off 10 dB down
-        band = _db(np.maximum(mean - margin, mean / 10)), _db(mean + margin)
+        band = db(np.maximum(mean - margin, mean / 10)), db(mean + margin)
     look = {"color": drawn.line.get_color(), "alpha": 0.25}
     if not curves.band_is_reliable(curve):
         look = {"edgecolor": look["color"], "facecolor": "none", "alpha": 0.5, "hatch": "////"}
         drawn.hatched = True
     ax.fill_between(curves.step, *band, linewidth=0, **look)
-    drawn.levels.append(_db(mean[:1] if curves.diverged else mean))
+    drawn.levels.append(db(mean[:1] if curves.diverged else mean))
     return drawn.line.get_color()
-
-
-def _escaped(label: str) -> str:
-    """A label that any legend shows as it is: no formula in dollars, nor hidden by a ``_``."""
-    label = label.replace("$", r"\$")
-    return f" {label}" if label.startswith("_") or not label else label
 
 
 def _frame(ax: Any, drawn: _Drawn) -> None:
@@ -130,7 +118,7 @@ def _overlay(study: Study, curve: str, ax: Any, drawn: _Drawn, colours: list[Any
         except _theory.NoTheory:
             continue
         looks[label] = {"linestyle": style, "linewidth": 1.3}
-        ax.plot(step, _db(values), color=0.45 * np.array(to_rgb(colour)), zorder=3, **looks[label])
+        ax.plot(step, db(values), color=0.45 * np.array(to_rgb(colour)), zorder=3, **looks[label])
     for label in sorted(looks.keys() - drawn.keys):
         ax.add_collection(_key(label, looks[label]), autolim=False)
         drawn.keys.add(label)
@@ -154,8 +142,3 @@ def _predicted(algorithm: Any, study: Study, curve: str) -> tuple[str, str, Any,
         return "theory (steady state)", ":", [_LEVEL_FROM * last, last], np.full(2, level)
     label = "theory (exact)" if found.exact else "theory (approximate)"
     return label, "--" if found.exact else "-.", found.step, getattr(found, curve)
-
-
-def _db(values: np.ndarray) -> np.ndarray:
-    """Decibels, with NaN for what cannot be drawn."""
-    return 10 * np.log10(np.where((values > 0) & np.isfinite(values), values, np.nan))

@@ -1,0 +1,47 @@
+"""Bring inputs to one level for a fit, so that their units do not matter, and undo that after."""
+
+import numpy as np
+
+from jaxasp._recordings import specs
+from jaxasp._recordings.caller import Caller
+from jaxasp._recordings.choice import Choice
+
+_ALIKE = 2.0  # empirical: inputs within this ratio of levels learn at much the same speed
+
+
+def balance(choice: Choice, u: np.ndarray, d: np.ndarray, caller: Caller) -> np.ndarray:
+    """A factor for each input that brings it to the level of the loudest.
+
+    Inputs that are alike stay as they are, and so do all if a setting may depend on their units.
+    """
+    levels = np.hypot.reduce(np.abs(u), axis=0)
+    factors = levels.max(initial=0) / np.where(levels > 0, levels, np.inf)
+    if factors.max() <= _ALIKE:
+        return np.ones(len(levels))
+    if not isinstance(choice.algorithm, str):
+        remedy = "Give the algorithm by name"
+    elif specs.is_unit_free(choice.algorithm, choice.build(u, d, caller.words), choice.shortcuts):
+        return np.where(levels > 0, factors, 1)
+    else:
+        remedy = "Leave those settings out"
+    caller.warn(
+        f"the inputs differ in level by {factors.max():.3g} times, and your settings are in their "
+        f"units, so the faint ones may be fitted badly. {remedy}."
+    )
+    return np.ones(len(levels))
+
+
+def unbalanced(weights: np.ndarray, factors: np.ndarray, taps: int) -> np.ndarray:
+    """The weights for the inputs as they were before ``balance``."""
+    if (factors == 1).all():  # so a user's own filter may lay its weights out in any way
+        return weights
+    row = np.tile(factors, taps)
+    if weights.size > row.size:
+        row = _with_products(row)
+    return weights * row.reshape(weights.shape)
+
+
+def _with_products(row: np.ndarray) -> np.ndarray:
+    """A row and then the products of its entries, in the order of a Volterra filter's weights."""
+    left, right = np.triu_indices(row.size)
+    return np.concatenate([row, row[left] * row[right]])

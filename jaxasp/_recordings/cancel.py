@@ -1,0 +1,157 @@
+"""``cancel``: remove from a signal whatever a reference explains."""
+
+import contextlib
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxasp._filters.contract.base import Filter
+from jaxasp._recordings import canceller, limits
+from jaxasp._recordings.caller import Caller, Words
+from jaxasp._recordings.choice import checked_shortcuts
+from jaxasp._recordings.delay import search, shift_for
+from jaxasp._recordings.pair import Pair, from_arrays
+from jaxasp._recordings.results import Cancelled
+from jaxasp._recordings.scores import mention_missing, ratio_db
+from jaxasp._recordings.streaming import Write, stream
+
+_LOUDER = 1.25  # an output with this many times the signal's energy, 1 dB, gets a warning
+_RAGGED = 0.05  # two recordings seldom end together, but more than this share suggests two rates
+
+
+def cancel(
+    reference: Any,
+    signal: Any,
+    taps: int | None = None,
+    *,
+    rate: float | None = None,
+    algorithm: str | Filter | None = None,
+    delay: int | None = None,
+    max_delay: int | None = None,
+    step_size: float | None = None,
+    forgetting: float | None = None,
+    regularization: float | None = None,
+) -> Cancelled:
+    """Remove from ``signal`` whatever ``reference`` explains, such as echo from a microphone.
+
+    This is ``jaxasp cancel`` for arrays. It finds the delay between the two, subtracts an
+    adaptively filtered reference, and follows any drift between their clocks. It cannot be traced.
+    If the filter diverges, the result says so, and so does a warning.
+
+    It computes in float64 whatever JAX's mode. But as on audio files, the echo canceller runs in
+    float32 if the rate is 4 kHz or more and float32 holds the samples exactly.
+
+    Args:
+        reference: What the loudspeaker played, ``(T,)`` or ``(T, channels)``. It is trimmed, or
+            taken as silent, to match the length of the signal.
+        signal: ``(T,)`` or ``(T, channels)``; each channel has a filter of its own. NaN marks a
+            missing sample. Integers are not rescaled.
+        taps: The length of the filter, for each channel of the reference. By default 0.256 s, or
+            16 if the rate is unknown or below 4 kHz.
+        rate: The sample rate in Hz. Give it for audio, since the defaults follow from it.
+        algorithm: A name with any settings, such as ``"nlms:step_size=0.2"``, whose other settings
+            come from the size of the signals. Or a filter, which is used as it is. By default
+            ``"echo"``, or a tracking ``"rls"`` for a short filter.
+        delay: Delay the reference by this many samples, with no search.
+        max_delay: The samples to search either way. By default 2 s.
+        step_size, forgetting, regularization: Set wherever a named algorithm has them.
+
+    >>> hum = np.random.default_rng(0).normal(size=4000)
+    >>> result = asp.cancel(hum, 0.5 * np.pad(hum, (300, 0))[:4000])
+    >>> print(result.delay, result.cleaned[-1000:].std() < 1e-3)
+    300 True
+    """
+    shortcuts = checked_shortcuts(
+        algorithm, step_size=step_size, forgetting=forgetting, regularization=regularization
+    )
+    caller = Caller(Words(input="reference", desired="signal"))
+    pair = from_arrays(reference, signal, rate, caller.words)
+    chunks: list[np.ndarray] = []
+    result = cancel_pair(
+        pair,
+        contextlib.nullcontext(chunks.append),
+        caller,
+        algorithm=algorithm,
+        shortcuts=shortcuts,
+        taps=_sample_count("taps", taps),
+        delay=_sample_count("delay", delay),
+        max_delay=_sample_count("max_delay", max_delay),
+    )
+    cleaned = None if result.diverged else np.concatenate(chunks).reshape(np.shape(signal))
+    return dataclasses.replace(result, cleaned=cleaned, notes=tuple(caller.notes))
+
+
+def cancel_pair(
+    pair: Pair,
+    output: contextlib.AbstractContextManager[Write],
+    caller: Caller,
+    *,
+    algorithm: str | Filter | None,
+    shortcuts: dict[str, float],
+    taps: int | None,
+    delay: int | None,
+    max_delay: int | None,
+) -> Cancelled:
+    """The work of both the function and the command.
+
+    The cleaned signal goes to the output a chunk at a time, and is left out of the result.
+    """
+    choice, length = canceller.choose(pair, algorithm, taps, shortcuts), pair.desired.length
+    limits.check_taps(choice.algorithm, choice.taps, caller.words, pair.inputs.width)
+    limits.mention_if_slow(choice.algorithm, choice.taps * pair.inputs.width, length, caller)
+    _mention_lengths(pair, caller)
+
+    with jax.enable_x64(True), output as write, caller.progress(length) as advance:
+
+        def deliver(chunk: np.ndarray) -> None:
+            write(chunk)
+            advance(len(chunk))
+
+        built = canceller.build(pair, choice, caller, is_default=algorithm is None)
+        echo = search(pair, choice.taps, max_delay, caller) if delay is None else None
+        shift = shift_for(echo, choice.taps) if delay is None else delay
+        tally = stream(built, choice.taps, pair, shift, delay is None, deliver, caller.words)
+        if tally.failure:  # told while the output is open, so that a command can discard it
+            caller.fail(f"{choice.label} {tally.failure}")
+
+    mention_missing(tally.missing, length * pair.desired.width, caller)
+    result = Cancelled(
+        cleaned=None,
+        reduction_db=None if tally.failure else ratio_db(*tally.whole),
+        second_half_db=None if tally.failure else ratio_db(*tally.second_half),
+        delay=None if echo is None else echo.peak,
+        shift=shift,
+        algorithm=choice.label,
+        taps=choice.taps,
+        rate=pair.rate,
+        samples=length,
+        missing=tally.missing,
+        diverged=bool(tally.failure),
+        filter=built,
+    )
+    caller.show(result)
+    before, after = tally.whole
+    if after > _LOUDER * before and not tally.failure:
+        caller.warn(
+            f"the output is louder than the signal was. Check the reference and {caller.words.taps}"
+        )
+    return result
+
+
+def _sample_count(name: str, value: Any) -> int | None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral | None):
+        raise TypeError(f"{name} must be a whole number of samples, got {value!r}.")
+    return None if value is None else int(value)
+
+
+def _mention_lengths(pair: Pair, caller: Caller) -> None:
+    have, need = pair.inputs.length, pair.desired.length
+    if have != need:
+        action = "the rest is trimmed" if have > need else "it is taken as silent from there"
+        caller.note(
+            f"the reference has {have} samples and the signal {need}; {action}",
+            urgent=abs(have - need) > _RAGGED * need,
+        )

@@ -1,0 +1,62 @@
+"""The filter that ``cancel`` uses, where the user leaves its kind, length or settings open."""
+
+import numpy as np
+
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.frequency_domain.echo import EchoCanceller
+from jaxasp._filters.least_squares.rls import RLS
+from jaxasp._recordings import streaming
+from jaxasp._recordings.caller import Caller
+from jaxasp._recordings.choice import Choice
+from jaxasp._recordings.pair import Pair
+from jaxasp._recordings.scores import energy
+
+# These are empirical.
+_ROOM, _BLOCK = 0.256, 0.016  # seconds of echo that the taps span, and between updates
+_TAPS = 16  # for signals that are not audio
+_SHORT = 128  # up to this many weights RLS is affordable, and learns from far fewer samples
+_SHORTEST_ECHO = 64  # taps, from which audio gets the echo canceller all the same
+_MEMORY_A_WEIGHT, _LEAST_MEMORY = 200, 4000  # samples that a tracking RLS remembers
+
+
+def choose(
+    pair: Pair, algorithm: str | Filter | None, taps: int | None, shortcuts: dict[str, float]
+) -> Choice:
+    if taps is None:
+        taps = round(_ROOM * pair.audio_rate) or _TAPS
+    if taps * pair.inputs.width <= _SHORT and not (pair.audio_rate and taps >= _SHORTEST_ECHO):
+        return Choice(algorithm or "rls", taps, shortcuts)
+    return Choice(algorithm or ("fd-kalman" if pair.is_complex else "echo"), taps, shortcuts)
+
+
+def build(pair: Pair, choice: Choice, caller: Caller, is_default: bool) -> Filter:
+    """The filter, with defaults from the loudest stretch of the reference."""
+    u, d = _loudest_stretch(pair)
+    if not u.any():
+        caller.warn("the reference is silent, so there is nothing to remove")
+        u = np.ones_like(u)
+    built = choice.build(u, d, caller.words)
+    if not isinstance(choice.algorithm, str):
+        return built
+    if isinstance(built, EchoCanceller) and pair.rate and "block_size" not in choice.algorithm:
+        block = 2 ** int(np.clip(np.round(np.log2(_BLOCK * pair.rate)), 5, 12))
+        return built.replace(block_size=min(block, 2 ** choice.taps.bit_length()))
+    return _tracking_rls(choice, u) if is_default and isinstance(built, RLS) else built
+
+
+def _loudest_stretch(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
+    """Of both signals, among the stretches where the desired one is not all missing."""
+    length, size = min(pair.inputs.length, pair.desired.length), streaming.CHUNK
+
+    def loudness(span: tuple[int, int]) -> tuple[bool, float]:
+        return not np.isnan(pair.desired.read(*span)).all(), energy(pair.inputs.read(*span))
+
+    span = max(((i, min(i + size, length)) for i in range(0, length, size)), key=loudness)
+    return pair.inputs.read(*span), pair.desired.read(*span)
+
+
+def _tracking_rls(choice: Choice, u: np.ndarray) -> RLS:
+    """Unlike a fit, a canceller must track, and its first outputs must not overshoot."""
+    memory = max(_MEMORY_A_WEIGHT * choice.taps * u.shape[1], _LEAST_MEMORY)
+    given, power = choice.shortcuts.get, energy(u) / u.size
+    return RLS(given("forgetting") or 1 - 1 / memory, given("regularization") or power)

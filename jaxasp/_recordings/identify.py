@@ -1,0 +1,206 @@
+"""``identify``: fit an impulse response, and test it on data that the fit has not seen."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxasp._core.checks import check_size
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.drivers.run import adapt
+from jaxasp._filters.drivers.stream import Fit
+from jaxasp._recordings import limits
+from jaxasp._recordings.balance import balance, unbalanced
+from jaxasp._recordings.caller import Caller, Words
+from jaxasp._recordings.choice import Choice, checked_shortcuts
+from jaxasp._recordings.pair import Pair, check_one_number, from_arrays
+from jaxasp._recordings.results import Identified
+from jaxasp._recordings.scores import divergence, energy, mention_missing, ratio_db
+from jaxasp._recordings.stability import unstable_steps
+
+TAPS, ALGORITHM, HOLDOUT = 32, "rls", 0.25
+_CHUNK = 2**15
+
+
+def identify(
+    u: Any,
+    d: Any,
+    taps: int = TAPS,
+    *,
+    algorithm: str | Filter = ALGORITHM,
+    demean: bool = False,
+    holdout: float = HOLDOUT,
+    rate: float | None = None,
+    step_size: float | None = None,
+    forgetting: float | None = None,
+    regularization: float | None = None,
+) -> Identified:
+    """Fit an impulse response from ``u`` to ``d``, and test it on data that the fit has not seen.
+
+    This is ``jaxasp identify`` for arrays. It computes in float64 whatever JAX's mode, and cannot
+    be traced. The filter runs twice: over all the data for the weights, and with learning stopped
+    before the end for the held-out fit. If it diverges, the result says so, and so does a warning.
+
+    Args:
+        u: The input, ``(T,)`` or ``(T, inputs)``. Integers are not rescaled.
+        d: The desired signal, ``(T,)``. NaN marks a missing sample. If the lengths differ, the
+            longer signal is trimmed, with a warning.
+        taps: The length of the response, for each input.
+        algorithm: A name with any settings, such as ``"nlms:step_size=0.2"``: the other settings
+            come from the size of the signals, and the inputs are brought to one level for the
+            fit. Or a filter, such as ``asp.NLMS(0.2)``, which is used as it is.
+        demean: Remove the mean of each signal first.
+        holdout: The share of the data, at its end, to test on.
+        rate: The sample rate in Hz, for the axes of plots.
+        step_size, forgetting, regularization: Set wherever a named algorithm has them.
+
+    >>> u = np.random.default_rng(0).normal(size=400)
+    >>> result = asp.identify(u, np.convolve(u, [1, 0.5, -0.25])[:400], taps=3)
+    >>> print(result.weights.round(3), result.held_out_db > 90)
+    [ 1.    0.5  -0.25] True
+    """
+    check_size("taps", taps)
+    check_one_number("holdout", holdout)
+    shortcuts = checked_shortcuts(
+        algorithm, step_size=step_size, forgetting=forgetting, regularization=regularization
+    )
+    caller = Caller(Words())
+    pair = from_arrays(u, d, rate, caller.words)
+    if pair.desired.width > 1:
+        raise ValueError(
+            f"d must have shape (T,), got {np.shape(d)}. The order is u, then d. For several "
+            "desired signals, call identify on each."
+        )
+    choice = Choice(algorithm or ALGORITHM, int(taps), shortcuts)
+    result = identify_pair(pair, choice, bool(demean), float(holdout), caller)
+    return dataclasses.replace(result, notes=tuple(caller.notes))
+
+
+def check_settings(choice: Choice, holdout: float, words: Words, inputs: int = 1) -> None:
+    """The checks that need no samples."""
+    if not 0 <= holdout < 1:
+        raise ValueError(f"{words.holdout} must be at least 0 and below 1, got {holdout:g}.")
+    limits.check_taps(choice.algorithm, choice.taps, words, inputs)
+
+
+def identify_pair(
+    pair: Pair, choice: Choice, demean: bool, holdout: float, caller: Caller
+) -> Identified:
+    """The work of both the function and the command, on a pair with one desired signal."""
+    taps, words = choice.taps, caller.words
+    check_settings(choice, holdout, words, pair.inputs.width)
+    u, d = _load(pair, caller)
+    split = len(d) - int(holdout * len(d))
+    size, known = taps * u.shape[1], int(np.sum(~np.isnan(d[:split])))
+    if known < size:
+        caller.warn(f"{known} samples to learn from are too few to fix {size} weights")
+    limits.mention_if_slow(choice.algorithm, size, 2 * len(d), caller)
+
+    with jax.enable_x64(True), caller.progress(len(d) * (1 + (split < len(d)))) as advance:
+        inputs, desired = _centred(u, d, len(d)) if demean else (u, d)
+        factors = balance(choice, inputs, desired, caller)
+        balanced = inputs * factors
+        algorithm = choice.build(balanced, desired, words)
+        for warning in unstable_steps({choice.label: algorithm}, balanced, taps):
+            caller.warn(warning)
+        fit, prediction = _run(algorithm, balanced, desired, taps, advance)
+        # While rows are as few as weights, a sound least-squares fit may predict wildly.
+        settled = (desired - prediction)[min(2 * size, len(d) // 2) :]
+        failure = divergence(fit, energy(desired), energy(settled), words)
+
+        # The test takes nothing from the held-out samples: neither a mean nor a setting.
+        early, target = _centred(u * factors, d, split) if demean else (balanced, d)
+        is_tested = split < len(d) and known and not failure
+        if is_tested:
+            tester = choice.build(early[:split], target[:split], words)
+            hidden = np.where(np.arange(len(d)) < split, target, np.nan)  # so weights stand still
+            prediction = _run(tester, early, hidden, taps, advance)[1]
+
+    weights = unbalanced(np.array(fit.weights), factors, taps)
+    weights = weights[:, 0] if weights.shape[1:] == (1,) else weights
+    result = Identified(
+        weights=None if failure else weights,
+        algorithm=choice.label,
+        taps=taps,
+        inputs=tuple(pair.input_names),
+        desired=pair.desired_names[0],
+        rate=pair.rate,
+        samples=len(d),
+        missing=int(np.isnan(d).sum()),
+        held_out_samples=len(d) - split,
+        held_out_db=_fit_db(target[split:], prediction[split:]) if is_tested else None,
+        fit_db=None if failure else _overall_fit_db(weights, inputs, desired, taps),
+        diverged=bool(failure),
+        target=target.copy(),  # it may be the user's own array
+        prediction=prediction,
+        filter=algorithm,
+    )
+    caller.show(result)
+    if failure:
+        caller.fail(f"{choice.label} {failure}")
+    else:
+        _advise(result, u, demean, caller)
+    return result
+
+
+def _load(pair: Pair, caller: Caller) -> tuple[np.ndarray, np.ndarray]:
+    length = min(pair.inputs.length, pair.desired.length)
+    if pair.inputs.length != pair.desired.length:
+        caller.note(
+            f"the input has {pair.inputs.length} samples and the desired signal "
+            f"{pair.desired.length}; trimmed to the shorter",
+            urgent=True,
+        )
+    limits.check_samples(length, pair.inputs.width + 1, caller.words)
+    u, d = pair.inputs.read(0, length), pair.desired.read(0, length)[:, 0]
+    mention_missing(int(np.isnan(d).sum()), length, caller)
+    return u, d
+
+
+def _centred(u: np.ndarray, d: np.ndarray, known: int) -> tuple[np.ndarray, np.ndarray]:
+    """The signals, less the means of their first ``known`` samples."""
+    if np.isnan(d[:known]).all():
+        return u, d
+    return u - u[:known].mean(axis=0), d - np.nanmean(d[:known])
+
+
+def _run(
+    algorithm: Filter, u: np.ndarray, d: np.ndarray, taps: int, advance: Callable[[int], Any]
+) -> tuple[Fit, np.ndarray]:
+    """The last chunk's fit, and the whole a priori output."""
+    state, outputs = None, []
+    for start in range(0, len(d), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        fit = adapt(algorithm, u[part], d[part], taps, state=state)
+        state = fit.state
+        outputs.append(np.asarray(fit.output))
+        advance(len(fit.output))
+    return fit, np.concatenate(outputs)
+
+
+def _fit_db(desired: np.ndarray, output: np.ndarray) -> float | None:
+    return ratio_db(energy(desired), energy(desired - output))
+
+
+def _overall_fit_db(weights: np.ndarray, u: np.ndarray, d: np.ndarray, taps: int) -> float | None:
+    """The fit of the final weights, where they are an impulse response."""
+    from scipy.signal import oaconvolve
+
+    if weights.size != taps * u.shape[1]:
+        return None
+    return _fit_db(d, oaconvolve(u, weights.reshape(taps, -1), axes=0)[: len(u)].sum(axis=1))
+
+
+def _advise(result: Identified, u: np.ndarray, demean: bool, caller: Caller) -> None:
+    words = caller.words
+    if result.held_out_db is not None and result.held_out_db < 1:
+        caller.warn(
+            "the fit explains next to nothing. "
+            f"Check the {words.signals}, their order and {words.taps}"
+        )
+    if not demean and (abs(u.mean(axis=0)) > u.std(axis=0)).any():
+        caller.note(
+            f"the input's mean outweighs its variation; {words.demean} may give a truer response"
+        )
