@@ -41,8 +41,8 @@ def cancel(
     adaptively filtered reference, and follows any drift between their clocks. It cannot be traced.
     If the filter diverges, the result says so, and so does a warning.
 
-    It computes in float64 whatever JAX's mode. But as on audio files, the echo canceller runs in
-    float32 if the rate is 4 kHz or more and float32 holds the samples exactly.
+    It computes in float64 whatever JAX's mode. But the echo canceller runs in float32 on audio, as
+    in the command: at a rate of 4 kHz or more, on samples such as 16-bit ones that float32 holds.
 
     Args:
         reference: What the loudspeaker played, ``(T,)`` or ``(T, channels)``. It is trimmed, or

@@ -12,6 +12,8 @@ from jaxasp._files.reading.recording import Source, in_memory
 from jaxasp._recordings.caller import Words
 
 _LOWEST_AUDIO_RATE = 4000
+# From one step of 16 bits to the integers of 24. Far outside these, float32's squares lose range.
+_FAINTEST, _LOUDEST = 2.0**-15, 2.0**24
 
 
 class Pair(NamedTuple):
@@ -90,8 +92,8 @@ def _names(name: str, value: Any, samples: np.ndarray) -> list[str]:
 
 
 def _fits_audio_file(samples: np.ndarray) -> bool:
-    """Whether float32 holds the samples exactly, as it does those of 16 or 24 bits."""
-    if np.iscomplexobj(samples):
+    """Whether they have a level that audio has, and float32 holds them exactly, as it does PCM."""
+    present = np.nan_to_num(samples)
+    if np.iscomplexobj(samples) or not _FAINTEST <= np.abs(present).max() <= _LOUDEST:
         return False
-    with np.errstate(over="ignore"):
-        return np.array_equal(samples.astype(np.float32), samples, equal_nan=True)
+    return np.array_equal(present.astype(np.float32), present)

@@ -68,6 +68,7 @@ def test_clipping_is_counted_or_avoided(command):
     assert over and f"{over} samples clipped" in command(LINE).err
 
 
+@pytest.mark.slow
 def test_follows_a_drift_that_is_longer_than_the_filter(command, rng):
     far = signal.resample_poly(rng.normal(0, 0.1, 800_000), 2, 1)
     soundfile.write("far.wav", far, RATE)

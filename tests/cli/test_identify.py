@@ -12,6 +12,7 @@ from jaxasp._cli.pair import resampled
 from jaxasp._files.reading.recording import in_memory
 
 PLANT, STEPS = [1, 0.5, -0.25], 400
+REDUCED_RANK = pytest.param("-a reduced-rank-rls", marks=pytest.mark.slow)
 
 
 def write(name="a.csv", **columns):
@@ -147,7 +148,7 @@ def arm(command, data):
     return identify, np.array(asp.delay_rows(np.transpose(u), 4)), d
 
 
-@pytest.mark.parametrize("options", ["", "-a qr-rls", "-a reduced-rank-rls", "--forgetting 1"])
+@pytest.mark.parametrize("options", ["", "-a qr-rls", REDUCED_RANK, "--forgetting 1"])
 @pytest.mark.parametrize("units", [(1e4, 1), (1e-6, 1e6)])
 def test_least_squares_on_real_inputs_in_any_units(arm, options, units):
     identify, rows, d = arm
@@ -179,7 +180,7 @@ def test_a_given_regularization_is_ridge_regression_in_the_units_of_the_file(arm
     assert "differ in level" in result.err
 
 
-@pytest.mark.parametrize("options", ["", "-a qr-rls", "-a reduced-rank-rls"])
+@pytest.mark.parametrize("options", ["", "-a qr-rls", REDUCED_RANK])
 @pytest.mark.parametrize("name", ["Norris", "Pontius", "Longley"])
 def test_the_certified_values_of_nist(command, data, name, options):
     path = data / "nist" / f"{name}.dat"

@@ -1,0 +1,91 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
+
+import jaxasp as asp
+from jaxasp._recordings import streaming
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+RATE, STEPS = 16_000, 40_001  # the command's tests have these sizes too
+FAR, VOICE = np.round(np.random.default_rng(0).normal(0, [[3000], [150]], (2, STEPS)))
+U = FAR[:1000] / 3000
+D = signal.lfilter([1, 0.5], 1, U)
+
+
+@pytest.fixture(autouse=True)
+def _short_chunks(monkeypatch):
+    monkeypatch.setattr(streaming, "CHUNK", 8192)
+
+
+def echo(delay):
+    return np.pad(np.round(FAR / 2), abs(delay))[abs(delay) - delay :][:STEPS]
+
+
+@pytest.mark.parametrize("delay", [5000, -700])
+def test_a_known_delay_is_found_in_integer_pcm_and_the_voice_stays(delay, capsys):
+    near = echo(delay) + VOICE
+    with jax.enable_x64(False):
+        result = asp.cancel(np.int16(FAR), np.int16(near), 512, rate=RATE)
+    assert (result.delay, result.algorithm, result.diverged) == (delay, "echo", False)
+    assert np.std((result.cleaned - VOICE)[-9000:-1000]) < 0.5 * VOICE.std()
+    for found, part in (result.reduction_db, 0), (result.second_half_db, STEPS // 2):
+        ratio = np.sum(near[part:] ** 2) / np.sum(result.cleaned[part:] ** 2)
+        assert_allclose(found, 10 * np.log10(ratio))
+    assert f"{delay} samples" in str(result) and capsys.readouterr() == ("", "")
+
+
+def test_each_channel_is_cleaned_as_if_alone_and_a_gap_stays():
+    d = np.c_[D, np.where(np.arange(1000) == 900, np.nan, -2 * D)]
+    result = asp.cancel(U, d, 2)
+    assert_array_equal(result.cleaned[:, 1], asp.cancel(U, d[:, 1], 2).cleaned, strict=True)
+    assert_allclose(result.cleaned[500:], 0 * d[500:], atol=0.03)
+    assert result.missing == 1 and result.notes[0].startswith("1 of 2000")
+
+
+def test_a_filter_is_used_as_it_is_in_double_precision():
+    weights, errors = np.zeros(2), []
+    for row, desired in zip(np.c_[U, np.r_[0, U[:-1]]], D, strict=True):
+        errors.append(desired - row @ weights)
+        weights += 0.01 * errors[-1] * row
+    with jax.enable_x64(False):
+        result = asp.cancel(U, D, 2, algorithm=asp.LMS(0.01), delay=0)
+    assert_allclose(result.cleaned, errors, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [2.0**-80, 2.0**50])
+def test_units_beyond_the_range_of_float32_are_cleaned_too(unit):
+    assert asp.cancel(unit * FAR, unit * echo(0), 512, rate=RATE).second_half_db > 30
+
+
+def test_divergence_is_data_and_a_warning():
+    with pytest.warns(UserWarning, match="lms diverged at sample .* Lower step_size"):
+        result = asp.cancel(U, D, 2, algorithm="lms", step_size=5)
+    assert result.diverged and result.cleaned is result.reduction_db is None
+    assert "diverged" in str(result)
+
+
+def test_a_ragged_end_is_a_note_but_half_a_reference_is_a_warning():
+    assert "taken as silent" in asp.cancel(U[:-5], D, 2).notes[0]
+    with pytest.warns(UserWarning, match="has 500 samples"):
+        assert asp.cancel(U[:500], D, 2).cleaned.shape == (1000,)
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "words"),
+    [
+        ({"taps": 0}, ValueError, "^taps must be at least 1"),
+        ({"delay": 0.25}, TypeError, "^delay must be a whole number"),
+        ({"max_delay": -1}, ValueError, "^max_delay must be from 0 .* Or give delay"),
+        ({"rate": [8000, 16_000]}, ValueError, "^rate must be one number"),
+        ({"reference": np.r_[np.nan, U[1:]]}, ValueError, r"^reference\[0\] is nan"),
+        ({"signal": np.array([D, D])}, ValueError, "^signal .* Transpose"),
+        ({"signal": np.nan * D}, ValueError, "Check signal"),
+    ],
+)
+def test_bad_input_is_named_as_python_names_it(change, error, words):
+    with pytest.raises(error, match=words) as caught:
+        asp.cancel(**{"reference": U, "signal": D, "taps": 2} | change)
+    assert "--" not in str(caught.value)
