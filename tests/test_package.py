@@ -17,7 +17,7 @@ LAYERS = [
     {"_studies", "gallery"},
     {"theory", "_tuning"},
     {"_files"},
-    {"_recordings"},
+    {"_recordings", "_testing"},
     {"plot"},
     {"_cli"},
 ]

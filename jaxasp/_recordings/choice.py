@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxasp._core.checks import check_instance
-from jaxasp._filters.contract.base import Filter, check_single, hyperparameters
+from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.scale import measure
+from jaxasp._filters.contract.settings import check_single, hyperparameters
 from jaxasp._recordings import specs
 from jaxasp._recordings.caller import Words
 from jaxasp._recordings.pair import check_one_number
