@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._cli import cancel
+from jaxasp._recordings import streaming
 
 RATE, STEPS = 16_000, 40_001
 LINE = "cancel far.wav near.wav -o out.wav --taps 512 --json"
@@ -16,7 +16,7 @@ LINE = "cancel far.wav near.wav -o out.wav --taps 512 --json"
 
 @pytest.fixture(autouse=True)
 def _short_chunks(monkeypatch):
-    monkeypatch.setattr(cancel, "_CHUNK", 8192)
+    monkeypatch.setattr(streaming, "CHUNK", 8192)
 
 
 def record(rng, delay=0, steps=STEPS, voice=0.0):
@@ -68,6 +68,7 @@ def test_clipping_is_counted_or_avoided(command):
     assert over and f"{over} samples clipped" in command(LINE).err
 
 
+@pytest.mark.slow
 def test_follows_a_drift_that_is_longer_than_the_filter(command, rng):
     far = signal.resample_poly(rng.normal(0, 0.1, 800_000), 2, 1)
     soundfile.write("far.wav", far, RATE)
