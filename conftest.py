@@ -57,3 +57,9 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public data sets are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def nile():
+    """The yearly flow of the Nile (G. W. Cobb, public domain), which ships with statsmodels."""
+    return pytest.importorskip("statsmodels.datasets.nile").load().data["volume"]

@@ -4,11 +4,12 @@ import argparse
 import dataclasses
 import enum
 import inspect
+import re
 from pathlib import Path
 
 import jaxasp as asp
 from jaxasp._cli import _COMMANDS
-from jaxasp._recordings import specs
+from jaxasp._filters import catalogue
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 INTRODUCTION = """# API reference
@@ -19,6 +20,8 @@ for reading: they may gain fields. This page is written by `python tests/public_
 """
 SECTIONS = {
     "_filters": "Filters",
+    "_testing": "Checking a filter",
+    "_recordings": "Recordings",
     "_studies": "Studies",
     "_statespace": "State space",
     "_solvers": "Solvers",
@@ -28,9 +31,10 @@ SECTIONS = {
 }
 RESULTS = ("Fit", "Stream", "Curves", "Study", "Scores", "Estimate", "Posterior", "Forecast")
 RESULTS += ("State", "Solution", "Tuned", "FittedModel", "Signals", "Optimum", "Riccati")
-RESULTS += ("Stability", "StackedKalman", "Form", "Forms")
+RESULTS += ("Stability", "StackedKalman", "Form", "Forms", "Identified", "Cancelled", "Report")
 # The other fields of these are their inner layout.
 READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"], "Forms": []}
+READABLE["FilterReport"] = []
 
 
 class Shown(str):
@@ -62,9 +66,21 @@ def members(kind):
             yield f"`.{name}{signature(value) if callable(value) else ''}`"
 
 
+def summary_of(value):
+    """The first paragraph of its docstring, less a sentence that leads to a recursion."""
+    first = " ".join((inspect.getdoc(value) or "").split("\n\n")[0].split())
+    first = re.sub(r":(?:class|func):`(\w+)`", r"``\1``", first)
+    return re.sub(r"(\. [^.]* is)?::$", ".", first)
+
+
+def command_name(value):
+    return next((name for name, kind in catalogue.built_in().items() if kind is value), None)
+
+
 def entry(prefix, name, value):
-    summary = " ".join(inspect.getdoc(value).split("\n\n")[0].split()).replace("``", "`")
-    summary = summary.removesuffix("::").rstrip(".") + "."
+    summary = summary_of(value).replace("``", "`").rstrip(".") + "."
+    if command := command_name(value):
+        summary += f" On the command line: `{command}`."
     if not isinstance(value, type):
         return f"- **`{prefix}{name}`**`{signature(value)}`  \n  {summary}"
     if issubclass(value, enum.Enum):
@@ -104,7 +120,7 @@ def page():
         parts += [f"## `asp.{name}`\n", *entries, ""]
     parts.append("## Command line\n")
     parts += [f"- **`jaxasp {name}`** {flags(module)}" for name, module in _COMMANDS.items()]
-    parts.append(f"- Algorithms: {', '.join(f'`{name}`' for name in specs.names())}\n")
+    parts.append(f"- Algorithms: {', '.join(f'`{name}`' for name in catalogue.built_in())}\n")
     return "\n".join(parts)
 
 

@@ -1,6 +1,7 @@
 """The shape of the package: what importing it does, and which way its imports point."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,7 @@ LAYERS = [
     {"plot"},
     {"_cli"},
 ]
+UNSTABLE = re.compile(r"jaxlib|jax\.(_src|core|experimental|extend|interpreters|lib)\b")
 IMPORT = """
 import sys, jax
 from jax._src import xla_bridge
@@ -41,15 +43,31 @@ def test_importing_changes_and_starts_nothing():
     subprocess.run([sys.executable, "-c", IMPORT], check=True, timeout=120)
 
 
-def test_imports_point_one_way():
-    level = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+def imports():
+    """Each module of the package, with each dotted name that it imports."""
     for path in PACKAGE.rglob("*.py"):
-        owner = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        if owner.startswith("__"):
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for package, *rest in ((prefix + alias.name).split(".") for alias in node.names):
-                    if package == "jaxasp" and rest:
-                        assert rest[0] == owner or level[rest[0]] < level[owner], (path, rest)
+                yield from ((path.relative_to(PACKAGE), prefix + a.name) for a in node.names)
+
+
+def test_imports_point_one_way():
+    level = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    for path, name in imports():
+        owner = path.parts[0].removesuffix(".py")
+        if name.split(".")[0] == "jaxasp" and not owner.startswith("__"):
+            assert name != "jaxasp", f"{path} imports every layer"
+            room = name.split(".")[1]
+            assert room == owner or level[room] < level[owner], (path, name)
+
+
+def test_unstable_names_of_jax_are_in_one_file():
+    users = {path for path, name in imports() if UNSTABLE.match(name)}
+    users |= {
+        path.relative_to(PACKAGE)
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Attribute) and UNSTABLE.match(ast.unparse(node))
+    }
+    assert users == {Path("_execution/unstable.py")}

@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 import public_api
+from public_api import summary_of
 from sphinx.application import Sphinx
 from sphinx.ext.napoleon import Config, GoogleDocstring
 from sphinx.util.rst import escape
@@ -74,11 +75,13 @@ def _pages() -> dict[str, Page]:
     homes = {name: _home(value) for name, value in exports.items() if name not in modules}
     for package in dict.fromkeys([*public_api.SECTIONS, *(home[0] for home in homes.values())]):
         title = public_api.SECTIONS.get(package, _words(package))
-        pages[_slug(package)] = Page(title, _summary(importlib.import_module(f"jaxasp.{package}")))
+        pages[_slug(package)] = Page(
+            title, summary_of(importlib.import_module(f"jaxasp.{package}"))
+        )
     for name, home in sorted(homes.items(), key=lambda item: (item[1], item[0].lower())):
         if (slug := _slug(*home)) not in pages:
             family = importlib.import_module(".".join(["jaxasp", *home]))
-            pages[slug] = Page(_words(home[-1]), _summary(family))
+            pages[slug] = Page(_words(home[-1]), summary_of(family))
             pages[_slug(home[0])].children.append(slug)
         pages[slug].entries[f"jaxasp.{name}"] = exports[name]
     for name, module in modules.items():
@@ -122,7 +125,7 @@ def _page(page: Page) -> Iterator[str]:
 
 
 def _table(entries: dict[str, Any]) -> str:
-    rows = (f"* - :py:obj:`~{name}`\n  - {_summary(value)}" for name, value in entries.items())
+    rows = (f"* - :py:obj:`~{name}`\n  - {summary_of(value)}" for name, value in entries.items())
     return _directive("list-table::", ":class: summary", "\n".join(rows))
 
 
@@ -141,6 +144,8 @@ def _class(name: str, kind: type) -> str:
         return _directive(f"py:class:: {name}", "", *body)
     is_result = name.endswith(public_api.RESULTS) or name == "Prediction"
     base = next((b for b in kind.__mro__[1:] if getattr(asp, b.__name__, None) is b), None)
+    if command := public_api.command_name(kind):
+        body.append(f"On the command line it is ``{command}``.")
     if base:
         body.append(f"It has the methods of :py:class:`~jaxasp.{base.__name__}`.")
     body += [*_fields(name, kind, is_result), *_members(kind, base)]
@@ -221,12 +226,6 @@ def _one_a_line(block: re.Match[str]) -> str:
     lines = block[0].splitlines()
     has_columns = any(re.search(r"[^ ,]   ", line) for line in lines)
     return block[0] if has_columns else re.sub(r",  +", ",\n    ", block[0])
-
-
-def _summary(value: Any) -> str:
-    first = " ".join(_raw_docstring(value).split("\n\n")[0].split())
-    first = re.sub(r":(?:class|func):`(\w+)`", r"``\1``", first)
-    return re.sub(r"(\. [^.]* is)?::$", ".", first)  # less a sentence that leads to a recursion
 
 
 def _heading(title: str, underline: str) -> str:

@@ -9,7 +9,7 @@ from jaxasp._recordings.choice import Choice
 _ALIKE = 2.0  # empirical: inputs within this ratio of levels learn at much the same speed
 
 
-def balance(choice: Choice, u: np.ndarray, d: np.ndarray, caller: Caller) -> np.ndarray:
+def balance(choice: Choice, u: np.ndarray, caller: Caller) -> np.ndarray:
     """A factor for each input that brings it to the level of the loudest.
 
     Inputs that are alike stay as they are, and so do all if a setting may depend on their units.
@@ -20,7 +20,7 @@ def balance(choice: Choice, u: np.ndarray, d: np.ndarray, caller: Caller) -> np.
         return np.ones(len(levels))
     if not isinstance(choice.algorithm, str):
         remedy = "Give the algorithm by name"
-    elif specs.is_unit_free(choice.algorithm, choice.build(u, d, caller.words), choice.shortcuts):
+    elif specs.is_unit_free(choice.algorithm, choice.shortcuts):
         return np.where(levels > 0, factors, 1)
     else:
         remedy = "Leave those settings out"

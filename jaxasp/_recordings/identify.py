@@ -100,7 +100,7 @@ def identify_pair(
 
     with jax.enable_x64(True), caller.progress(len(d) * (1 + (split < len(d)))) as advance:
         inputs, desired = _centred(u, d, len(d)) if demean else (u, d)
-        factors = balance(choice, inputs, desired, caller)
+        factors = balance(choice, inputs, caller)
         balanced = inputs * factors
         algorithm = choice.build(balanced, desired, words)
         for warning in unstable_steps({choice.label: algorithm}, balanced, taps):

@@ -26,7 +26,7 @@ def cost_class(spec: str | Filter) -> str:
     return catalogue.cost_of(spec if isinstance(spec, Filter) else _suited(spec, _TYPICAL))
 
 
-def is_unit_free(spec: str, algorithm: Filter, shortcuts: Mapping[str, float]) -> bool:
+def is_unit_free(spec: str, shortcuts: Mapping[str, float]) -> bool:
     """Whether every setting that the user gave means the same in any units of the input.
 
     One does if its default stays the same for a louder input. One with no default may not.

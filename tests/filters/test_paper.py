@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import jax.test_util
 import numpy as np
-import padasip
 import pytest
 from catalogue import gaussian
 from numpy.testing import assert_allclose
@@ -117,7 +116,9 @@ def test_wiener_has_a_gradient_at_repeated_eigenvalues():
         (asp.QRRLS(0.98, 1e-3), "FilterRLS", {"mu": 0.98, "eps": 1e-3}),
     ],
 )
+@pytest.mark.peers
 def test_agrees_with_padasip(rng, ours, theirs, settings):
+    padasip = pytest.importorskip("padasip")
     A, b = rng.normal(size=(400, 6)), rng.normal(size=400)
     A[:3] = A[100:110] = 0  # short silences leave the textbook recursion in force
     peer = getattr(padasip.filters, theirs)(n=6, w="zeros", **settings)

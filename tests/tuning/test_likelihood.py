@@ -2,7 +2,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.datasets import nile
 
 import jaxasp as asp
 from jaxasp._tuning.coordinates import coordinates_of
@@ -11,8 +10,9 @@ LEVEL = asp.LinearGaussian(1, 1, 1, 1, initial_mean=0, initial_cov=1e7)
 
 
 @pytest.mark.parametrize("q, r", [(1, 1), (1e8, 1e8), (1e7, 1e-2), (1e-3, 1e-3), (100, 1)])
-def test_nile_in_float32_from_any_start(q, r):
-    flow = nile.load().data.volume.astype("float32")
+@pytest.mark.peers
+def test_nile_in_float32_from_any_start(q, r, nile):
+    flow = nile.astype("float32")
     fit = asp.maximum_likelihood(LEVEL.replace(process_cov=q, observation_cov=r), flow)
     assert fit.converged
     assert_allclose(fit.model.observation_cov, 15099, rtol=1e-3)
@@ -76,25 +76,25 @@ def test_bad_input(model, y, options, words):
         asp.maximum_likelihood(model, y, **options)
 
 
-FLOW, ONES = nile.load().data.volume.to_numpy(), np.ones((100, 1))
-
-
-def autoregression_by_least_squares():
+def autoregression_by_least_squares(flow):
     """The pole, variance and mean that best predict each year of the Nile from the one before."""
-    (pole, intercept), (squares,), *_ = np.polyfit(FLOW[:-1], FLOW[1:], 1, full=True)
+    (pole, intercept), (squares,), *_ = np.polyfit(flow[:-1], flow[1:], 1, full=True)
     return pole, squares / 99, intercept / (1 - pole)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("unit", [1e-9, 1e-3, 1, 1e6])
-def test_a_mean_that_starts_at_one_in_any_units(unit, dtype):
+@pytest.mark.peers
+def test_a_mean_that_starts_at_one_in_any_units(unit, dtype, nile):
     """Under a vague prior, the first year says nothing of the parameters."""
     start = asp.LinearGaussian(0.5, 1, 1, 0, 0, 1e10 * unit**2, feedthrough=1)
     fields = "transition", "process_cov", "feedthrough"
-    fit = asp.maximum_likelihood(start, (FLOW * unit).astype(dtype), fields=fields, inputs=ONES)
+    flow, ones = nile.to_numpy(), np.ones((100, 1))
+    fit = asp.maximum_likelihood(start, (flow * unit).astype(dtype), fields=fields, inputs=ones)
     found = [fit.parameters[name].item() for name in fields]
     assert fit.converged
-    assert_allclose(np.divide(found, [1, unit**2, unit]), autoregression_by_least_squares(), 5e-3)
+    expected = autoregression_by_least_squares(flow)
+    assert_allclose(np.divide(found, [1, unit**2, unit]), expected, 5e-3)
 
 
 def regression(p):

@@ -1,6 +1,5 @@
 import jax
 import numpy as np
-import pyamg
 import pytest
 import scipy.sparse
 
@@ -89,8 +88,9 @@ def test_the_cycle_that_preconditions_cg_is_symmetric_even_for_a_function(rng):
 
 
 @pytest.mark.parametrize("shape", [(5,), (4, 3), (3, 1, 4), (2, 3, 4)])
+@pytest.mark.peers
 def test_the_gallery_matches_pyamg(shape):
-    expected = pyamg.gallery.poisson(shape).toarray()
+    expected = pytest.importorskip("pyamg").gallery.poisson(shape).toarray()
     for A in (
         asp.gallery.poisson(shape),
         asp.gallery.diffusion(np.ones(shape)),

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from pyamg.relaxation import relaxation
 
 import jaxasp as asp
 from jaxasp import SolverStatus
@@ -18,7 +17,7 @@ def uneven(rng):
     return scipy.sparse.csr_array(A + 4 * np.eye(12)), rng.standard_normal(12) + 0j
 
 
-def pyamg_ssor(A, x, b):
+def pyamg_ssor(relaxation, A, x, b):
     for sweep in ("forward", "backward"):
         relaxation.sor(A, x, b, 1.3, sweep=sweep)
 
@@ -26,19 +25,21 @@ def pyamg_ssor(A, x, b):
 @pytest.mark.parametrize(
     ("method", "sweep"),
     [
-        (asp.Jacobi(0.7), lambda *system: relaxation.jacobi(*system, omega=0.7)),
-        (asp.GaussSeidel(), relaxation.gauss_seidel),
-        (asp.SOR(1.3), lambda *system: relaxation.sor(*system, 1.3)),
+        (asp.Jacobi(0.7), lambda peer, *system: peer.jacobi(*system, omega=0.7)),
+        (asp.GaussSeidel(), lambda peer, *system: peer.gauss_seidel(*system)),
+        (asp.SOR(1.3), lambda peer, *system: peer.sor(*system, 1.3)),
         (asp.SSOR(1.3), pyamg_ssor),
-        (asp.Kaczmarz(1.3), lambda *system: relaxation.gauss_seidel_ne(*system, omega=1.3)),
+        (asp.Kaczmarz(1.3), lambda peer, *system: peer.gauss_seidel_ne(*system, omega=1.3)),
     ],
 )
+@pytest.mark.peers
 def test_sweeps_match_pyamg(method, sweep, uneven):
+    relaxation = pytest.importorskip("pyamg.relaxation.relaxation")
     A, b = uneven
     x = np.arange(12) * 1j
     ours = asp.solve(method, A, b, x0=x.copy(), steps=2).x
     for _ in range(2):
-        sweep(A, x, b)
+        sweep(relaxation, A, x, b)
     np.testing.assert_allclose(ours, x, rtol=1e-12)
 
 

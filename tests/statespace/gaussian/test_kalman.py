@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
 from statespace.oracles import (
     STEPS,
@@ -14,8 +13,6 @@ from statespace.oracles import (
     random_model,
     with_gaps,
 )
-from statsmodels.datasets import nile
-from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxasp as asp
 
@@ -39,9 +36,11 @@ def test_large_model(rng):
     assert_same(asp.kalman_smoother(model, y), dense_smoother(model, y))
 
 
+@pytest.mark.peers
 def test_time_varying_with_inputs_equals_statsmodels(rng):
+    statsmodels = pytest.importorskip("statsmodels.tsa.statespace.kalman_smoother")
     model, y, u = random_model(rng, varying=True), with_gaps(rng), normal(rng, STEPS, 2)
-    peer = KalmanSmoother(2, 3, selection=np.eye(3))
+    peer = statsmodels.KalmanSmoother(2, 3, selection=np.eye(3))
     peer.bind(y)
     peer.initialize_known(model.initial_mean, model.initial_cov)
     for name, value in {
@@ -70,10 +69,11 @@ def test_time_varying_with_inputs_equals_statsmodels(rng):
     assert_same(smoothed, dense_smoother(model, y, u))
 
 
+@pytest.mark.peers
 def test_equals_filterpy(rng):
     model, y = random_model(rng), normal(rng, STEPS, 2)
     y[[0, 4, 5]] = np.nan
-    peer = KalmanFilter(dim_x=3, dim_z=2)
+    peer = pytest.importorskip("filterpy.kalman").KalmanFilter(dim_x=3, dim_z=2)
     peer.x, peer.P, peer.F = model.initial_mean, model.initial_cov, model.transition
     peer.H, peer.Q, peer.R = model.observation, model.process_cov, model.observation_cov
     rows = [None if np.isnan(row[0]) else row for row in y]
@@ -84,9 +84,10 @@ def test_equals_filterpy(rng):
         assert_allclose(run(model, y).cov, wanted[1], atol=1e-10)
 
 
-def test_nile():
+@pytest.mark.peers
+def test_nile(nile):
     model = asp.LinearGaussian(1, 1, 1469.1, 15099, 0, 1e7)
-    post = asp.kalman_filter(model, nile.load().data["volume"])
+    post = asp.kalman_filter(model, nile)
     found = post.log_likelihood, post.mean[-1, 0], post.cov[-1, 0, 0]
     assert_allclose(found, [-641.5855784594, 798.3702926, 4032.157942], rtol=1e-9)
 
