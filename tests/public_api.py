@@ -90,7 +90,8 @@ def entry(prefix, name, value):
     elif name.endswith(RESULTS) or name == "Prediction":
         fields = READABLE[name] if name in READABLE else inspect.signature(value).parameters
         names = (f"`{field}`" for field in fields if not field.startswith("_"))
-        details = " *fields* " + ", ".join([*names, *members(value)])
+        listed = ", ".join([*names, *members(value)])
+        details = listed and f" *fields* {listed}"
     else:
         details = ", ".join([f"`{signature(value)}`", *members(value)])
     return f"- **`{prefix}{name}`**{details}  \n  {summary}"
