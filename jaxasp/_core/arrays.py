@@ -164,9 +164,19 @@ def sqrt(x: ArrayLike) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
-def larger(first: Array, second: Array) -> Array:
+def larger(first: Array, second: ArrayLike) -> Array:
     """``jnp.maximum``, with a gradient that holds if XLA rounds a repeated operand otherwise.
 
     JAX's own asks which operand equals the result, and is zero if neither does to the last bit.
     """
     return jnp.where(second > first, second, first)
+
+
+def smaller(first: Array, second: ArrayLike) -> Array:
+    """``jnp.minimum``, with the gradient of ``larger``."""
+    return jnp.where(second < first, second, first)
+
+
+def clip(x: Array, least: ArrayLike, most: ArrayLike) -> Array:
+    """``jnp.clip``, with the gradient of ``larger``."""
+    return smaller(larger(x, least), most)

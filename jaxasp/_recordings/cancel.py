@@ -19,6 +19,7 @@ from jaxasp._recordings.scores import mention_missing, ratio_db
 from jaxasp._recordings.streaming import Write, stream
 
 _LOUDER = 1.25  # an output with this many times the signal's energy, 1 dB, gets a warning
+_NOTHING = 0.99  # and so does one with over this share, at a delay that the user gave
 _RAGGED = 0.05  # two recordings seldom end together, but more than this share suggests two rates
 
 
@@ -138,6 +139,8 @@ def cancel_pair(
         caller.warn(
             f"the output is louder than the signal was. Check the reference and {caller.words.taps}"
         )
+    elif delay is not None and _NOTHING * before < after and not tally.failure:
+        caller.warn(f"next to nothing was removed. Leave {caller.words.delay} out to search for it")
     return result
 
 

@@ -17,6 +17,7 @@ _TAPS = 16  # for signals that are not audio
 _SHORT = 128  # up to this many weights RLS is affordable, and learns from far fewer samples
 _SHORTEST_ECHO = 64  # taps, from which audio gets the echo canceller all the same
 _MEMORY_A_WEIGHT, _LEAST_MEMORY = 200, 4000  # samples that a tracking RLS remembers
+_ALIKE = 4  # channels within this ratio of powers can share the mean as their ridge
 
 
 def choose(
@@ -58,5 +59,7 @@ def _loudest_stretch(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
 def _tracking_rls(choice: Choice, u: np.ndarray) -> RLS:
     """Unlike a fit, a canceller must track, and its first outputs must not overshoot."""
     memory = max(_MEMORY_A_WEIGHT * choice.taps * u.shape[1], _LEAST_MEMORY)
-    given, power = choice.shortcuts.get, energy(u) / u.size
+    # A ridge that suited the loudest channel would swamp one in smaller units.
+    faintest = min(filter(None, map(energy, u.T))) / len(u)
+    given, power = choice.shortcuts.get, min(energy(u) / u.size, _ALIKE * faintest)
     return RLS(given("forgetting") or 1 - 1 / memory, given("regularization") or power)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from jaxasp._filters.contract.inputs import delay_rows
@@ -15,13 +16,14 @@ _DIVISION = "Guard each division by a power or a norm, and bound whatever grows 
 _PAUSE = 10  # in recordings: long enough for a power that is smoothed by 0.99 to underflow
 
 
-def dtype(subject: Subject, name: str) -> None:
-    subject.require(subject.setup(name))
+def dtype(subject: Subject, name: str) -> str | None:
+    has_complex_setting = any(map(np.iscomplexobj, jax.tree.leaves(subject.algorithm)))
+    subject.require(dataclasses.replace(subject, is_complex=has_complex_setting).setup(name))
     u, d = subject.signals(name)
     fit = subject.adapt(u, d)
-    for part in ("weights", "output", "error"):
-        found = getattr(fit, part).dtype
-        expect(found == d.dtype, f"Data in {d.dtype} gave {part} in {found}.")
+    parts = {"state.weights": fit.state.weights, "weights": fit.weights, "output": fit.output}
+    for part, value in (parts | {"error": fit.error}).items():
+        expect(value.dtype == d.dtype, f"Data in {d.dtype} gave {part} in {value.dtype}.")
     expect_stable(fit, "on white noise", _CONJUGATE if "complex" in name else _UNIT_POWER)
     expect_same(fit.error, d - np.asarray(fit.output), "The error is not d − output", 0)
     if "complex" in name:
@@ -29,6 +31,7 @@ def dtype(subject: Subject, name: str) -> None:
         learns_real = _left(subject.adapt(real_u, real_d)) < 0.1
         complaint = f"It learns from real data but not from complex. {_CONJUGATE}"
         expect(_left(fit) < 0.5 or not learns_real, complaint)
+    return "it learnt next to nothing" if _left(fit) > 0.8 else None
 
 
 def _left(fit: Fit) -> float:

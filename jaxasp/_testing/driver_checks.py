@@ -33,7 +33,7 @@ def initial_weights(subject: Subject) -> None:
     def read_back(weights: Any) -> Any:
         return algorithm.read_weights(first_state(algorithm, setup.replace(initial=weights)))
 
-    complaint = "It does not start from the weights that it is given. Take them from setup.weights"
+    complaint = "read_weights does not give back the setup.weights that it was to start from"
     # Beyond a row's length, a mix with a shorter filter holds only its share of each weight.
     expect_same(jax.jit(read_back)(given)[: setup.columns], given[: setup.columns], complaint)
 

@@ -1,13 +1,15 @@
 """A filter under test, and the data that it is tested on."""
 
 import dataclasses
+import dis
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxasp._filters.contract.base import Filter
-from jaxasp._filters.contract.setup import Setup, refusal
+from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.drivers.run import adapt
 from jaxasp._filters.drivers.stream import Fit
 
@@ -28,18 +30,32 @@ class Subject:
     algorithm: Filter
     taps: int
     channels: int
+    is_complex: bool = False  # it has a complex setting, or refuses real data
 
     def dtype(self, wanted: str) -> np.dtype:
-        """The dtype that drivers would use: a complex setting makes the data complex."""
-        is_complex = any(map(np.iscomplexobj, jax.tree.leaves(self.algorithm)))
-        return np.result_type(wanted, 1j if is_complex else 1.0)
+        return np.result_type(wanted, 1j if self.is_complex else 1.0)
 
     def setup(self, dtype: str = "float64") -> Setup:
         return Setup(self.taps, self.channels, dtype=self.dtype(dtype))
 
     def require(self, setup: Setup) -> None:
-        if reason := refusal(self.algorithm, setup):
-            raise Refused(reason)
+        try:
+            jax.eval_shape(lambda: self.algorithm.init_for(setup))
+        except (TypeError, ValueError) as failure:
+            if _is_deliberate(failure):
+                raise Refused(str(failure)) from None
+            raise
+
+    def on_data_that_it_takes(self) -> "Subject":
+        """A filter that cannot start at all has nothing to check, and its own error says why."""
+        has_complex_setting = any(map(np.iscomplexobj, jax.tree.leaves(self.algorithm)))
+        subject = dataclasses.replace(self, is_complex=has_complex_setting)
+        try:
+            subject.require(subject.setup())
+        except Refused:
+            subject = dataclasses.replace(self, is_complex=True)
+            jax.eval_shape(lambda: self.algorithm.init_for(subject.setup()))
+        return subject
 
     def signals(self, dtype: str = "float64", noise: float = 1e-3) -> tuple[Any, Any]:
         """White input of unit power, and the noisy output of a random plant of unit norm."""
@@ -59,6 +75,16 @@ class Subject:
         return adapt(self.algorithm, u, d, self.taps, **options)
 
 
+def _is_deliberate(failure: Exception) -> bool:
+    """Whether a ``raise`` in the filter's own code made it, rather than a slip that JAX met."""
+    entry: Any = failure.__traceback__
+    while entry.tb_next:
+        entry = entry.tb_next
+    code = entry.tb_frame.f_code
+    is_ours = not any(Path(code.co_filename).is_relative_to(lib.__path__[0]) for lib in (jax, np))
+    return is_ours and dis.opname[code.co_code[entry.tb_lasti]] == "RAISE_VARARGS"
+
+
 def expect(condition: Any, complaint: str) -> None:
     if not condition:
         raise Broken(complaint)
@@ -66,12 +92,14 @@ def expect(condition: Any, complaint: str) -> None:
 
 def expect_same(found: Any, wanted: Any, complaint: str, tolerance: float = ROUNDING) -> None:
     found, wanted = np.asarray(found), np.asarray(wanted)
-    expect(found.shape == wanted.shape, f"{complaint} (shape {found.shape}, not {wanted.shape}).")
+    expect(
+        found.shape == wanted.shape, f"{complaint}. The shape is {found.shape}, not {wanted.shape}."
+    )
     gap = np.abs(found - wanted).max(initial=0)
     size = max(np.abs(wanted).max(initial=0) / 8, 1)  # outputs of unit power peak below 8
-    expect(gap <= tolerance * size, f"{complaint} (by {gap:.2g}).")
+    expect(gap <= tolerance * size, f"{complaint}. The gap is {gap:.2g}.")
 
 
 def expect_stable(fit: Fit, circumstances: str, remedy: str) -> None:
     step = int(fit.diverged_at)
-    expect(step < 0, f"It diverged {circumstances}, at step {step}. {remedy}")
+    expect(step < 0, f"It diverged at step {step}, {circumstances}. {remedy}")

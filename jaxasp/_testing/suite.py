@@ -12,7 +12,7 @@ from jaxasp._testing import data_checks, driver_checks
 from jaxasp._testing.subject import Broken, Refused, Subject
 
 _DTYPES = ("float64", "float32", "complex128", "complex64")
-CHECKS: dict[str, Callable[[Subject], None]] = {
+CHECKS: dict[str, Callable[[Subject], str | None]] = {
     **{name: functools.partial(data_checks.dtype, name=name) for name in _DTYPES},
     "causality": data_checks.causality,
     "missing": data_checks.missing,
@@ -30,7 +30,7 @@ CHECKS: dict[str, Callable[[Subject], None]] = {
 
 
 class FilterReport(Mapping[str, str]):
-    """The outcome of each check by its name: ``"passed"``, or ``"refused: "`` and the reason."""
+    """The outcome of each check by its name: ``"passed"`` or ``"refused"``, and any remark."""
 
     def __init__(self, outcomes: Mapping[str, str]) -> None:
         self._outcomes = dict(outcomes)
@@ -95,14 +95,13 @@ def check_filter(
     check_size("taps", taps)
     check_size("channels", channels)
     chosen, left_out = _names("only", CHECKS if only is None else only), _names("skip", skip)
-    subject, outcomes, errors = Subject(algorithm, taps, channels), {}, []
+    outcomes, errors = {}, []
     with jax.enable_x64(True):
-        # A filter that cannot start at all has nothing to check, and its own error says why.
-        jax.eval_shape(lambda: algorithm.init_for(subject.setup()))
+        subject = Subject(algorithm, taps, channels).on_data_that_it_takes()
         for name in (name for name in CHECKS if name in chosen - left_out):
             try:
-                CHECKS[name](subject)
-                outcomes[name] = "passed"
+                remark = CHECKS[name](subject)
+                outcomes[name] = f"passed, but {remark}" if remark else "passed"
             except Refused as refusal:
                 outcomes[name] = f"refused: {refusal}"
             except Exception as error:
@@ -127,4 +126,5 @@ def _in_words(error: Exception) -> str:
     if isinstance(error, Broken):
         return str(error)
     first_line = str(error).partition("\n")[0]
-    return " ".join([f"{type(error).__name__}: {first_line}", *getattr(error, "__notes__", ())])
+    notes = (note for note in getattr(error, "__notes__", ()) if "JAX_TRACEBACK" not in note)
+    return " ".join([f"{type(error).__name__}: {first_line}", *notes])

@@ -15,7 +15,8 @@ _STRETCHES = 150  # about how many the error's power is averaged over
 def impulse_response(result: Identified, *, ax: Any = None) -> Any:
     """Draw the weights of an ``identify`` result against their lags. Returns the axes.
 
-    Each input has a line, and an imaginary part is dashed.
+    Each input has a line, and an imaginary part is dashed. Weights that are not one for each lag,
+    as a Volterra filter's, are drawn in their order.
 
     >>> from matplotlib.figure import Figure
     >>> u = np.random.default_rng(0).normal(size=400)
@@ -30,8 +31,8 @@ def impulse_response(result: Identified, *, ax: Any = None) -> Any:
         (line,) = ax.plot(weights.real, marker=marker, linewidth=1, label=label)
         if is_complex:
             ax.plot(weights.imag, "--", color=line.get_color(), linewidth=1)
-    title = "Impulse response" + " (imaginary part dashed)" * is_complex
-    ax.set(title=title, xlabel="Lag (samples)", ylabel="Weight")
+    title, axis = ("Impulse response", "Lag (samples)") if _by_lag(result) else ("Weights", "Index")
+    ax.set(title=title + " (imaginary part dashed)" * is_complex, xlabel=axis, ylabel="Weight")
     return _finished(ax, result)
 
 
@@ -39,9 +40,14 @@ def frequency_response(result: Identified, *, ax: Any = None) -> Any:
     """Draw the gain of an ``identify`` result in dB, a line for each input. Returns the axes.
 
     Frequencies are in Hz if the result has a rate. A complex response has negative ones too.
+    Weights that are not one for each lag have no such response, and the axes say so.
     """
     responses, ax = _responses(result), axes_or_new(ax)
-    for label, weights in responses:
+    if not _by_lag(result):
+        ax.text(
+            0.5, 0.5, "The weights are no impulse response", ha="center", transform=ax.transAxes
+        )
+    for label, weights in responses if _by_lag(result) else ():
         points = max(1024, 2 * len(weights))
         frequencies = np.fft.fftshift(np.fft.fftfreq(points, 1 / (result.rate or 1)))
         gain = db(np.abs(np.fft.fftshift(np.fft.fft(weights, points))) ** 2)
@@ -81,6 +87,10 @@ def prediction_error(result: Identified, *, ax: Any = None) -> Any:
 
 def _check(result: Identified) -> None:
     check_instance("result", result, Identified, "the result of asp.identify")
+
+
+def _by_lag(result: Identified) -> bool:
+    return np.size(result.weights) == result.taps * len(result.inputs)  # type: ignore[arg-type]
 
 
 def _responses(result: Identified) -> list[tuple[str | None, np.ndarray]]:

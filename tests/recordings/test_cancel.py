@@ -44,6 +44,17 @@ def test_each_channel_is_cleaned_as_if_alone_and_a_gap_stays():
     assert result.missing == 1 and result.notes[0].startswith("1 of 2000")
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_references_in_different_units_are_both_removed(unit):
+    other = FAR[1000:2000] / 3000
+    assert asp.cancel(np.c_[U, unit * other], D + other, 2).second_half_db > 40
+
+
+def test_a_given_delay_that_removes_nothing_gets_a_warning():
+    with pytest.warns(UserWarning, match="next to nothing.*Leave delay out"):
+        asp.cancel(U, D, 2, delay=2000)
+
+
 def test_a_filter_is_used_as_it_is_in_double_precision():
     weights, errors = np.zeros(2), []
     for row, desired in zip(np.c_[U, np.r_[0, U[:-1]]], D, strict=True):

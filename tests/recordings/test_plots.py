@@ -25,6 +25,12 @@ def test_the_responses_are_those_of_the_plant(result):
     assert_allclose(10 ** (line.get_ydata() / 20), abs(gain), atol=1e-3)
 
 
+def test_other_weights_do_not_pass_for_a_response(result):
+    other = dataclasses.replace(result, weights=np.ones(4))
+    assert asp.plot.impulse_response(other, ax=Figure().subplots()).get_title() == "Weights"
+    assert not asp.plot.frequency_response(other, ax=Figure().subplots()).lines
+
+
 def test_the_error_falls_to_the_noise_and_the_held_out_seconds_are_shaded(result):
     ax = asp.plot.prediction_error(result, ax=Figure().subplots())
     power = np.mean(10 ** (ax.lines[1].get_ydata()[50:] / 10))

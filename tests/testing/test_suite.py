@@ -75,17 +75,30 @@ class Branches(asp.LMS):
         return row * (0.1 if error > 0 else 0.2), ()
 
 
+class TapsForColumns(asp.LMS):
+    def init_for(self, setup):
+        return asp.FilterState(setup.weights() + jnp.zeros(setup.taps), ())
+
+
+class OnlyComplex(asp.LMS):
+    def init_for(self, setup):
+        if setup.dtype.kind != "c":
+            raise TypeError("No real data.")
+        return super().init_for(setup)
+
+
 @pytest.mark.parametrize(
     ("algorithm", "check", "message"),
     [
         (NoConjugate(), "complex128", r"not from complex.*a\.conj\(\)"),
-        (Uphill(0.05), "float64", "diverged on white noise.*sign"),
+        (Uphill(0.05), "float64", "diverged at step .* on white noise.*sign"),
         (APosteriori(), "causality", "must come before learning"),
         (LooksAhead(5), "causality", "later input"),
         (TrustsGaps(5), "missing", "block.errors"),
         (Unguarded(), "silence", "Guard each division"),
         (TextbookRLS(), "tone", "two directions"),
         (StartsFromZero(), "initial_weights", "setup.weights"),
+        (TapsForColumns(), "channels", "incompatible shapes"),
         (StaticStep(), "new_values", "step_size is a static number"),
         (NormOfWeights(), "transformations", "gradient is not finite"),
         (HiddenStep(), "transformations", "finite differences"),
@@ -96,6 +109,14 @@ class Branches(asp.LMS):
 def test_a_mistake_is_found(algorithm, check, message):
     with pytest.raises(AssertionError, match=f"fails 1 of 1 checks.\n{check} +FAILED: .*{message}"):
         asp.check_filter(algorithm, only=[check])
+
+
+def test_the_report_says_what_was_refused_and_what_learnt_nothing():
+    assert dict(asp.check_filter(OnlyComplex(), only=["float64", "missing"])) == {
+        "float64": "refused: No real data.",
+        "missing": "passed",
+    }
+    assert "learnt next to nothing" in asp.check_filter(asp.LMS(0), only=["float64"])["float64"]
 
 
 def test_it_leaves_the_callers_precision_and_skips_what_it_is_told_to():

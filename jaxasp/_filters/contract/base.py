@@ -100,7 +100,11 @@ class Filter(Pytree):
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         """The gain vector ``K`` for this row, and the new memory."""
-        raise NotImplementedError(f"{type(self).__name__} must define gain(state, row, error).")
+        has_blocks = type(self).update_block is not Filter.update_block
+        missing = (
+            "rows_per_block(), to use update_block" if has_blocks else "gain(state, row, error)"
+        )
+        raise NotImplementedError(f"{type(self).__name__} must define {missing}.")
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
         """Learn from a row whose desired value is present. Returns the state and the output.
@@ -169,6 +173,11 @@ def corrected(
     algorithm: Filter, state: FilterState, row: Array, desired: Array, origin: Array
 ) -> tuple[FilterState, Array]:
     """``origin + K (b − a·x)``, where ``origin`` is the weights, perhaps shrunk by a penalty."""
+    if row.size != state.weights.size:
+        raise ValueError(
+            f"{type(algorithm).__name__} has {state.weights.size} weights, but a row has "
+            f"{row.size} entries. To work out the output in another way, define update, not gain."
+        )
     output = apply(row, state.weights)
     error = desired - output
     gain, memory = guards.checked_gain(algorithm, state, row, error)

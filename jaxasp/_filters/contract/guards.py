@@ -83,6 +83,9 @@ def checked_update_block(algorithm: Any, state: Any, block: Any) -> tuple[Any, A
 
 
 def block_length(algorithm: Any) -> int | None:
+    if not callable(algorithm.rows_per_block):
+        name = type(algorithm).__name__
+        raise TypeError(f"{name}.rows_per_block must be a method that returns the number.")
     if (length := algorithm.rows_per_block()) is not None:
         try:
             check_size(f"{type(algorithm).__name__}.rows_per_block()", length)
@@ -117,9 +120,11 @@ def learn(algorithm: Any, method: str, state: Any, *data: Any) -> tuple[Any, Arr
     is_pair = isinstance(result, tuple | list) and len(result) == 2
     if not is_pair or not isinstance(result[0], type(state)) or jnp.shape(result[1]) != shape:
         output = f"a vector of {shape[0]} outputs" if shape else "the output, which is one number"
+        is_misshapen = is_pair and isinstance(result[0], type(state))
         raise TypeError(
             f"{name}.{method} must return a pair: an asp.FilterState(weights, memory), and "
             f"{output}."
+            + (f" Its output has shape {jnp.shape(result[1])}." if is_misshapen else "")
         )
     if jnp.shape(result[0].weights) != jnp.shape(state.weights):
         raise ValueError(

@@ -29,6 +29,16 @@ class Wrapper(Filter):
         check_instance("inner", self.inner, Filter, "asp.RLS()")
         super().__post_init__()
         name, inner = type(self).__name__, type(self.inner).__name__
+        if self._overrides("gain") and not self._overrides("update"):
+            raise TypeError(
+                f"{name}.gain would never run, since a wrapper's inner filter does the learning. "
+                "Define expand or update instead."
+            )
+        if self._overrides("init_memory") and not self._overrides("init_for"):
+            raise TypeError(
+                f"{name}.init_memory would never run, since a wrapper's state is its inner "
+                "filter's. Define init_for, and pair your memory with the inner one there."
+            )
         if self._overrides("expand") and needs_delay_line(self.inner):
             raise ValueError(
                 f"inner is {inner}, which needs a delay line. {name} rows are none, so choose a "

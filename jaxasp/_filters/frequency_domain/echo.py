@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide, energy
+from jaxasp._core.arrays import clip, divide, energy, larger
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.pytree import select, static
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
@@ -140,9 +140,9 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
         # A lag means nothing while no echo is being removed.
         locked = jnp.minimum(recent.steady, recent.agile) < _LOCKED * recent.microphone
         lag, most = jnp.where(locked, lag, 0), self.max_drift * self.block_size
-        drift = jnp.clip(drift + _DRIFT_LEARNT * lag, -most, most)
+        drift = clip(drift + _DRIFT_LEARNT * lag, -most, most)
         believed = drift**3 / (drift**2 + (_DRIFT_DOUBT * self.block_size) ** 2)
-        return drift, jnp.clip(believed + _DRIFT_NOW * lag, -most, most)
+        return drift, clip(believed + _DRIFT_NOW * lag, -most, most)
 
 
 def _latest_energies(heard: Heard, outputs: Array) -> Array:
@@ -156,9 +156,9 @@ def _mix(both: Array, recent: Energies) -> Array:
     The agile estimate fits a near voice a little, and would distort it. A slight lead is ignored.
     """
     lead = recent.steady - recent.agile + recent.apart
-    best = jnp.clip(divide(lead, 2 * recent.apart), 0, 1)
+    best = clip(divide(lead, 2 * recent.apart), 0, 1)
     removed = divide(best * (lead - best * recent.apart), recent.steady)
-    share = best * jnp.clip(removed / _TRUST - 1, 0, 1)
+    share = best * clip(removed / _TRUST - 1, 0, 1)
     return both[0] + share * (both[1] - both[0])
 
 
@@ -174,6 +174,5 @@ def _catch_up(paths: Path, recent: Energies, scale: Array) -> Path:
     steady, agile = paths.weights
     gap = jnp.where(recent.agile < _TAKE_OVER * recent.steady, agile - steady, 0)
     doubt = echo_path.spread(gap, paths.noise.shape[1] - 1, scale)
-    return paths._replace(
-        weights=paths.weights.at[0].add(gap * _CATCH_UP), variance=paths.variance.at[0].max(doubt)
-    )
+    variance = paths.variance.at[0].set(larger(paths.variance[0], doubt))
+    return paths._replace(weights=paths.weights.at[0].add(gap * _CATCH_UP), variance=variance)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasp._core.arrays import divide, energy, power
+from jaxasp._core.arrays import divide, energy, larger, power, smaller
 from jaxasp._core.equation import correct
 from jaxasp._filters.frequency_domain import overlap_save as fft
 
@@ -70,10 +70,10 @@ def loudness(level: Level, block: Heard) -> Level:
     )
     far *= len(far)  # undo the sharing of the prior between channels
     # A pause forgets next to nothing, or a near voice would come to look like a loud echo.
-    forget = jnp.minimum(_LEVEL_RATE, divide(far, jnp.maximum(level.weight, far)) ** 2)
+    forget = smaller(divide(far, larger(level.weight, far)) ** 2, _LEVEL_RATE)
     weight = jnp.hypot((1 - forget) * level.weight, far)
     share, near = divide(far, weight), divide(energy(block.desired), weight)
-    return Level(level.scale * jnp.maximum(1 - share**2, 0) + share * near, weight)
+    return Level(level.scale * larger(1 - share**2, 0) + share * near, weight)
 
 
 def collapsed(old_scale: Array, scale: Array) -> Array:
@@ -135,7 +135,7 @@ def advance(path: Path, spectra: Array, volatility: Array, slide: Array, scale: 
     size, shape = power(spectra) * _inverse(scale), _shape(spectra)
     variance = path.variance + volatility * (size + _FLOOR * shape)
     # In a long pause it would grow without bound, and the next word would undo the path.
-    variance = jnp.minimum(variance, _PRIOR * (size + shape))
+    variance = smaller(variance, _PRIOR * (size + shape))
     return Path(weights, variance, path.noise)
 
 

@@ -32,7 +32,7 @@ def test_the_suite(entry, check):
     takes = {"rows": entry.rows is not False, "channels": entry.channels}
     takes |= dict.fromkeys(["complex64", "complex128"], entry.complex)
     outcome = asp.check_filter(entry.algorithm, TAPS, only=[check])[check]
-    assert (outcome == "passed") == takes.get(check, True), outcome
+    assert outcome.startswith("passed") == takes.get(check, True), outcome
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])

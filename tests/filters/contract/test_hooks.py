@@ -216,6 +216,11 @@ def with_methods(base, **methods):
         ),
         (lambda: with_methods(asp.LMS, init_for=lambda _, s: s.weights())(), "must start with"),
         (lambda: with_methods(asp.Wrapper, rows_per_block=lambda _: 3)(Subband()), "do not divide"),
+        (lambda: with_methods(asp.Wrapper, gain=lambda *_: 0)(asp.LMS()), "gain would never run"),
+        (lambda: with_methods(asp.Wrapper, init_memory=lambda *_: 0)(asp.LMS()), "Define init_for"),
+        (lambda: with_methods(asp.Filter, update_block=lambda *_: 0)(), "define rows_per_block"),
+        (lambda: with_methods(Subband, rows_per_block=2)(), "must be a method"),
+        (lambda: with_methods(Kernel, update=asp.Filter.update)(), "60 weights, but a row has 2"),
         (lambda: type("Mine", (asp.LMS,), {}, cost="square"), "cost must be one of"),
     ],
 )
