@@ -1,7 +1,7 @@
 """Tests run in JAX's 64-bit mode, and doctests in its default mode, as a new user would."""
 
+import gc
 import os
-import re
 from pathlib import Path
 
 import jax
@@ -15,15 +15,18 @@ jax.config.update("jax_enable_x64", True)
 # On a JAX that is newer than those tested, the tests are how the fast forms come to be trusted.
 os.environ.setdefault("JAXASP_FAST_FORMS", "force")
 
-# These compile many programs and run each for a moment. All other tests, the doctests, the manual
-# and the experiments compile as a user's program does.
-_COMPILE_BOUND = re.compile(r"^(?!tests/execution/|tests/test_manual)")
+# Tracing makes many small objects, and Python's collector would go through them far too often.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)
 def _compile_quickly(request, monkeypatch):
-    """Skip the machine-code optimiser, and on JAX 0.10 use its older, quicker code generator."""
-    quick = bool(_COMPILE_BOUND.search(request.node.nodeid))
+    """Skip the machine-code optimiser, and on JAX 0.10 use its older, quicker code generator.
+
+    Most tests compile many programs and run each for a moment. Those marked ``optimised`` compile
+    as a user's program does.
+    """
+    quick = not request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", quick)
     if quick and jax.__version__.startswith("0.10."):
         default = compiler.get_compile_options

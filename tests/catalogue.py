@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import optax
+import pytest
 from scipy.signal import lfilter
 
 import jaxasp as asp
@@ -85,6 +86,12 @@ EXCEPTIONS = {
     "fd-kalman": {"units"},
     "echo": {"units"},
 }
+
+
+def each(names):
+    """The names as a test's parameters. The quick set has three filters, and any new one."""
+    later = RELEASED.keys() - {"nlms", "rls", "fdaf"}
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in later)) for name in names]
 
 
 def gaussian(rng, shape, dtype=np.float64):

@@ -16,6 +16,8 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SCRIPTS = [
     p for p in sorted((ROOT / "experiments").glob("*/*.py")) if "= options(" in p.read_text()
 ]
+PEERS = re.compile("adafilt|filterpy|numba|padasip|pyamg|statsmodels")
+OPTIMISED = {"README.md", "tutorial.md", "filters.md", "studies.md", "own-filter.md"}
 
 
 @pytest.fixture
@@ -29,9 +31,15 @@ def as_a_new_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda p: p.name
-)
+def with_marks(path):
+    """The quick set has the README's example. The pages of most use compile as a user's do."""
+    marks = [pytest.mark.slow] * (path.name != "README.md")
+    marks += [pytest.mark.peers] * bool(PEERS.search(path.read_text()) and path.suffix == ".py")
+    marks += [pytest.mark.optimised] * (path.name in OPTIMISED)
+    return pytest.param(path, marks=marks, id=path.name)
+
+
+@pytest.mark.parametrize("page", [with_marks(p) for p in PAGES if EXAMPLE.search(p.read_text())])
 def test_examples_run(page, as_a_new_user):
     namespace = {"__name__": "__main__"}
     for example in EXAMPLE.findall(page.read_text()):
@@ -48,7 +56,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
+@pytest.mark.parametrize("script", [with_marks(script) for script in SCRIPTS])
 def test_experiments_run(script, as_a_new_user, monkeypatch, capsys):
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [str(script), "--quick"])

@@ -44,9 +44,7 @@ def frequency_response(result: Identified, *, ax: Any = None) -> Any:
     """
     responses, ax = _responses(result), axes_or_new(ax)
     if not _by_lag(result):
-        ax.text(
-            0.5, 0.5, "The weights are no impulse response", ha="center", transform=ax.transAxes
-        )
+        ax.text(0.5, 0.5, "These weights have no response", ha="center", transform=ax.transAxes)
     for label, weights in responses if _by_lag(result) else ():
         points = max(1024, 2 * len(weights))
         frequencies = np.fft.fftshift(np.fft.fftfreq(points, 1 / (result.rate or 1)))

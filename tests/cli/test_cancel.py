@@ -31,6 +31,7 @@ def heard(name="out.wav"):
     return soundfile.read(name)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 5000, -700])
 def test_finds_the_delay_and_leaves_the_rest_in_place(command, rng, delay):
     voice = rng.normal(0, 0.005, STEPS)  # white, so a slip of one sample would leave 1.4 times it
@@ -85,6 +86,7 @@ def test_a_fixed_echo_that_fills_the_taps_is_not_moved(command, rng):
     assert heard()[-100_000:].std() < 2.2e-3
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_length(command, rng):
     peaks = []
     for steps in 20_000, 100_000, 1_000_000:  # the first run compiles

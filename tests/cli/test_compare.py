@@ -12,6 +12,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_with_no_arguments_rls_converges_first_and_lms_last(tmp_path, capsys):
     assert main(["compare"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:]]
@@ -33,6 +34,7 @@ def test_options_reach_the_study(tmp_path):
     assert study["NLMS"].settings["step_size"].tolist() == [0.1, 1]
 
 
+@pytest.mark.slow
 def test_an_echo_path_with_speech(data):
     files = [
         "--plant",

@@ -148,6 +148,7 @@ def arm(command, data):
     return identify, np.array(asp.delay_rows(np.transpose(u), 4)), d
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "-a qr-rls", REDUCED_RANK, "--forgetting 1"])
 @pytest.mark.parametrize("units", [(1e4, 1), (1e-6, 1e6)])
 def test_least_squares_on_real_inputs_in_any_units(arm, options, units):
@@ -156,6 +157,7 @@ def test_least_squares_on_real_inputs_in_any_units(arm, options, units):
     assert_allclose(weights.ravel(), np.linalg.lstsq(rows, d)[0], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spec",
     ["nlms:step_size=0.2", "lms", "ap", "kalman", "dct-lms", "fdaf", "volterra"],
@@ -180,6 +182,7 @@ def test_a_given_regularization_is_ridge_regression_in_the_units_of_the_file(arm
     assert "differ in level" in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "-a qr-rls", REDUCED_RANK])
 @pytest.mark.parametrize("name", ["Norris", "Pontius", "Longley"])
 def test_the_certified_values_of_nist(command, data, name, options):

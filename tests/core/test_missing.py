@@ -49,6 +49,7 @@ every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+@pytest.mark.slow
 @every_form
 def test_estimators_skip_gaps(form):
     assert_array_equal(as_floats(y=form(TABLE))[0], TABLE)

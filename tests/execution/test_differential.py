@@ -15,6 +15,7 @@ import jax
 import pytest
 from catalogue import FILTERS
 
+pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
 SEEDS = [str(seed) for seed in range(int(os.environ.get("JAXASP_TEST_SEEDS", 24)))]
 QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

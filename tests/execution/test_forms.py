@@ -33,6 +33,7 @@ def assert_same(function, expected):
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-9, 1e-12), function(), expected)
 
 
+@pytest.mark.slow
 def test_the_switch_turns_every_fast_form_off_and_changes_no_result():
     forms, fast = asp.explain(everything), everything()
     assert forms.fast and str(forms).splitlines() == [
@@ -143,6 +144,7 @@ def test_a_widening_product_does_not_overflow_in_a_study():
     assert_allclose(study["Quantised"].mse, study["LMS"].mse, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_print_in_a_gain_comes_once_a_step_and_in_order(capfd):
     class Talkative(asp.LMS):
         def gain(self, state, row, error):
@@ -162,6 +164,7 @@ class Drawn(asp.Problem):
         return asp.Trial(*jax.random.normal(key, (2, steps)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("passed_on", [True, False])
 def test_a_study_draws_what_replay_draws_under_the_callers_generator(monkeypatch, passed_on):
     usual = asp.monte_carlo(asp.LMS(0), Drawn(), 1, 9)["LMS"].mse
@@ -173,6 +176,7 @@ def test_a_study_draws_what_replay_draws_under_the_callers_generator(monkeypatch
     assert not np.allclose(mse, usual)
 
 
+@pytest.mark.slow
 def test_the_callers_settings_reach_a_gain():
     seen = set()
 
@@ -192,6 +196,7 @@ def test_the_callers_settings_reach_a_gain():
     assert seen == {(None, True)}
 
 
+@pytest.mark.slow
 def test_debug_nans_finds_a_nan_in_a_study_and_no_false_one():
     class Normalised(asp.Filter):
         offset: float = 0.0

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from catalogue import RELEASED
+from catalogue import RELEASED, each
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
@@ -11,7 +11,7 @@ import jaxasp as asp
 STATES = Path(__file__).parents[1] / "fixtures" / "states-v1"
 
 
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize("name", each(RELEASED))
 def test_a_stored_state_continues(name):
     algorithm = RELEASED[name].algorithm
     data = asp.replay(asp.SystemIdentification(taps=4), 0, steps=256)

@@ -17,6 +17,7 @@ def respond(rng, plant, u, dtype="float32", scale=1.0):
     return (scale * u).astype(dtype), (scale * d).astype(dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [
@@ -40,6 +41,7 @@ def test_recovers_from_unexcited_input_at_any_scale(rng, algorithm, level):
             assert_allclose(fit.weights, plant, atol=2e-3, err_msg=str((lead, scale)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 32768])
 def test_lattice_survives_a_long_tone_in_float32(rng, scale):
     plant = rng.normal(size=16) / 4
@@ -50,6 +52,7 @@ def test_lattice_survives_a_long_tone_in_float32(rng, scale):
     assert_allclose(fit.weights, plant, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_lattice_does_not_drift_on_coloured_float32_input(rng):
     plant = rng.normal(size=128) / 11
     u, d = respond(rng, plant, lfilter([0.3], [1, -0.95], rng.normal(size=200_000)))

@@ -22,6 +22,7 @@ def correlations(A, b):
     return A.conj().T @ A / len(b), A.conj().T @ b / len(b)
 
 
+@pytest.mark.slow
 def test_steepest_descent_follows_the_gradient_which_vanishes_at_wiener(system, rng):
     A, b = system
     R, p = correlations(A, b)
@@ -91,6 +92,7 @@ def test_eq_59_is_the_minimum_norm_solution_at_every_step(system):
     assert_allclose(history, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_reduced_rank_wiener_by_rank_and_by_threshold(system):
     A, b = system
     U, s, Vh = np.linalg.svd(A, full_matrices=False)

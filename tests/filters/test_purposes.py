@@ -1,6 +1,7 @@
 """Each family beats the plain filter at its own job, by more than chance allows."""
 
 import numpy as np
+import pytest
 
 import jaxasp as asp
 
@@ -12,6 +13,7 @@ def assert_ahead(special, plain, problem, steps, decibels):
     assert worst * 10 ** (decibels / 10) < theirs.msd[-1] - 3 * theirs.msd_stderr[-1]
 
 
+@pytest.mark.slow
 def test_ipnlms_finds_an_echo_inside_a_long_delay(data):
     plant = np.pad(np.loadtxt(data / "g168" / "d2.txt") * 1.39e-5, (200, 248))
     assert_ahead(asp.IPNLMS(0.5), asp.NLMS(0.5), asp.SystemIdentification(plant=plant), 1000, 10)
@@ -22,5 +24,6 @@ def test_mcc_ignores_impulses():
     assert_ahead(asp.MCC(0.02, 0.5), asp.LMS(0.02), problem, 1500, 20)
 
 
+@pytest.mark.slow
 def test_dct_lms_is_not_slowed_by_colour():
     assert_ahead(asp.DCTLMS(0.3), asp.NLMS(0.3), asp.SystemIdentification(32, ar=0.95), 1000, 10)

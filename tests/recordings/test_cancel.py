@@ -23,6 +23,7 @@ def echo(delay):
     return np.pad(np.round(FAR / 2), abs(delay))[abs(delay) - delay :][:STEPS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [5000, -700])
 def test_a_known_delay_is_found_in_integer_pcm_and_the_voice_stays(delay, capsys):
     near = echo(delay) + VOICE

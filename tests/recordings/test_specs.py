@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from catalogue import FILTERS, recording
+from catalogue import FILTERS, each, recording
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
@@ -29,7 +29,7 @@ def test_every_filter_has_a_name():
     assert named | needs_code == {type(entry.algorithm) for entry in FILTERS.values()}
 
 
-@pytest.mark.parametrize("name", [name for name in specs.names() if name != "cma"])
+@pytest.mark.parametrize("name", each(name for name in specs.names() if name != "cma"))
 def test_identifies_a_plant_at_any_scale(name):
     seeds = 1 if specs.cost_class(name) == "cubic" else 4
     for seed in range(seeds):

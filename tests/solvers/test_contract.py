@@ -47,6 +47,7 @@ def batch(name):
     return jax.tree.map(np.asarray, jax.jit(jax.vmap(solve))(*SCALES.astype("float32").T))
 
 
+@pytest.mark.slow
 @every_method
 def test_converged_means_a_small_true_residual(name):
     sol = jax.tree.map(lambda field: field[0], batch(name))
@@ -76,6 +77,7 @@ def test_zero_and_non_finite_systems_have_their_own_status(name):
     assert (sol.converged[5], sol.status[5]) == (False, SolverStatus.NON_FINITE)
 
 
+@pytest.mark.slow
 @every_method
 def test_dtype_follows_the_data(name):
     for dtype in ("float32", "float64", "complex128"):
@@ -102,6 +104,7 @@ def test_a_new_value_does_not_trace_again(monkeypatch):
         assert asp.solve(asp.SOR(value), value * A, B, rtol=rtol, max_steps=2).steps == 2
 
 
+@pytest.mark.slow
 def test_a_large_batch_is_tiled_without_changing_any_system(rng):
     count, size = 101, 48  # four tiles, the last one short
     factors = rng.standard_normal((count, size, size))

@@ -72,6 +72,7 @@ def solved(name, dtype):
     return jax.tree.map(np.asarray, jax.jit(jax.vmap(solve))(*systems(dtype)[:3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dtype"), CASES)
 def test_converged_means_right_in_any_units(name, dtype):
     sol, kinds, (*_, x, columns) = solved(name, dtype), np.repeat(KINDS, DRAWS), systems(dtype)
@@ -95,6 +96,7 @@ def test_the_reported_residual_is_true_and_near_the_best(name, dtype):
             assert true <= 20 * max(np.nanmin(norms) / norms[0], rtol[k])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["banded", "sparse", "function"])
 def test_no_form_of_matrix_claims_what_complex64_cannot_show(form, rng):
     A = (asp.gallery.diffusion(rng.uniform(1, 2, 6)) * (1 + 0.5j)).astype("complex64")
@@ -134,6 +136,7 @@ def test_a_line_through_years_in_float32(rng):
     assert not asp.solve(asp.Landweber(), A, line).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_regressions_are_as_good_as_scipys_and_stay_shortest(dtype, rng):
     A = rng.standard_normal((40, 30, 6))
@@ -149,6 +152,7 @@ def test_regressions_are_as_good_as_scipys_and_stay_shortest(dtype, rng):
     assert (ours <= np.maximum(theirs, 20 * DEFAULT_RTOL[dtype])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "degree"), [("Pontius", 2), ("Longley", 1), ("Wampler1", 5)])
 def test_lsqr_on_certified_regressions(name, degree, data):
     path = data / "nist" / f"{name}.dat"

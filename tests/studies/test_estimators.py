@@ -5,12 +5,14 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from statespace.oracles import STEPS, dense_filter, normal, random_model
 
 import jaxasp as asp
 
 
+@pytest.mark.slow
 def test_kalman_filter_is_consistent_on_simulated_data(rng):
     model, u = random_model(rng, 2, varying=True), normal(rng, STEPS, 2)
     study = asp.compare_estimators(
@@ -25,6 +27,7 @@ def test_kalman_filter_is_consistent_on_simulated_data(rng):
     assert scores.diverged == 0
 
 
+@pytest.mark.slow
 def test_trials_are_reproducible_and_failures_are_counted():
     model = asp.SampledModel(
         jax.random.normal, lambda key, x: x, lambda y, x: 0.0, sample_observation=lambda key, x: x

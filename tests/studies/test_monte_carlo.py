@@ -41,6 +41,7 @@ def by_hand(algorithm, problem, trials, steps, seed):
     return {name: np.array(values) for name, values in records.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "problem"),
     [
@@ -87,6 +88,7 @@ def test_a_grid_compiles_nothing_more_than_one_of_its_points(caplog):
     assert "NLMS step_size=1 regularization=0.5" in study.summary()
 
 
+@pytest.mark.slow
 def test_mean_lms_follows_steepest_descent_and_the_summary_matches_closed_forms():
     plant, step = np.array([1, 0.5, -0.5, 0.2]), 0.02
     problem = asp.SystemIdentification(plant=plant, regressors="independent")
@@ -114,6 +116,7 @@ def test_divergence_is_counted_and_stays_in_its_own_curve():
     assert not np.isnan(curves.mse).any() and "nan" not in study.summary()
 
 
+@pytest.mark.slow
 def test_a_million_float32_trials_average_accurately():
     problem = asp.SystemIdentification(plant=[0.1], snr_db=np.inf, dtype="float32")
     curves = asp.monte_carlo(asp.LMS(0), problem, 1_000_000, 1, record=["msd"])["LMS"]

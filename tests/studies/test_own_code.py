@@ -75,6 +75,7 @@ def test_fixed_data_is_allowed_with_a_warning_for_several_trials():
         asp.monte_carlo(asp.LMS(), tone, 1, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", [asp.SystemIdentification, asp.ChannelEqualization])
 def test_a_draw_that_extends_a_built_in_one_is_used(base):
     class Gappy(base):
@@ -224,6 +225,7 @@ def test_a_checkpoint_is_refused_after_an_edit_and_kept(script, tmp_path):
     assert asp.monte_carlo(first.Mine(), first.Scene(), 16, 10, checkpoint=path).trials == 16
 
 
+@pytest.mark.slow
 def test_a_study_follows_a_global_that_has_changed(script):
     own = script()
     assert asp.monte_carlo(own.Mine(), own.Scene(), 8, 10)["Mine"].mse[-1] > 0

@@ -29,6 +29,7 @@ def study(request):
     return asp.monte_carlo(SLOW, problem, trials=256, steps=STEPS, every=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SLOW)
 def test_steady_state(study, name):
     steady, late = asp.theory.steady_state(SLOW[name], study._problem), study[name].step >= SETTLED
@@ -37,6 +38,7 @@ def test_steady_state(study, name):
     assert db(study[name].msd[late].mean() / steady.msd) < 0.5
 
 
+@pytest.mark.slow
 def test_learning_curves(study):
     """A slow mode is one number in each trial, so its curve needs more trials than a level does."""
     filters = {name: SLOW[name] for name in ("LMS", "NLMS")}

@@ -35,6 +35,7 @@ def normal_equations(problem):
     return {"R": R, "p": R @ PLANT[: problem.taps]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_curves_lie_within_the_standard_errors(name):
     problem = independent(**PROBLEMS[name])

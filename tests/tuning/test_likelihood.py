@@ -20,6 +20,7 @@ def test_nile_in_float32_from_any_start(q, r, nile):
     assert_allclose(fit.log_likelihood, -641.5856, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_with_no_state_is_a_regression(rng):
     """Several series with gaps: the estimates are least squares and its residuals' covariance."""
     x = rng.normal(size=(3, 40, 1))
@@ -101,6 +102,7 @@ def regression(p):
     return asp.LinearGaussian(0, 0, 0, jnp.exp(p[0]), 0, 0, feedthrough=p[None, 1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_converged_only_at_the_maximum_whatever_the_units_of_the_parameters(seed):
     rng = np.random.default_rng(seed)

@@ -20,6 +20,7 @@ def _default_precision():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1e-7, 0.1, 0.35, 1000])
 def test_finds_the_optimal_step_from_any_start(start):
     tuned = asp.tune(asp.LMS(start), DRIFTING, **SIZES)
@@ -30,6 +31,7 @@ def test_finds_the_optimal_step_from_any_start(start):
     assert np.isinf(tuned.initial_mse) == (start == 1000)
 
 
+@pytest.mark.slow
 def test_the_score_is_that_of_a_study_on_other_trials():
     tuned = asp.tune(asp.LMS(0.1), DRIFTING, **SIZES, seed=3, burn_in=0.2)
     both = asp.LMS([0.1, tuned.algorithm.step_size])
@@ -37,6 +39,7 @@ def test_the_score_is_that_of_a_study_on_other_trials():
     assert_allclose([tuned.initial_mse, tuned.mse], study["LMS"].mse[:, 500:].mean(1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_stays_in_a_given_range_and_within_its_iterations():
     tuned = asp.tune(asp.LMS(0.5), DRIFTING, **SIZES, settings={"step_size": (0.1, 0.2)})
     assert 0.1 < tuned.algorithm.step_size < 0.101
@@ -46,6 +49,7 @@ def test_stays_in_a_given_range_and_within_its_iterations():
         asp.tune(asp.LMS(20), DRIFTING, **SIZES, settings={"step_size": (10, 30)})
 
 
+@pytest.mark.slow
 def test_finds_the_optimal_forgetting_on_rows_from_the_edge():
     problem = DRIFTING.replace(regressors="independent")
     tuned = asp.tune(asp.RLS(), problem, 32, 500, settings="forgetting").algorithm

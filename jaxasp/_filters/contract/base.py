@@ -101,9 +101,7 @@ class Filter(Pytree):
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
         """The gain vector ``K`` for this row, and the new memory."""
         has_blocks = type(self).update_block is not Filter.update_block
-        missing = (
-            "rows_per_block(), to use update_block" if has_blocks else "gain(state, row, error)"
-        )
+        missing = "rows_per_block(), for its blocks" if has_blocks else "gain(state, row, error)"
         raise NotImplementedError(f"{type(self).__name__} must define {missing}.")
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:

@@ -121,10 +121,10 @@ def learn(algorithm: Any, method: str, state: Any, *data: Any) -> tuple[Any, Arr
     if not is_pair or not isinstance(result[0], type(state)) or jnp.shape(result[1]) != shape:
         output = f"a vector of {shape[0]} outputs" if shape else "the output, which is one number"
         is_misshapen = is_pair and isinstance(result[0], type(state))
+        found = f" Its output has shape {jnp.shape(result[1])}." if is_misshapen else ""
         raise TypeError(
             f"{name}.{method} must return a pair: an asp.FilterState(weights, memory), and "
-            f"{output}."
-            + (f" Its output has shape {jnp.shape(result[1])}." if is_misshapen else "")
+            f"{output}.{found}"
         )
     if jnp.shape(result[0].weights) != jnp.shape(state.weights):
         raise ValueError(

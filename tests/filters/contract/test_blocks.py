@@ -13,6 +13,7 @@ TAPS, STEPS = 4, 1503  # as in the contract suite, to share its compilations
 BOTH = asp.Combination(asp.FDKalman(4), asp.Combination(asp.BlockLMS(6), asp.NLMS()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [asp.FDAF(2), asp.DCTLMS(), BOTH])
 def test_several_channels_in_uneven_chunks_with_gaps(rng, algorithm):
     u, plants = rng.normal(size=(3002, 2)), rng.normal(size=(3, 2)) / 2

@@ -6,7 +6,7 @@ Shapes are the suite's, so that compilations are shared.
 import jax
 import numpy as np
 import pytest
-from catalogue import FILTERS, recording
+from catalogue import FILTERS, each, recording
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
@@ -16,7 +16,7 @@ from jaxasp._testing.suite import CHECKS
 TAPS = 4
 
 
-@pytest.fixture(params=FILTERS)
+@pytest.fixture(params=each(FILTERS))
 def entry(request):
     return FILTERS[request.param]
 
@@ -48,7 +48,7 @@ def test_finds_the_plant(entry, rng, dtype):
         assert_allclose(fit.weights[:TAPS], plant, atol=0.03)
 
 
-@pytest.mark.parametrize("name", [name for name in FILTERS if FILTERS[name].holds_still])
+@pytest.mark.parametrize("name", each(name for name in FILTERS if FILTERS[name].holds_still))
 def test_a_missing_sample_leaves_the_weights(name, rng):
     u, d, _ = recording(rng, STEPS, TAPS, noise=0.1)
     d[3::7] = np.nan

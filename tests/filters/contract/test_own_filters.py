@@ -75,6 +75,7 @@ def by_hand(algorithm, rows, desired):
     return np.array(errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [

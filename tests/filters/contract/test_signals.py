@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from catalogue import EXCEPTIONS, FILTERS, gaussian
+from catalogue import EXCEPTIONS, FILTERS, each, gaussian
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
@@ -35,7 +35,7 @@ def stream(name, u, d, **settings):
     return np.concatenate(errors), np.array(weights)
 
 
-@pytest.mark.parametrize("name", EXCEPTIONS)
+@pytest.mark.parametrize("name", each(EXCEPTIONS))
 @pytest.mark.parametrize("frequency", [0.1728, np.pi / 4, 1.05, 3.1])
 def test_a_tone(rng, name, frequency):
     u = np.sin(frequency * TIME) + 1e-3 * rng.normal(size=len(TIME))
@@ -43,7 +43,7 @@ def test_a_tone(rng, name, frequency):
     assert rms(error[-STEPS:]) < 0.05 and abs(error[STEPS:]).max() < 0.2
 
 
-@pytest.mark.parametrize("name", EXCEPTIONS)
+@pytest.mark.parametrize("name", each(EXCEPTIONS))
 def test_an_offset(rng, name):
     u = 3 + rng.normal(size=len(TIME))
     error, weights = stream(name, u, respond(rng, u))
@@ -51,14 +51,14 @@ def test_an_offset(rng, name):
     assert_allclose(weights[-1], PLANT, atol=0.02)
 
 
-@pytest.mark.parametrize("name", EXCEPTIONS)
+@pytest.mark.parametrize("name", each(EXCEPTIONS))
 @pytest.mark.parametrize("muted", ["input", "desired"])
 def test_a_mute_at_the_start(rng, name, muted):
     u = rng.normal(size=len(TIME)) * (LATE | (muted == "desired"))
     assert_allclose(stream(name, u, respond(rng, u) * LATE)[1][-1], PLANT, atol=0.02)
 
 
-@pytest.mark.parametrize("name", EXCEPTIONS)
+@pytest.mark.parametrize("name", each(EXCEPTIONS))
 @pytest.mark.parametrize("pause", ["mute", "missing"])
 def test_a_long_pause_leaves_the_weights(rng, name, pause):
     u = rng.normal(size=len(TIME)) * ~(MIDDLE & (pause == "mute"))
@@ -72,7 +72,7 @@ def test_a_long_pause_leaves_the_weights(rng, name, pause):
     assert abs(error[7 * STEPS :]).max() < 0.1
 
 
-@pytest.mark.parametrize("name", EXCEPTIONS)
+@pytest.mark.parametrize("name", each(EXCEPTIONS))
 @pytest.mark.parametrize("levels", [(0.03, 30), (30, 0.03), (1, 1e3), (1e3, 1)])
 def test_a_change_of_level_by_60_db(rng, name, levels):
     """All stay stable. Those that claim to be free of the level also follow a new plant."""
@@ -83,7 +83,7 @@ def test_a_change_of_level_by_60_db(rng, name, levels):
     assert_allclose(weights[-1], np.ravel(sign)[-1] * PLANT, atol=0.03)
 
 
-@pytest.mark.parametrize("name", [name for name in EXCEPTIONS if FILTERS[name].channels])
+@pytest.mark.parametrize("name", each(name for name in EXCEPTIONS if FILTERS[name].channels))
 def test_channels_in_different_units(rng, name):
     """All stay stable. Those that claim to be free of units also learn the faint channel."""
     u = rng.normal(size=(STEPS, 2))
@@ -104,6 +104,7 @@ def test_the_manual_states_the_same_exceptions():
     assert stated == {type(FILTERS[name].algorithm).__name__: x for name, x in EXCEPTIONS.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "taps", "dtype"),
     [
@@ -143,6 +144,7 @@ def test_fd_kalman_forgets_nothing_while_samples_are_missing(rng):
     assert_allclose(after.weights[0], 1, atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [asp.QRRLS(), asp.RLS(), asp.LatticeRLS(), asp.SteepestDescent(), asp.Kalman(0)],

@@ -17,6 +17,7 @@ NESTED = asp.Combination(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_state_continues(version, tmp_path):
     asp.save(tmp_path / "copy.npz", asp.load(FIXTURES / f"least-squares-state-v{version}.npz"))

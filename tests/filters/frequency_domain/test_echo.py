@@ -35,6 +35,7 @@ def scene(rng):
     return scenes.record(rng, scenes.babble(rng, 10), scenes.random_room(rng))
 
 
+@pytest.mark.slow
 def test_beats_speex_on_speech(data, rng):
     voices, room = scenes.utterances(data / "audio"), scenes.seminar_room(data / "audio")[:4096]
     speech, other = np.concatenate(voices), scenes.random_room(rng)
@@ -46,6 +47,7 @@ def test_beats_speex_on_speech(data, rng):
     assert lead(scenes.record(rng, one_voice, room, speaker=voices[2])) > 0
 
 
+@pytest.mark.slow
 def test_a_second_speaker_is_left_intact(rng):
     far, room = scenes.babble(rng, 10), scenes.random_room(rng)
     scene = scenes.record(rng, far, room, speaker=scenes.babble(rng, 5))
@@ -53,12 +55,14 @@ def test_a_second_speaker_is_left_intact(rng):
     assert scene.reduction(output) > 25 and abs(scene.speaker_gain(output)) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("far", "near"), [(1e-7, 1e-7), (1e9, 1e9), (1e4, 1e-4)])
 def test_levels_do_not_matter(scene, far, near):
     scaled = cancel(far * scene.reference, near * scene.microphone) / near
     assert_allclose(scene.reduction(scaled), scene.reduction(cancel(*scene[:2])), atol=0.1)
 
 
+@pytest.mark.slow
 def test_following_clock_drift_pays(rng):
     far = signal.resample_poly(scenes.babble(rng, 5), 2, 1)
     scene = scenes.record(rng, far, scenes.random_room(rng))
@@ -67,6 +71,7 @@ def test_following_clock_drift_pays(rng):
     assert scene.reduction(cancel(*scene[:2])) > scene.reduction(fixed) + 6
 
 
+@pytest.mark.slow
 def test_recovers_when_the_near_speaker_talks_first(rng):
     far = np.concatenate([1e-4 * rng.normal(size=48_000), scenes.babble(rng, 7)])
     scene = scenes.record(rng, far, scenes.random_room(rng))

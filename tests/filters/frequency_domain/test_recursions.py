@@ -55,6 +55,7 @@ def frequency_kalman(X, W, E, m):
     return K, 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("taps", "part"), [(11, np.asarray), (8, np.real), (3, np.real)])
 @pytest.mark.parametrize(
     ("algorithm", "step"),

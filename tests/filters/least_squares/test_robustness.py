@@ -20,6 +20,7 @@ def rms(x):
     return np.sqrt(np.mean(np.square(np.asarray(x, float))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("level", [0, 1], ids=["silence", "constant"])
 @pytest.mark.parametrize("lead", [0, 20])
@@ -36,6 +37,7 @@ def test_recovers_from_unexcited_input_at_any_scale(rng, algorithm, lead, level,
         assert_allclose(fit.weights, plant, atol=2e-3, err_msg=str(scale))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LEAST_SQUARES)
 @pytest.mark.parametrize("scale", [1e-6, 1, 32768])
 def test_a_long_tone_in_float32(rng, kind, scale):
@@ -56,6 +58,7 @@ def test_still_tracks_during_a_tone(rng, kind):
     assert rms(asp.adapt(kind(0.99), u, d, taps=4).error[-200:]) < 1e-3
 
 
+@pytest.mark.slow
 def test_no_drift_over_two_million_float32_samples(rng):
     u, d, plant = recording(rng, 2_000_000, 8, "float32")
     rls = asp.RLS(0.999)

@@ -47,6 +47,7 @@ def regression(rng, dtype="float64", first="plain"):
     return A, (A @ TRUTH + 0.1 * gaussian(rng, ROWS, dtype)).astype(dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_columns_in_any_units(rng, name, dtype):
@@ -58,6 +59,7 @@ def test_columns_in_any_units(rng, name, dtype):
             assert_allclose(found, np.linalg.lstsq(A, b)[0], atol=tolerance, err_msg=first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_trend_over_the_years(name):
     years = np.arange(2000.0, 2025)
@@ -86,6 +88,7 @@ def test_rls_forgets_as_the_textbook_does_in_any_units(rng, regularization):
         assert_allclose(fit.weights * units, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_rls_drops_its_ridge_across_chunks_gaps_batches_and_gradients(rng):
     (A, b), start = regression(rng), np.array([3.0, -5, 1, 0])
     b[5::3] = np.nan
@@ -134,6 +137,7 @@ def test_few_rows_empty_columns_and_no_rows():
     assert_allclose(asp.least_squares(A[:0], np.float32([])), np.zeros(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [asp.least_squares, normal_equations])
 def test_gradients_on_a_singular_system(rng, solve):
     left, right, b = (gaussian(rng, shape, complex) for shape in [(6, 2), (2, 3), 6])

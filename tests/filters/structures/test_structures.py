@@ -10,6 +10,7 @@ from scipy.special import expit
 import jaxasp as asp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [

@@ -15,6 +15,7 @@ def neumann(side):
     return scipy.sparse.csr_array(A - scipy.sparse.diags_array(A.sum(axis=1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "side", "dtype"),
     [
@@ -37,6 +38,7 @@ def test_with_no_exact_solution_the_residual_is_the_least(method, side, dtype, r
         assert norm(x) < 1e4 * norm(b)
 
 
+@pytest.mark.slow
 def test_a_diverging_iteration_returns_its_best_unless_steps_are_fixed():
     A, b = np.diag([1.0, 4]), np.array([1, 1e-6])  # the errors are multiplied by 1/4 and by −2
     k = np.arange(60)

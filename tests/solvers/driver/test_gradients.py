@@ -16,6 +16,7 @@ def slope(function, step=1e-6):
     return (function(step) - function(-step)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "shape"),
     [
@@ -43,6 +44,7 @@ def test_implicit_gradients_are_those_of_the_exact_solution(method, shape, rng):
     assert found == pytest.approx(slope(exact), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_reaches_what_a_function_closes_over():
     d = np.arange(1.0, 5)
 
@@ -53,6 +55,7 @@ def test_a_second_derivative_reaches_what_a_function_closes_over():
     assert jax.jit(jax.jacfwd(jax.grad(total)))(0.5) == pytest.approx(np.sum(2 / (d + 0.5) ** 3))
 
 
+@pytest.mark.slow
 def test_gradients_of_a_batch_reach_sparse_entries(rng):
     A = scipy.sparse.coo_array(asp.gallery.convection_diffusion(6, [2]))
     indices, b = np.stack(A.coords, axis=1)[::-1], rng.standard_normal((2, 6))
@@ -75,6 +78,7 @@ def test_a_derivative_that_does_not_exist_is_nan():
     assert np.isnan(derivative).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

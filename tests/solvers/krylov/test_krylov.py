@@ -23,6 +23,7 @@ def scipy_steps(solver, A, b, **options):
     return len(calls)
 
 
+@pytest.mark.slow
 def test_cg_on_494_bus(data):
     A = read(data, "494_bus")
     b = A @ np.ones(494)
@@ -63,6 +64,7 @@ def test_gmres_on_jpwh_991(data):
     assert int(sol.steps) == pytest.approx(theirs, rel=0.15)
 
 
+@pytest.mark.slow
 def test_lsqr_on_well1033(data):
     A, b = read(data, "well1033"), read(data, "well1033_rhs1")
     sol = asp.solve(asp.LSQR(), A, b, rtol=1e-12)
@@ -131,6 +133,7 @@ def test_a_singular_system_breaks_down_at_the_least_residual(method):
     np.testing.assert_allclose(np.asarray(sol.x)[:2], [1, -0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [asp.CG(), asp.MINRES(), asp.GMRES(), asp.LSQR()])
 def test_steps_after_an_exact_answer_change_nothing(method):
     sol = asp.solve(method, 2 * np.eye(2), [2, 2j], steps=6)

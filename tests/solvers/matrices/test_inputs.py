@@ -29,6 +29,7 @@ def check(A_given, b=B):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_matrix(form):
     check(FORMS[form](A))

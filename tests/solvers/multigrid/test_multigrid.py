@@ -14,6 +14,7 @@ def cycles(method, A):
     return int(sol.steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "smoother"),
     [((66, 53), "red-black"), ((10, 9, 3), "red-black"), (300, "jacobi"), ((12, 11), "kaczmarz")],
@@ -39,6 +40,7 @@ def textbook_cycle(A, kind, relaxation):
     return (identity - error) @ np.linalg.inv(A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cycle", ["W", "full"])
 def test_one_cycle_is_the_textbook_one(cycle, rng):
     A, b = asp.gallery.poisson(131), rng.standard_normal(131)
@@ -47,6 +49,7 @@ def test_one_cycle_is_the_textbook_one(cycle, rng):
     np.testing.assert_allclose(asp.solve(method, A, b, steps=1).x, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_variable_coefficients(rng):
     shape = (24, 20)
     i, j = np.indices(shape)
@@ -56,6 +59,7 @@ def test_variable_coefficients(rng):
     assert cycles(asp.Multigrid(shape), jumps) <= 12
 
 
+@pytest.mark.slow
 def test_rows_and_columns_in_other_units_take_few_cycles(rng):
     def diagonal(values):
         return scipy.sparse.diags_array(np.ravel(values), dtype=float)

@@ -43,6 +43,7 @@ def test_sweeps_match_pyamg(method, sweep, uneven):
     np.testing.assert_allclose(ours, x, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_textbook_rates_on_poisson():
     A, angle = asp.gallery.poisson((9, 9)), np.pi / 10
     best = 2 / (1 + np.sin(angle))

@@ -44,6 +44,7 @@ def assert_close(found, wanted, states, dtype):
     assert np.abs(errors / deviations[:, None] / deviations[:, :, None]).max() < tolerance
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("kind", KINDS)
 def test_smoother_and_filter_in_any_units(rng, kind, dtype):

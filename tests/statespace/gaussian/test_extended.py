@@ -19,6 +19,7 @@ from statespace.oracles import (
 import jaxasp as asp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "dtype"), [(1, np.float32), (2, np.complex128)])
 def test_linear_model_gives_the_kalman_answer(rng, order, dtype):
     model, y = random_model(rng, 2, dtype=dtype), with_gaps(rng, dtype=dtype)
@@ -71,6 +72,7 @@ def test_second_order_has_the_exact_moments_of_a_quadratic():
     assert_allclose(future.cov[1], wanted[1])
 
 
+@pytest.mark.slow
 def test_second_order_gradient_reaches_bound_numbers(rng):
     y = with_gaps(rng, 1)
 

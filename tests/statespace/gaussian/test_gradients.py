@@ -14,6 +14,7 @@ def summary(post):
     return (post.log_likelihood + (post.mean**2).sum() + (post.cov**2).sum()).real
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "ranks"), [(float, (2, 1, 0)), (complex, (1, 0))])
 def test_smoother_in_every_field(rng, dtype, ranks):
     y = with_gaps(rng, dtype=dtype)
@@ -44,6 +45,7 @@ def test_plain_and_mixed_derivatives_at_zero_variance():
     assert_allclose(jax.jit(jax.jacfwd(along_q))(0.0), [1.5, -2])
 
 
+@pytest.mark.slow
 def test_derivatives_cross_chunks_and_curve_correctly(rng):
     model, direction, y = random_model(rng, 1, rank=0), random_model(rng, 1), with_gaps(rng)
 

@@ -17,6 +17,7 @@ from statespace.oracles import (
 import jaxasp as asp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [3, 1, 0])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.complex128, np.complex64])
 def test_equals_dense_conditioning(rng, dtype, rank):
@@ -111,6 +112,7 @@ def test_complex_observation_matrix():
     assert_allclose([post.mean[0, 0], post.cov[0, 0, 0]], [1, 2 / 3])
 
 
+@pytest.mark.slow
 def test_long_ill_conditioned_run_in_float32(rng):
     model = asp.LinearGaussian(
         [[1, 1], [0, 1]], [1, 0], np.diag([0, 1e-8]), 1e-4, [0, 0], 1e4 * np.eye(2)

@@ -45,6 +45,7 @@ def test_steps(rng):
         assert_allclose(estimate.cov, wanted.cov[t])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", ["none", "the same", "different"])
 def test_batch_in_two_chunks(rng, gaps):
     model, y = random_model(rng), normal(rng, 3, STEPS, 2)
@@ -58,6 +59,7 @@ def test_batch_in_two_chunks(rng, gaps):
         assert_allclose(series(second, index).cov, wanted.cov[4:])
 
 
+@pytest.mark.slow
 def test_traced_batch_with_inputs_and_no_retrace(rng):
     run = jax.jit(chex.assert_max_traces(lambda m, y, u: asp.kalman_filter(m, y, inputs=u), 1))
     for gap in (0, np.nan):
@@ -70,7 +72,9 @@ def test_traced_batch_with_inputs_and_no_retrace(rng):
 
 def test_new_values_do_not_trace_again(rng, monkeypatch):
     asp.kalman_filter(random_model(rng), with_gaps(rng))
-    monkeypatch.setattr(asp._statespace.recursion, "condition", None)  # a trace would fail
+    monkeypatch.setattr(
+        "jaxasp._statespace.gaussian.recursion.condition", None
+    )  # a trace would fail
     assert not asp.kalman_filter(random_model(rng), with_gaps(rng).tolist()).diverged
 
 

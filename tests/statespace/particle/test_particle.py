@@ -40,6 +40,7 @@ def test_resampling(method):
         assert found[:, 1].min() == (method != "stratified")
 
 
+@pytest.mark.slow
 def test_unbiased_likelihood_and_monte_carlo_rate(rng):
     model, y = random_model(rng, 2, rank=1, varying=True), with_gaps(rng)
     model, u = (
@@ -58,6 +59,7 @@ def test_unbiased_likelihood_and_monte_carlo_rate(rng):
     assert_allclose(np.mean(np.asarray(post.cov), axis=0), exact.cov, rtol=0.02, atol=0.02)
 
 
+@pytest.mark.slow
 def test_complex_chunks_equal_the_whole_and_the_kalman_filter(rng):
     model, y = random_model(rng, 1, 1, dtype=complex), with_gaps(rng, 1, np.complex64)
     whole = asp.particle_filter(model, y, particles=5000, key=KEY)
@@ -93,6 +95,7 @@ def test_tiny_weights_collapse_and_gaps():
     assert post.particles.shape == (3, 2, 1)
 
 
+@pytest.mark.slow
 def test_gradient_without_resampling(rng):
     y = with_gaps(rng, 1)
 
@@ -110,6 +113,7 @@ def wrapped(angle, other):
     return (angle - other + np.pi) % (2 * np.pi) - np.pi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heading", [np.pi, -3.1, 0.0])
 def test_mean_of_an_angle(heading):
     model = asp.NonlinearGaussian(wrap, wrap, 0.01, 0.04, heading, 0.04, residual=wrapped)

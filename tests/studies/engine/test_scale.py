@@ -10,7 +10,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from catalogue import FILTERS
+from catalogue import FILTERS, each
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
@@ -97,7 +97,7 @@ def drawn(problem):
     return asp.replay(problem, 0, steps=240)
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", each(FILTERS))
 def test_every_filter_lowers_for_cuda_at_full_precision(name):
     algorithm = cast(FILTERS[name].algorithm, "float32")
     trial = drawn(asp.SystemIdentification(4, drift=1e-6, dtype="float32"))

@@ -19,6 +19,7 @@ def assert_mean(samples, expected):
     assert np.all(np.abs(samples.mean(axis=0) - expected) <= 4.5 * stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regressors", ["delay", "independent"])
 @pytest.mark.parametrize("ar", [[0.9], [0.5 + 0.6j, -0.3j]])
 def test_coloured_input_is_stationary_from_step_zero_at_the_stated_snr(regressors, ar):

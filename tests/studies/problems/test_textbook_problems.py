@@ -17,6 +17,7 @@ PROBLEMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_least_squares_finds_the_stated_optimum(problem):
     steps = 40_000
@@ -33,6 +34,7 @@ def test_least_squares_finds_the_stated_optimum(problem):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", PROBLEMS[::2])
 def test_a_study_starts_stationary_and_rls_nears_the_minimum(problem):
     curves = asp.monte_carlo(asp.RLS(), problem, trials=512, steps=300)["RLS"]

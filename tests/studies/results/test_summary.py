@@ -25,6 +25,7 @@ def haykin(spread):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("W", "expected"), [(2.9, 0.24), (3.1, 0.30), (3.3, 0.37), (3.5, 0.43)])
 def test_the_misadjustment_of_haykins_equaliser(W, expected):
     curves = asp.monte_carlo(asp.LMS(0.025), haykin(W), 128, 4000)["LMS"]
@@ -79,6 +80,7 @@ def test_a_file_with_no_noise_power_gets_it_from_its_problem_or_says_so(tmp_path
     assert np.isnan(own["NLMS"].misadjustment) and "noise power unknown" in str(own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [64, 128, 4096])
 def test_a_filter_that_is_still_learning_has_not_settled(trials):
     steps = [0, 1e-5, 1e-4, 4e-4, 2e-3, 0.02]
@@ -89,6 +91,7 @@ def test_a_filter_that_is_still_learning_has_not_settled(trials):
     assert_allclose(counts[-1], np.argmax(exact <= 2 * exact[-1]), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_slow_mode_behind_a_fast_fall_has_not_settled():
     problem = asp.SystemIdentification(16, ar=0.99, regressors="independent", dtype="float32")
     exact = asp.theory.predict(asp.LMS(0.005), problem, 1000).mse
@@ -96,6 +99,7 @@ def test_a_slow_mode_behind_a_fast_fall_has_not_settled():
     assert np.isnan(asp.monte_carlo(asp.LMS(0.005), problem, 2048, 1000)["LMS"].steps_to_converge)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [{"impulse_rate": 0.05, "impulse_db": 50}, {"snr_db": -7}])
 def test_noise_does_not_hide_convergence(noise):
     problem, lms = identification(**noise), asp.LMS(0.004)
@@ -104,6 +108,7 @@ def test_noise_does_not_hide_convergence(noise):
     assert_allclose(count, np.argmax(exact <= 2 * exact[-1]), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_chance_dip_in_a_shallow_curve_is_not_convergence():
     problem, lms = identification(plant_taps=32), asp.LMS(0.005)
     exact = asp.theory.predict(lms, problem, 1000).excess_mse
@@ -148,6 +153,7 @@ def test_a_curve_that_starts_low_behind_an_empty_delay_line_is_followed_up_and_d
     assert curves.steps_to_converge == 3 + np.argmax(curves.mse[3:] <= 2 * curves.steady_state) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("impulses", "trials", "caveat"),
     [
@@ -171,6 +177,7 @@ def test_a_band_covers_the_exact_curve_or_is_marked(impulses, trials, caveat):
     assert bool(ax.collections[0].get_hatch()) == ("unreliable" in ax.get_title()) == bool(caveat)
 
 
+@pytest.mark.slow
 def test_a_study_does_not_stop_early_on_a_band_that_is_unreliable():
     problem = identification(impulse_rate=0.001, impulse_db=20)
     curves = asp.monte_carlo(asp.LMS(0.02), problem, 2048, 1000)["LMS"]
