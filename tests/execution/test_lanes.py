@@ -29,6 +29,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.optimised
 def test_equals_vmap(rng, name):
     function, batch = FUNCTIONS[name], (rng.normal(size=(3, 67, 5)), rng.normal(size=(67, 5)))
     program = Program("test", lambda *x, build: build.side_by_side(function, *x))

@@ -117,6 +117,7 @@ def test_divergence_is_counted_and_stays_in_its_own_curve():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_million_float32_trials_average_accurately():
     problem = asp.SystemIdentification(plant=[0.1], snr_db=np.inf, dtype="float32")
     curves = asp.monte_carlo(asp.LMS(0), problem, 1_000_000, 1, record=["msd"])["LMS"]

@@ -31,6 +31,7 @@ def study(request):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SLOW)
+@pytest.mark.optimised
 def test_steady_state(study, name):
     steady, late = asp.theory.steady_state(SLOW[name], study._problem), study[name].step >= SETTLED
     assert not steady.exact and "delay line" in " ".join(steady.assumptions)
@@ -39,6 +40,7 @@ def test_steady_state(study, name):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_learning_curves(study):
     """A slow mode is one number in each trial, so its curve needs more trials than a level does."""
     filters = {name: SLOW[name] for name in ("LMS", "NLMS")}

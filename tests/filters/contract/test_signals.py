@@ -150,6 +150,7 @@ def test_fd_kalman_forgets_nothing_while_samples_are_missing(rng):
     [asp.QRRLS(), asp.RLS(), asp.LatticeRLS(), asp.SteepestDescent(), asp.Kalman(0)],
     ids=lambda algorithm: type(algorithm).__name__,
 )
+@pytest.mark.optimised
 def test_ten_million_float32_samples(rng, algorithm):
     u, noise = rng.standard_normal((2, 10_000_000), np.float32)
     fit = asp.adapt(algorithm, u, 0.7 * u + 0.01 * noise, 1)

@@ -36,6 +36,7 @@ def scene(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_beats_speex_on_speech(data, rng):
     voices, room = scenes.utterances(data / "audio"), scenes.seminar_room(data / "audio")[:4096]
     speech, other = np.concatenate(voices), scenes.random_room(rng)
@@ -57,12 +58,14 @@ def test_a_second_speaker_is_left_intact(rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("far", "near"), [(1e-7, 1e-7), (1e9, 1e9), (1e4, 1e-4)])
+@pytest.mark.optimised
 def test_levels_do_not_matter(scene, far, near):
     scaled = cancel(far * scene.reference, near * scene.microphone) / near
     assert_allclose(scene.reduction(scaled), scene.reduction(cancel(*scene[:2])), atol=0.1)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_following_clock_drift_pays(rng):
     far = signal.resample_poly(scenes.babble(rng, 5), 2, 1)
     scene = scenes.record(rng, far, scenes.random_room(rng))

@@ -40,6 +40,7 @@ def test_recovers_from_unexcited_input_at_any_scale(rng, algorithm, lead, level,
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", LEAST_SQUARES)
 @pytest.mark.parametrize("scale", [1e-6, 1, 32768])
+@pytest.mark.optimised
 def test_a_long_tone_in_float32(rng, kind, scale):
     plant, length = rng.normal(size=16) / 4, 1_000_000 if kind is asp.RLS else 100_000
     u = np.concatenate(
@@ -59,6 +60,7 @@ def test_still_tracks_during_a_tone(rng, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_no_drift_over_two_million_float32_samples(rng):
     u, d, plant = recording(rng, 2_000_000, 8, "float32")
     rls = asp.RLS(0.999)

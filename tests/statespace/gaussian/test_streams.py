@@ -72,9 +72,8 @@ def test_traced_batch_with_inputs_and_no_retrace(rng):
 
 def test_new_values_do_not_trace_again(rng, monkeypatch):
     asp.kalman_filter(random_model(rng), with_gaps(rng))
-    monkeypatch.setattr(
-        "jaxasp._statespace.gaussian.recursion.condition", None
-    )  # a trace would fail
+    # A trace would now fail.
+    monkeypatch.setattr("jaxasp._statespace.gaussian.recursion.condition", None)
     assert not asp.kalman_filter(random_model(rng), with_gaps(rng).tolist()).diverged
 
 

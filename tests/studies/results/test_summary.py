@@ -82,6 +82,7 @@ def test_a_file_with_no_noise_power_gets_it_from_its_problem_or_says_so(tmp_path
 
 @pytest.mark.slow
 @pytest.mark.parametrize("trials", [64, 128, 4096])
+@pytest.mark.optimised
 def test_a_filter_that_is_still_learning_has_not_settled(trials):
     steps = [0, 1e-5, 1e-4, 4e-4, 2e-3, 0.02]
     study = asp.monte_carlo(asp.LMS(steps), identification(), trials, 1000)
