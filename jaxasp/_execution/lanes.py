@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._execution import jaxprs
+from jaxasp._execution import jaxprs, threefry
 from jaxasp._execution.safety import ELEMENTWISE, is_ordinary_product
 from jaxasp._execution.unstable import bind, scan_groups
 
@@ -105,6 +105,10 @@ class _Lanes(NamedTuple):
                 return functools.reduce(_sum, sorted(params["axes"], reverse=True), x)
             case "dot_general" if is_ordinary_product(eqn):
                 return self.product(eqn, *values)
+            case "random_bits" if threefry.can_draw(eqn.invars[0].aval, **params):
+                draw = functools.partial(once, functools.partial(threefry.bits, **params))
+                traced = jax.make_jaxpr(draw)(jax.ShapeDtypeStruct((2,), jnp.uint32))
+                return self.run(traced, [_Value(jax.random.key_data(x).T, True)])[0]
             case "scan":
                 return self.scan(eqn, values)
             case "cond" if values[0].batched:
@@ -167,15 +171,27 @@ def _reached(body: Any, flags: list[bool], start: int, end: int) -> list[bool]:
 
 def _sum(x: Array, axis: int) -> Array:
     length = x.shape[axis]
-    if length < 2 * _GROUP:
+    if length <= _GROUP + 1:
         return lax.reduce_sum(x, [axis])
-    if _GROUP**2 < length <= _GROUP**4:  # more pieces than this would compile too slowly
-        size, starts = _GROUP**2, range(0, length, _GROUP**2)
-        pieces = [lax.slice_in_dim(x, i, min(i + size, length), axis=axis) for i in starts]
-        return functools.reduce(lax.add, (_sum(piece, axis) for piece in pieces))
-    whole = length - length % _GROUP
+    # A rest of one term would be no sum, and be fused with the update, which then takes a copy.
+    whole = length - (length % _GROUP if length % _GROUP != 1 else _GROUP + 1)
     groups = lax.slice_in_dim(x, 0, whole, axis=axis)
     groups = groups.reshape(*x.shape[:axis], whole // _GROUP, _GROUP, *x.shape[axis + 1 :])
     # The barrier stops XLA from merging the two sums again.
-    total = _sum(lax.optimization_barrier(lax.reduce_sum(groups, [axis + 1])), axis)
+    total = _added(lax.optimization_barrier(lax.reduce_sum(groups, [axis + 1])), axis)
     return total + _sum(lax.slice_in_dim(x, whole, length, axis=axis), axis)
+
+
+def _added(x: Array, axis: int) -> Array:
+    """The sum of an array that is in memory, by additions, which are sure to be vectorised.
+
+    The last is a reduction, or XLA would repeat them all for each entry that the sum multiplies.
+    """
+    length = x.shape[axis]
+    if length < 4:
+        return lax.reduce_sum(x, [axis])
+    size = 2 if length <= 4 * _GROUP else length // _GROUP
+    whole = length - length % size
+    slabs = (lax.slice_in_dim(x, i, i + size, axis=axis) for i in range(0, whole, size))
+    total = _added(functools.reduce(lax.add, slabs), axis)
+    return total + _added(lax.slice_in_dim(x, whole, length, axis=axis), axis)

@@ -11,7 +11,7 @@ from jaxasp._execution import report
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.devices import is_spread, on_cpu
 from jaxasp._execution.switch import why_plain
-from jaxasp._execution.unstable import compiler_options
+from jaxasp._execution.unstable import compiler_options, optimising
 
 
 class Limit(NamedTuple):
@@ -40,20 +40,23 @@ class Program:
     """``jax.jit`` for a function with a keyword ``build``, which is given a ``Builder``.
 
     ``work`` and the first argument's class name the program in ``explain``. Pass static arguments
-    by keyword. One that builds no ``kernels`` keeps the optimisations that are unsafe in those.
+    by keyword. A call may reuse the memory of the arguments whose places are ``spent``.
     """
 
     def __init__(
-        self, work: str, function: Callable[..., Any], *static_argnames: str, kernels: bool = True
+        self, work: str, function: Callable[..., Any], *static_argnames: str, spent: Any = ()
     ) -> None:
         def built(*args: Any, limit: str, **statics: Any) -> tuple[Any, _Outcome]:
             build = Builder(limit)
             return function(*args, build=build, **statics), _Outcome(build.form, build.reason)
 
         built.__name__ = built.__qualname__ = function.__name__  # for logs and profiles
-        jit = functools.partial(jax.jit, built, static_argnames=("limit", *static_argnames))
+        statics = "limit", *static_argnames
+        jit = functools.partial(jax.jit, built, static_argnames=statics, donate_argnums=spent)
         self._work, self._jit = work, jit()
-        self._kernels = jit(compiler_options=compiler_options(kernels))
+        self._kernels = {
+            flag: jit(compiler_options=compiler_options(flag)) for flag in (False, True)
+        }
         self._failed: dict[Any, str] = {}
 
     def __call__(self, *args: Any, **statics: Any) -> Any:
@@ -77,7 +80,7 @@ class Program:
         return result
 
     def _run(self, limit: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
-        compiled = self._kernels if limit == "kernel" else self._jit
+        compiled = self._kernels[optimising()] if limit == "kernel" else self._jit
         result, outcome = compiled(*args, limit=limit, **statics)
         report.record(self._work, args[0], outcome.form, outcome.reason or reason)
         return result

@@ -19,7 +19,7 @@ def on_devices(
     function: Callable[..., Any],
     *static_argnames: str,
     shared: int,
-    kernels: bool = True,
+    spent: Any = (),
 ) -> Program:
     """A ``Program`` that runs a function of one device's batch on each of a tuple of ``devices``.
 
@@ -41,7 +41,7 @@ def on_devices(
         )(*args)
 
     spread.__name__ = function.__name__
-    return Program(work, spread, "devices", *static_argnames, kernels=kernels)
+    return Program(work, spread, "devices", *static_argnames, spent=spent)
 
 
 @functools.cache

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import jax
 
 MIB = 2**20
-_CPU_WIDTHS = (64, 256), (200, 128), (1000, 64)  # measured: `Footprint.hot`, and lanes
+
+# These are empirical, for a CPU.
+_WIDEST = (64, 256), (200, 128), (1200, 64), (math.inf, 32)  # `Footprint.hot`, and its lanes
+_WIDTHS = 24, 32, 48, 64, 96, 128, 192, 256  # LLVM makes scalar code of a loop over fewer lanes
+_FEW = 5  # up to this many trials for each core, each is a batch of its own
+_UPDATES = 2**18  # in a call: enough to dwarf Python's share, and few enough to stay in the cache
+_LONG_VECTOR, _LARGE_MATRIX = 2560, 12_000  # bytes, from which a batch would overflow the cache
 
 
 class Footprint(NamedTuple):
@@ -22,6 +28,7 @@ class Sizes(NamedTuple):
     width: int
     chunk: int
     threads: int
+    draw_ahead: bool = False  # a core is spare, to draw the next chunk while this one is filtered
 
 
 def size_of(tree: Any) -> int:
@@ -39,23 +46,46 @@ def choose(footprint: Footprint, trials: int, steps: int, block: int, devices: A
     """``trials`` is this host's share. A chunk is a whole number of ``block`` steps."""
     memory, trials = accelerator_memory(devices[0]), -(-trials // len(devices))
     if memory is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        # Two a core, so that one computes while the other is in Python.
-        threads = max(1, 2 * (cores or 1) // len(devices))
-        # The states of a batch should stay in the cache. But under 40 lanes, LLVM unrolls the loop
-        # over them into scalar code.
-        width = next((lanes for most, lanes in _CPU_WIDTHS if footprint.hot <= most), 40)
-        width = min(width, _round_up(trials, 8), max(1, 256 * MIB // footprint.held))
-        budget = 8 * MIB
+        own = max(1, cores() // len(devices))
+        # A narrower batch may take its trials whole, which saves a program and carries nothing.
+        wanted = min(-(-trials // own), max(64, 2 ** int(math.log2(_UPDATES / steps + 1))))
+        width = min(_cpu_width(footprint, wanted), max(1, 256 * MIB // footprint.held))
+        longest = min(_UPDATES // max(width, 8), 8 * MIB // (width * footprint.per_step))
+        # Two threads a core, so that one computes while the other is in Python.
+        threads, draw_ahead = 2 * own, -(-trials // width) < own
     else:
         # The steps are sequential, so only width can fill the device. A sixteenth of its memory
         # each for states and data leaves room for temporaries and for calls that are queued.
-        threads, budget = 1, memory // 16
+        threads, draw_ahead, budget = 1, False, memory // 16
         widest = max(1, budget // max(footprint.held, footprint.per_step * max(block, 64)))
         batches = -(-trials // min(widest, 2**20))
         width = min(widest, _round_up(-(-trials // batches), 128))
-    longest = max(16, min(1024, budget // (width * footprint.per_step)))
-    return Sizes(width, _round_up(math.ceil(steps / math.ceil(steps / longest)), block), threads)
+        longest = min(1024, budget // (width * footprint.per_step))
+    chunk = math.ceil(steps / math.ceil(steps / max(16, longest)))
+    return Sizes(width, _round_up(chunk, block), threads, draw_ahead)
+
+
+def _cpu_width(footprint: Footprint, trials: int) -> int:
+    """The lanes for one core's share of the trials. The states should stay in the cache."""
+    if trials <= _FEW:
+        return 1
+    if footprint.hot >= _LARGE_MATRIX:  # these go in turn, so a spare lane costs as much as a trial
+        return min(trials, 16)
+    widest = next(lanes for most, lanes in _WIDEST if footprint.hot <= most)
+    return next(width for width in _WIDTHS if width >= min(trials, widest))
+
+
+def go_in_turn(states: Any) -> bool:
+    """Whether trials with these states, on their last axis, run sooner one after another."""
+    leaves = jax.tree.leaves(states)
+    width, sizes = leaves[0].shape[-1], [size_of(leaf) // leaf.shape[-1] for leaf in leaves]
+    is_long = sizes[0] >= max(_LONG_VECTOR, sum(sizes) / 2)
+    return is_long or max(sizes) >= _LARGE_MATRIX or width < _WIDTHS[0]
+
+
+def cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return usable or 1
 
 
 def _round_up(value: int, multiple: int) -> int:

@@ -5,37 +5,78 @@ A setting made by ``with``, such as ``jax.default_device``, is local to the thre
 
 import contextlib
 import contextvars
+import functools
+import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
 from typing import Any, TypeVar
 
 import jax
+
+from jaxasp._execution.sizing import cores
 
 T = TypeVar("T")
 Start = Callable[[Callable[[], T]], Callable[[], T]]
 
 
 @contextlib.contextmanager
-def workers(count: int) -> Iterator[Start[Any]]:
-    """Gives a function that starts a job, and returns a function that waits for its result."""
-    pool = ThreadPoolExecutor(count)
-    try:
-        ours, theirs = _settings(), pool.submit(_settings).result()
-        local = {name: ours[name] for name in ours.keys() & theirs if ours[name] != theirs[name]}
+def workers(count: int, purpose: str = "batches") -> Iterator[Start[Any]]:
+    """Gives a function that starts a job, and returns a function that waits for its result.
+
+    A job may wait for those of another ``purpose``. On leaving, jobs not yet begun are dropped.
+    """
+    pool, ours = _pool(count, purpose), _settings()
+    unfinished: set[futures.Future[Any]] = set()
+
+    @functools.cache
+    def lacking() -> dict[str, Any]:
+        theirs = _settings()  # of whichever worker asks first
+        return {name: ours[name] for name in ours.keys() & theirs if ours[name] != theirs[name]}
+
+    def run(job: Callable[[], T]) -> T:
+        local = lacking()
         managers = {name: getattr(jax, name.removeprefix("jax_"), None) for name in local}
+        if not all(map(callable, managers.values())):
+            raise _CannotPassOn
+        with contextlib.ExitStack() as stack:
+            for name, value in local.items():
+                stack.enter_context(managers[name](value))  # type: ignore[misc]
+            return job()
 
-        def run(job: Callable[[], T]) -> T:
-            with contextlib.ExitStack() as stack:
-                for name, value in local.items():
-                    stack.enter_context(managers[name](value))  # type: ignore[misc]
-                return job()
+    def start(job: Callable[[], T]) -> Callable[[], T]:
+        future = pool.submit(contextvars.copy_context().run, run, job)
+        unfinished.add(future)
+        future.add_done_callback(unfinished.discard)
+        return lambda: job() if isinstance(future.exception(), _CannotPassOn) else future.result()
 
-        if all(map(callable, managers.values())):
-            yield lambda job: pool.submit(contextvars.copy_context().run, run, job).result
-        else:  # a setting that cannot be passed on: each job runs here, when it is waited for
-            yield lambda job: job
+    try:
+        yield start
     finally:
-        pool.shutdown(cancel_futures=True)
+        futures.wait([future for future in unfinished.copy() if not future.cancel()])
+
+
+class _CannotPassOn(Exception):
+    """The caller has a setting that no ``with`` can make, so it must run the job itself."""
+
+
+@functools.cache
+def _pool(count: int, purpose: str) -> futures.ThreadPoolExecutor:
+    """Kept, since new threads and their fresh memory would cost a short study a tenth more."""
+    return futures.ThreadPoolExecutor(count, f"jaxasp {purpose}")
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def ahead(items: Iterator[T]) -> Iterator[T]:
+    """The same items, each made in another thread while the one before it is used."""
+    end: Any = object()
+    with workers(cores(), "ahead") as start:
+        waiting = start(lambda: jax.block_until_ready(next(items, end)))
+        while (item := waiting()) is not end:
+            waiting = start(lambda: jax.block_until_ready(next(items, end)))
+            yield item
 
 
 def _settings() -> dict[str, Any]:

@@ -19,18 +19,25 @@ from jax.interpreters import ad, batching, mlir
 NEWEST_TESTED = (0, 12, 1)
 
 
-def compiler_options(kernels: bool) -> dict[str, Any]:
+def compiler_options(optimise: bool) -> dict[str, Any]:
     """XLA's options for a fast form on the CPU."""
     disabled = [
         "tree_reduction_rewriter",  # turns a long sum into a windowed one, which is scalar
         "cpu-parallel-task-assigner",  # splits short operations among threads, at a loss
-        *["constant_folding"] * kernels,  # can build a large constant in a kernel, which aborts
+        "constant_folding",  # can build a large constant in a kernel, which aborts
     ]
-    # Library fusions cannot be called from inside a kernel.
     return {
-        "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_disable_hlo_passes": ",".join(disabled),
+        "xla_cpu_experimental_ynn_fusion_type": "",  # a kernel cannot call a library's fusion
+        "xla_cpu_prefer_vector_width": 512,  # where the processor has such vectors
+        # At level 3, LLVM unrolls a loop of up to 40 or 60 turns, which then stays scalar code.
+        "xla_backend_optimization_level": 2 if optimise else 0,
     }
+
+
+def optimising() -> bool:
+    """False if the user has asked JAX to compile quickly."""
+    return not jax.config.read("jax_disable_most_optimizations")
 
 
 def is_tested() -> bool:

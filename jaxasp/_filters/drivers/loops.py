@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.pytree import select
+from jaxasp._execution import sliding
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.block import Block, part_of
 from jaxasp._filters.contract.guards import checked_update
@@ -19,6 +20,7 @@ from jaxasp._filters.contract.guards import checked_update
 Scanned = tuple[FilterState, tuple[Array, Any]]
 Step = Callable[[FilterState, Array, Array], Scanned]
 
+_LONG_ROW = 32  # empirical: a shorter row is summed sooner in the loop
 IN_BLOCKS = "it works on blocks, with operations that are large enough to need no kernel"
 
 
@@ -42,22 +44,34 @@ def scan_rows(step: Callable[..., Any], state: Any, rows: Array, desired: Any) -
     return lax.scan(lambda state, item: step(state, *item), state, (rows, desired))
 
 
-def scan_windows(step: Callable[..., Any], state: Any, segment: Array, desired: Any) -> Any:
+def scan_windows(
+    step: Callable[..., Any], state: Any, segment: Array, desired: Any, *, hoist: bool = False
+) -> Any:
     """Slice each row out of the signal: the fastest way, since nothing is copied.
 
-    ``desired`` may be a pytree, to hand each step more than one value.
+    ``desired`` may be a pytree, to hand each step more than one value. With ``hoist``, sums over
+    a long row alone, such as its energy, are made before the loop.
     """
     count, channels = len(jax.tree.leaves(desired)[0]), segment.shape[1]
     width = segment.size - (count - 1) * channels
     backwards = segment[::-1].ravel()
 
-    def body(carry: tuple[FilterState, Array], desired: Array) -> tuple[Any, Any]:
-        state, start = carry
+    def whole(row: Array, state: Any, desired: Any) -> Any:
+        return step(state, row, desired)
+
+    shortened, sums = lambda _, *arguments: whole(*arguments), {}
+    if hoist and width >= _LONG_ROW:
+        item = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), desired)
+        shortened, sums = sliding.hoisted(whole, segment.ravel(), width, channels, state, item)
+
+    def body(carry: tuple[FilterState, Array], item: Any) -> tuple[Any, Any]:
+        (state, start), (desired, known) = carry, item
         row = lax.dynamic_slice(backwards, [start], [width], allow_negative_indices=False)
-        state, result = step(state, row, desired)
+        state, result = shortened(known, row, state, desired)
         return (state, start - channels), result
 
-    (state, _), results = lax.scan(body, (state, jnp.int32((count - 1) * channels)), desired)
+    first = state, jnp.int32((count - 1) * channels)
+    (state, _), results = lax.scan(body, first, (desired, sums))
     return state, results
 
 

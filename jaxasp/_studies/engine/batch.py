@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxasp._core.arrays import energy, power
 from jaxasp._execution.builder import Builder, vmapped
 from jaxasp._execution.safety import SIDE_EFFECT
+from jaxasp._execution.sizing import go_in_turn
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.block import Block, part_of
 from jaxasp._filters.contract.guards import block_length
@@ -55,7 +56,7 @@ def begin(
     def one(index: Array) -> Any:
         return problem._begin(trial_key(seed, index), steps, steps + -steps % layout.chunk)
 
-    return _alone(one, indices) if layout.alone else jax.vmap(one, out_axes=-1)(indices)
+    return _alone(one, indices) if layout.alone else build.side_by_side(one, indices)
 
 
 def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, build: Builder) -> Any:
@@ -67,6 +68,14 @@ def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, build: B
         return carry, trial.replace(**unused)
 
     return build.side_by_side(one, carry)
+
+
+def draw_whole(
+    problem: Problem, seed: Array, indices: Array, *, steps: int, layout: Layout, build: Builder
+) -> Trial:
+    """``begin`` and ``draw`` in one call, for trials that are one chunk long."""
+    carry = begin(problem, seed, indices, steps=steps, layout=layout, build=build)
+    return draw(problem, jnp.int32(0), carry, layout=layout, build=build)[1]
 
 
 def setup_of(trial: Trial) -> Setup:
@@ -104,9 +113,10 @@ def advance(
         one, together = functools.partial(_filter_blocks, algorithm, layout.record, block), vmapped
         build.decline(loops.IN_BLOCKS)
     else:
-        one = functools.partial(_filter_rows, algorithm, layout.record, layout.gaps)
-        large = layout.cpu and build.limit != "plain" and _is_large(running.state)
-        together = build.in_turn if large else build.side_by_side
+        hoist = build.limit != "plain" and not layout.alone
+        one = functools.partial(_filter_rows, algorithm, layout.record, layout.gaps, hoist)
+        in_turn = layout.cpu and build.limit != "plain" and go_in_turn(running.state)
+        together = build.in_turn if in_turn else build.side_by_side
     if layout.alone:
         together = _alone
         build.decline(f"{SIDE_EFFECT}, or something else in the study has")
@@ -142,12 +152,6 @@ def advance(
     return Running(state, worst, peak), moments, diverged.sum()
 
 
-def _is_large(state: FilterState) -> bool:
-    """Whether one trial fills the vector unit by itself, and a batch would overflow the cache."""
-    sizes = [leaf.size // leaf.shape[-1] for leaf in jax.tree.leaves(state)]
-    return max(sizes) >= 40**2 or sizes[0] >= max(192, sum(sizes) / 2)
-
-
 def _alone(function: Callable[..., Any], *batch: Any) -> Any:
     """Map a function over a batch of one trial, with no ``vmap``."""
     return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[..., 0], batch)))
@@ -168,24 +172,34 @@ def _segment(trial: Trial) -> Array:
 
 
 def _filter_rows(
-    algorithm: Filter, record: tuple[str, ...], gaps: bool, state: FilterState, trial: Trial
+    algorithm: Filter,
+    record: tuple[str, ...],
+    gaps: bool,
+    hoist: bool,
+    state: FilterState,
+    trial: Trial,
 ) -> Any:
-    take = loops.one_step(algorithm, gaps)
+    take, is_moving = loops.one_step(algorithm, gaps), moves(trial.plant)
 
-    def step(state: FilterState, row: Array, item: tuple[Array, Any]) -> Any:
-        desired, plant = item
-        plant = trial.plant if plant is None else plant
+    def observe(state: FilterState, plant: Any) -> dict[str, Array]:
         needed = "msd" in record or "mean_weights" in record
-        extras = _observe(record, algorithm.read_weights(state), plant) if needed else {}
-        state, output = take(state, row, desired)
-        return state, (desired - output, extras)
+        return _observe(record, algorithm.read_weights(state), plant) if needed else {}
 
-    items = trial.desired, trial.plant if moves(trial.plant) else None
+    # Each step observes for the next. Weights that were read before their update would be copied.
+    def step(carry: tuple[FilterState, Any], row: Array, item: tuple[Array, Any]) -> Any:
+        (state, extras), (desired, next_plant) = carry, item
+        state, output = take(state, row, desired)
+        carry = state, observe(state, next_plant if is_moving else trial.plant)
+        return carry, (desired - output, extras)
+
+    plants: Any = trial.plant
+    first = state, observe(state, plants[0] if is_moving else plants)
+    items = trial.desired, jnp.roll(plants, -1, axis=0) if is_moving else None
     if trial.rows is None:
-        state, (error, extras) = loops.scan_windows(step, state, _segment(trial), items)
+        last, (error, extras) = loops.scan_windows(step, first, _segment(trial), items, hoist=hoist)
     else:
-        state, (error, extras) = loops.scan_rows(step, state, trial.rows, items)
-    return state, error, extras
+        last, (error, extras) = loops.scan_rows(step, first, trial.rows, items)
+    return last[0], error, extras
 
 
 def _filter_blocks(

@@ -4,7 +4,7 @@ import collections
 import functools
 import math
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from jaxasp._execution import hosts, sizing
 from jaxasp._execution.devices import local_devices
 from jaxasp._execution.program import allowed
 from jaxasp._execution.sharding import on_devices, place
-from jaxasp._execution.threads import workers
+from jaxasp._execution.threads import ahead, workers
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.guards import block_length
 from jaxasp._studies.engine import batch, vetting
@@ -27,8 +27,9 @@ from jaxasp._studies.problems.base import Problem, Trial
 
 RECORDS = ("mse", "excess_mse", "msd", "mean_weights")
 
-_begin = on_devices("drawing", batch.begin, "steps", "layout", shared=2, kernels=False)
-_draw = on_devices("drawing", batch.draw, "layout", shared=2)
+_begin = on_devices("drawing", batch.begin, "steps", "layout", shared=2)
+_draw = on_devices("drawing", batch.draw, "layout", shared=2, spent=2)
+_draw_whole = on_devices("drawing", batch.draw_whole, "steps", "layout", shared=2)
 _advance = on_devices("filtering with", batch.advance, "layout", shared=3)
 
 
@@ -102,6 +103,7 @@ class Engine:
         if alone:  # with no padding, so that each effect happens once, and in order
             sizes = sizing.Sizes(width=1, chunk=steps + -steps % block, threads=1)
         self.threads, self.span = sizes.threads, sizes.width * len(self.devices)
+        self.draw_ahead = sizes.draw_ahead and sizes.chunk < steps
         cpu = sizing.accelerator_memory(self.devices[0]) is None
         gaps, noise = problem._has_gaps(), "excess_mse" in self.record and not stated
         self.layout = batch.Layout(*sizes[:2], every, self.record, gaps, cpu, alone, noise)
@@ -116,27 +118,36 @@ class Engine:
         self.limit, self.cancelled = allowed("lanes"), threading.Event()
 
     def simulate(self, first: int, report: Callable[[float], Any]) -> list[Totals]:
-        """One batch, from the trial of index ``first``. Nothing is fetched until its end."""
+        """One batch, from the trial of index ``first``."""
         devices, layout, limit = self.devices, self.layout, self.limit
         indices = first + np.arange(self.span).reshape(len(devices), -1)
         counted, starts = indices < self.trials, range(0, self.steps, layout.chunk)
         statics = {"layout": layout, "devices": devices}
         trials = self.problem, self.seed, indices.astype(np.uint32)
-        carry = _begin.within(limit, *trials, steps=self.steps, **statics)
+
+        def drawn() -> Iterator[tuple[np.int32, Trial]]:
+            if len(starts) == 1:
+                yield np.int32(0), _draw_whole.within(limit, *trials, steps=self.steps, **statics)
+                return
+            carry = _begin.within(limit, *trials, steps=self.steps, **statics)
+            for start in map(np.int32, starts):
+                carry, trial = _draw.within(limit, self.problem, start, carry, **statics)
+                yield start, trial
+
         running, chunks = list(self.initial), []
-        for start in map(np.int32, starts):
-            carry, trial = _draw.within(limit, self.problem, start, carry, **statics)
+        for start, trial in ahead(drawn()) if self.draw_ahead else drawn():
             results = []
             for i, algorithm in enumerate(self.filters):
                 arguments = algorithm, start, self.last, running[i], trial, counted
                 running[i], *result = _advance.within(limit, *arguments, **statics)
                 results.append(result)
             chunks.append(results)
-            jax.block_until_ready(chunks[-2:-1])  # or queued chunks could fill the memory
+            if len(chunks) > 1:  # wait for the one before, or queued chunks could fill the memory
+                chunks[-2] = jax.tree.map(np.asarray, chunks[-2])
             if self.cancelled.is_set():
                 return []
             report(counted.sum() / len(starts))
-        return self._collect(jax.tree.map(np.asarray, chunks))
+        return self._collect(chunks)
 
     def _collect(self, chunks: list[Any]) -> list[Totals]:
         """Join the chunks, less their padding, and add up the devices."""
@@ -146,19 +157,20 @@ class Engine:
             for start in range(0, self.steps, chunk)
         ]
 
-        def join(*parts: np.ndarray) -> np.ndarray:
-            return np.concatenate([part[:, :n] for part, n in zip(parts, kept, strict=True)], 1)
+        def joined(name: str, parts: list[Moments], device: int) -> Moments:
+            whole = Moments._make(
+                np.concatenate([np.asarray(x)[device, :n] for x, n in zip(xs, kept, strict=True)])
+                for xs in zip(*parts, strict=True)
+            )
+            return absolute(whole) if name in batch.SQUARES else whole
 
-        def joined(parts: list[dict[str, Moments]]) -> dict[str, Moments]:
-            series = jax.tree.map(join, *parts)
-            return {name: absolute(x) if name in batch.SQUARES else x for name, x in series.items()}
+        def totals(results: Any, device: int) -> Totals:
+            names, diverged = results[-1]
+            series = {name: joined(name, [x[name] for x, _ in results], device) for name in names}
+            return Totals(series, np.asarray(diverged)[device])
 
-        totals = [
-            Totals(joined([moments for moments, _ in results]), results[-1][1])
-            for results in zip(*chunks, strict=True)
-        ]
-        devices = range(len(self.devices))
-        return functools.reduce(add, (jax.tree.map(lambda x, i=i: x[i], totals) for i in devices))
+        by_filter, devices = list(zip(*chunks, strict=True)), range(len(self.devices))
+        return functools.reduce(add, ([totals(x, i) for x in by_filter] for i in devices))
 
     def rounds(self, done: int, report: Callable[[float], Any]) -> Generator[tuple[int, Any]]:
         """The trials done so far, and what the latest added. The order is always the same."""

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxasp._core.checks import check_instance, check_size, check_traceable
 from jaxasp._core.pytree import Pytree
 from jaxasp._core.user_code.traces import refresh
-from jaxasp._studies.problems.gaussian import threefry
+from jaxasp._execution.threefry import threefry
 
 MOST_TRIALS = 2**32 - 2**24  # indices are 32-bit words, with room to pad the last batch
 

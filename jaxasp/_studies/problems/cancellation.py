@@ -11,7 +11,8 @@ from jax import Array
 from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import static, vector
 from jaxasp._studies.problems.base import Trial
-from jaxasp._studies.problems.textbook import Stationary, check_scalar, checked_response, through
+from jaxasp._studies.problems.convolution import through
+from jaxasp._studies.problems.textbook import Stationary, check_scalar, checked_response
 
 
 class NoiseCancellation(Stationary):

@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxasp._core.checks import check_choice, check_size
 from jaxasp._core.pytree import static, vector
+from jaxasp._execution.lanes import once
 from jaxasp._studies.problems.base import Trial
-from jaxasp._studies.problems.textbook import Stationary, check_scalar, checked_response, through
+from jaxasp._studies.problems.convolution import through
+from jaxasp._studies.problems.textbook import Stationary, check_scalar, checked_response
 
 _LEVELS = (-3, -1, 1, 3)
 _CONSTELLATIONS: dict[str, Any] = {
@@ -76,8 +78,17 @@ class ChannelEqualization(Stationary):
         derived, count = self._derived, steps + self.taps - 1
         symbol_key, noise_key = jax.random.split(key)
         points = jnp.asarray(derived["points"], self._dtype)
-        sent = jax.random.choice(symbol_key, points, (count + len(self.channel) - 1,))
+        lots = jax.random.choice(symbol_key, len(points), (count + len(self.channel) - 1,))
+        sent = once(_chosen, points, lots)
         noise = jax.random.normal(noise_key, (count,), self._dtype) * derived["noise_std"]
         first = jnp.asarray(derived["first"]).astype(jnp.int32)
         desired = jax.lax.dynamic_slice_in_dim(sent, first, steps)
         return self._trial(through(self.channel, sent) + noise, desired)
+
+
+def _chosen(points: Array, lots: Array) -> Array:
+    """``points[lots]``, by comparisons, which vectorise."""
+    chosen = jnp.broadcast_to(points[0], lots.shape)
+    for i in range(1, len(points)):
+        chosen = jnp.where(lots == i, points[i], chosen)
+    return chosen

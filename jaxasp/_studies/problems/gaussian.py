@@ -1,8 +1,8 @@
 """Gaussian samples that can be drawn for any step of any trial, in any order.
 
-The bits come from Threefry-2x32 with 20 rounds, JAX's default generator, and the Box-Muller
-transform makes each 64 of them two independent normals. JAX's CPU version runs the rounds as a
-loop over whole arrays, and its sine is not vectorised; written out, all of it is one fast loop.
+The bits come from Threefry, JAX's default generator, and the Box-Muller transform makes each 64 of
+them two independent normals. On a CPU, XLA vectorises neither its sine nor its float64 logarithm.
+Written out as series, all of it is one fast loop.
 """
 
 import math
@@ -13,23 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasp._execution.lanes import once
+from jaxasp._execution.threefry import threefry
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
 _COLUMN_BITS = 28  # the rest of the second counter word names the stream
-
-
-def threefry(key: Any, first: Any, second: Any) -> tuple[Array, Array]:
-    """Two random words from a key of two words and a counter of two words, all uint32."""
-    schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    first, second = first + schedule[0], second + schedule[1]
-    for i in range(20):
-        first, turn = first + second, _ROTATIONS[i % 8]
-        second = ((second << turn) | (second >> (32 - turn))) ^ first
-        if i % 4 == 3:
-            n = i // 4 + 1
-            first, second = first + schedule[n % 3], second + (schedule[(n + 1) % 3] + n)
-    return first, second
 
 
 def words(key: Array, stream: int, start: Any, shape: tuple[int, int]) -> tuple[Array, Array]:
@@ -67,7 +53,7 @@ def normal(key: Array, stream: int, start: Any, shape: tuple[int, int], dtype: A
 
 def _box_muller(first: Array, second: Array, dtype: Any) -> Array:
     real = jnp.finfo(dtype).dtype
-    radius = jnp.sqrt(-2 * jnp.log(uniform(first, real)))
+    radius = jnp.sqrt(-2 * _log(uniform(first, real)))
     radius = jnp.where(first & 1, radius, -radius)  # so half a turn of angle is enough
     angle = (uniform(second, real) - 0.5) * math.pi
     terms = 7 if real == jnp.float32 else 11  # Taylor series that are exact to rounding
@@ -76,3 +62,16 @@ def _box_muller(first: Array, second: Array, dtype: Any) -> Array:
         cosine = cosine * (angle * angle) + (-1) ** n / math.factorial(2 * n)
         sine = sine * (angle * angle) + (-1) ** n / math.factorial(2 * n + 1)
     return lax.complex(radius * cosine, radius * sine * angle)
+
+
+def _log(x: Array) -> Array:
+    """Of positive numbers: ``k log 2 + 2 atanh((m − 1) / (m + 1))``, for ``x = 2ᵏ m`` with m ≈ 1."""
+    if x.dtype == jnp.float32:
+        return jnp.log(x)
+    word = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (word - np.float64(0.5**0.5).view(np.int64)) >> 52
+    near_one = lax.bitcast_convert_type(word - (exponent << 52), x.dtype)
+    ratio, series = (near_one - 1) / (near_one + 1), jnp.zeros((), x.dtype)
+    for n in reversed(range(10)):
+        series = series * (ratio * ratio) + 2 / (2 * n + 1)
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series

@@ -16,6 +16,7 @@ from jaxasp._execution.lanes import once
 from jaxasp._filters.drivers.loops import scan_rows, scan_windows
 from jaxasp._studies.problems import colour, gaussian
 from jaxasp._studies.problems.base import Floor, Problem, Trial
+from jaxasp._studies.problems.convolution import through
 
 # Random streams. Each takes two numbers, since a complex draw needs both.
 _START, _SIGNALS, _ROWS, _DRIFT, _CHOICES, _IMPULSES = range(0, 12, 2)
@@ -173,28 +174,31 @@ class SystemIdentification(Problem):
     def _begin(self, key: Array, steps: int, padded: int) -> dict[str, Any]:
         words, dtype, older = jax.random.key_data(key), self._dtype, self._width - 1
         order = 0 if self.ar is None else len(self.ar)
-        table = gaussian.normal(words, _START, 0, (4, max(self._width, order)), dtype)
-        carry = {"key": words, "plant": self._start_plant(self.plant, words, table, 0)}
+
+        def table(row: int) -> Array:
+            return gaussian.normal(words, _START, row, (1, max(self._width, order)), dtype)[0]
+
+        carry = {"key": words, "plant": self._start_plant(self.plant, words, table(0), 0)}
         if self.switch_at is not None:
             negated = self.switch_to is None and self.plant is not None
             second = -self.plant if negated else self.switch_to
-            carry["next_plant"] = self._start_plant(second, words, table, 1)
+            carry["next_plant"] = self._start_plant(second, words, table(1), 1)
         if self.recording is not None:
             places = np.uint32(len(self.recording) - steps - older + 1)
             place = gaussian.words(words, _CHOICES, 2, (1, 1))[0][0, 0] % places
             carry["place"] = place.astype(jnp.int32) + older
             carry["past"] = self._recorded(carry["place"] - older, older)
         elif self.regressors == "delay":
-            carry["past"] = table[2, :older]
+            carry["past"] = table(2)[:older]
             if order:
-                recent = matmul(table[3, :order], self._derived["colouring"])
+                recent = matmul(table(3)[:order], self._derived["colouring"])
                 carry["recent"], carry["past"] = self._coloured(recent, carry["past"])
         return carry
 
-    def _start_plant(self, given: Any, words: Array, table: Array, row: int) -> Array:
+    def _start_plant(self, given: Any, words: Array, drawn: Array, row: int) -> Array:
         if given is not None:
             return jnp.asarray(given, self._dtype)
-        plant = table[row, : self._plant_size]
+        plant = drawn[: self._plant_size]
         if self.nonzero:
             lots = gaussian.words(words, _CHOICES, row, (1, plant.size))[0][0]
             plant = jnp.where(jnp.argsort(jnp.argsort(lots)) < self.nonzero, plant, 0)
@@ -235,6 +239,9 @@ class SystemIdentification(Problem):
             seen = {"input": signal, "past": carry["past"][self._width - self.taps :]}
             segment = jnp.concatenate([carry["past"], signal])
             scan, source, carry["past"] = scan_windows, segment[:, None], segment[count:]  # type: ignore[assignment]
+            if self.switch_at is None and self.drift is None:
+                output = through(carry["plant"], segment[self._width - self._plant_size :])
+                return carry, Trial(output + noise, plant=carry["plant"], noise=noise, **seen)
 
         def respond(plant: Array, row: Array, item: dict[str, Array]) -> tuple[Array, Any]:
             if "switch" in item:

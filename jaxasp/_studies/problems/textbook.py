@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_finite, check_number
 from jaxasp._core.pytree import cast
 from jaxasp._studies.problems.base import Floor, Problem, Trial
+from jaxasp._studies.problems.convolution import through
 
 
 class Stationary(Problem):
@@ -48,12 +49,6 @@ class Stationary(Problem):
         optimum = jnp.asarray(self.optimum, self._dtype)
         past, rest = signal[: optimum.size - 1], signal[optimum.size - 1 :]
         return Trial(desired, rest, past, plant=optimum, noise=desired - through(optimum, signal))
-
-
-def through(response: Any, signal: Array) -> Array:
-    """The outputs of an FIR filter, from the first for which its delay line is full."""
-    response = jnp.asarray(response, signal.dtype)
-    return jnp.convolve(signal, response, "valid", precision=lax.Precision.HIGHEST)
 
 
 def checked_response(name: str, value: Any) -> np.ndarray:

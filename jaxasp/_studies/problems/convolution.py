@@ -1,0 +1,44 @@
+"""A signal through a fixed FIR filter, in a way that suits the filter's length."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# These are empirical.
+_GROUP = 8  # taps that are added in one pass over the signal
+_LONG = 384  # taps, from which three FFTs are quicker than the sums
+
+
+def through(response: Any, signal: Array) -> Array:
+    """The outputs of an FIR filter, from the first for which its delay line is full."""
+    response = jnp.asarray(response, signal.dtype)
+    return (_by_sums if len(response) < _LONG else _by_fft)(response, signal)
+
+
+def _by_sums(response: Array, signal: Array) -> Array:
+    """Shifted copies of the signal, which vectorise where XLA's batched convolution does not."""
+    taps, count = len(response), len(signal) - len(response) + 1
+
+    def share(first: Any, size: int) -> Array:
+        weights = lax.dynamic_slice(response, [first], [size], allow_negative_indices=False)
+        start, length = taps - size - first, count + size - 1
+        part = lax.dynamic_slice(signal, [start], [length], allow_negative_indices=False)
+        terms = [weights[i] * part[size - 1 - i :][:count] for i in range(size)]
+        return sum(terms[1:], terms[0])
+
+    head = (taps - 1) % _GROUP + 1
+    if head == taps:
+        return share(0, head)
+    firsts = jnp.arange(head, taps, _GROUP, dtype=jnp.int32)
+    return lax.scan(lambda y, first: (y + share(first, _GROUP), None), share(0, head), firsts)[0]
+
+
+def _by_fft(response: Array, signal: Array) -> Array:
+    from scipy.fft import next_fast_len
+
+    points, is_complex = 2 * next_fast_len(-(-len(signal) // 2), True), jnp.iscomplexobj(signal)
+    forward, back = (jnp.fft.fft, jnp.fft.ifft) if is_complex else (jnp.fft.rfft, jnp.fft.irfft)
+    # What wraps round falls on the outputs that are dropped.
+    circular = back(forward(signal, points) * forward(response, points), points)
+    return circular[len(response) - 1 : len(signal)]
