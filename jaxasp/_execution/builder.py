@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxasp._execution import lanes, safety
+from jaxasp._execution import lanes, nested, safety
 from jaxasp._execution.kernel import as_kernel
 
 
@@ -20,11 +20,12 @@ def vmapped(function: Callable[..., Any], *batch: Any) -> Any:
 class Builder:
     """What a driver is given while it is traced. It remembers what it could not make fast.
 
-    ``limit`` is the fastest form allowed: ``"plain"``, ``"lanes"`` or ``"kernel"``.
+    ``limit`` is the fastest form allowed: ``"plain"``, ``"lanes"``, ``"kernel"``, or under a
+    user's own transformation ``"nested"``, where only ``either`` makes a kernel.
     """
 
     def __init__(self, limit: str = "plain") -> None:
-        self.limit = self.form = limit
+        self.limit, self.form = limit, "kernel" if limit == "nested" else limit
         self.reason: str | None = None
 
     def decline(self, reason: str, form: str = "plain") -> None:
@@ -46,6 +47,21 @@ class Builder:
             return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
         return call
+
+    def either(self, fast: Any, plain: Any, *args: Any, in_lanes: bool) -> Any:
+        """Call one of two functions that give the same: the first as a kernel, if that is allowed.
+
+        Only ``plain`` is differentiated. A user's ``vmap`` of it goes ``in_lanes``, or is plain.
+        """
+        if self.limit != "nested":
+            return self.loop(fast)(*args) if self.limit == "kernel" else plain(*args)
+        traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
+        forms, operands = (jax.make_jaxpr(fast)(*args), traced), jax.tree.leaves(args)
+        if reason := nested.obstacle(*forms):
+            self.decline(reason)
+            return plain(*args)
+        results = nested.either(*forms, operands, in_lanes)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def side_by_side(self, function: Callable[..., Any], *batch: Any) -> Any:
         """Map a function over the last axis of its arguments and results, all trials at once."""

@@ -1,21 +1,22 @@
-"""Turn the large constants of a jaxpr into arguments, however deep in its calls they lie."""
+"""Find the large constants of a jaxpr, however deep in its calls they lie. None may be in a kernel."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from jaxasp._execution import jaxprs
-from jaxasp._execution.unstable import Tracer, bind, nested, scan_groups
+from jaxasp._execution.unstable import Tracer, is_literal, nested
 
 _LARGEST_BYTES = 8192  # XLA aborts on a constant of over 10,000 bytes inside a kernel
+_NEVER_FOLDED = {"broadcast_in_dim", "empty", "iota"}
 
 
 def is_large(value: Any) -> bool:
-    like = jax.typeof(value)
+    return _is_large(jax.typeof(value))
+
+
+def _is_large(like: Any) -> bool:
     return like.size * like.dtype.itemsize > _LARGEST_BYTES
 
 
@@ -25,56 +26,23 @@ def to_hoist(closed: Any) -> list[Any]:
     return list({id(constant): constant for constant in found}.values())
 
 
-def evaluate_with(substitutes: dict[int, Any], closed: Any, *inputs: Any) -> list[Any]:
-    """Run a jaxpr, with a substitute for each constant whose ``id`` is listed."""
-    run = functools.partial(evaluate_with, substitutes)
-
-    def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
-        inner = (constant for jaxpr in nested(equation) for constant in jaxprs.constants(jaxpr))
-        if any(id(constant) in substitutes for constant in inner):
-            return _retrace(run, equation, operands)
-        results = bind(equation, *operands)
-        return results if equation.primitive.multiple_results else [results]
-
-    return jaxprs.evaluate(closed, inputs, lambda c: substitutes.get(id(c), c), apply)
-
-
-def _retrace(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
-    """Build a call or a loop anew, so that JAX passes in whatever its body now closes over."""
-    name, parameters = equation.primitive.name, equation.params
-    if name in jaxprs.CALLS:
-        return run(parameters[jaxprs.CALLS[name]], *operands)
-    if name == "cond":
-        branches = [functools.partial(run, branch) for branch in parameters["branches"]]
-        return lax.switch(operands[0], branches, *operands[1:])
-    return (_while if name == "while" else _scan)(run, equation, operands)
+def may_fold_to_large(closed: Any, known: Sequence[bool] = ()) -> bool:
+    """Whether XLA could work out a large value while compiling. The last inputs may be ``known``."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    pairs = zip(reversed(jaxpr.invars), reversed(known), strict=False)
+    fixed = {id(variable) for variable, flag in pairs if flag} | {*map(id, jaxpr.constvars)}
+    for equation in jaxpr.eqns:
+        flags = [is_literal(v) or id(v) in fixed for v in equation.invars]
+        if any(may_fold_to_large(inner, _lasting(equation, flags)) for inner in nested(equation)):
+            return True
+        if all(flags):
+            fixed.update(map(id, equation.outvars))
+            is_large = any(_is_large(variable.aval) for variable in equation.outvars)
+            if is_large and equation.primitive.name not in _NEVER_FOLDED:
+                return True
+    return False
 
 
-def _while(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
-    middle = equation.params["cond_nconsts"]
-    end = middle + equation.params["body_nconsts"]
-
-    def going(carry: list[Any]) -> Any:
-        return run(equation.params["cond_jaxpr"], *operands[:middle], *carry)[0]
-
-    def step(carry: list[Any]) -> list[Any]:
-        moved = run(equation.params["body_jaxpr"], *operands[middle:end], *carry)
-        if not jnp.ndim(flags := going(carry)):
-            return moved
-        # Under vmap there is a flag for each trial, on the leading axes, and those that end wait.
-        masks = (lax.broadcast_in_dim(flags, x.shape, range(flags.ndim)) for x in moved)
-        return [*map(lax.select, masks, moved, carry)]
-
-    return lax.while_loop(lambda carry: jnp.any(going(carry)), step, operands[end:])
-
-
-def _scan(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
-    start, end = scan_groups(equation)
-
-    def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = run(equation.params["jaxpr"], *operands[:start], *carry, *items)
-        return results[: end - start], results[end - start :]
-
-    options = {option: equation.params[option] for option in ("length", "reverse", "unroll")}
-    carry, stacked = lax.scan(step, operands[start:end], operands[end:], **options)
-    return [*carry, *stacked]
+def _lasting(equation: Any, flags: list[bool]) -> list[bool]:
+    """Which operands are known in a call's body. A loop's test lacks some, so it may have any."""
+    return [any(flags)] * len(flags) if equation.primitive.name == "while" else flags

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jaxasp._execution.unstable import is_literal, nested
+from jaxasp._execution.unstable import is_literal, nested, scan_groups
 
 # Calls that mean just their body, unless differentiated, with the parameter that holds it.
 CALLS = {
@@ -30,6 +30,15 @@ def constants(jaxpr: Any) -> Iterator[Any]:
         for inner in nested(equation):
             yield from constants(inner)
     yield from (v.val for v in getattr(jaxpr, "jaxpr", jaxpr).outvars if is_literal(v))
+
+
+def carried(closed: Any) -> Iterator[Any]:
+    """The type of each value that an outermost scan passes from one step to the next."""
+    for equation in closed.eqns:
+        if equation.primitive.name == "scan":
+            yield from (
+                variable.aval for variable in equation.invars[slice(*scan_groups(equation))]
+            )
 
 
 def reached(closed: Any, flags: Sequence[bool]) -> list[bool]:

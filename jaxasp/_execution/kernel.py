@@ -8,19 +8,19 @@ XLA's emitter of kernels expects only such small loops, and aborts the process o
 ``safety`` lists what it takes, and the steps here answer the two aborts that remain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxasp._execution import constants
+from jaxasp._execution import constants, rewriting
 from jaxasp._execution.unstable import mark_as_kernel
 
 
-def as_kernel(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    """Run a safe jaxpr as one kernel."""
+def as_kernel(closed: Any, arguments: Sequence[Any], rules: Mapping[str, Any] = {}) -> list[Any]:
+    """Run a safe jaxpr as one kernel, with any ``rules`` for rewriting it."""
     hoisted = constants.to_hoist(closed)
     inputs, count = [*hoisted, *arguments], len(hoisted)
 
@@ -29,7 +29,8 @@ def as_kernel(closed: Any, arguments: Sequence[Any]) -> list[Any]:
         pairs = zip(given, inputs, strict=True)
         values = [jnp.zeros(like.shape, like.dtype) if x is None else x for x, like in pairs]
         substitutes = dict(zip(map(id, hoisted), values, strict=False))
-        return constants.evaluate_with(substitutes, closed, *values[count:]), _anchors(given)
+        results = rewriting.evaluate(closed, *values[count:], substitutes=substitutes, rules=rules)
+        return results, _anchors(given)
 
     # An empty argument has no entry to anchor, so it is made inside.
     results = kernel([_opaque(x) if jnp.size(x) else None for x in inputs])

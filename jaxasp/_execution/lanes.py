@@ -31,9 +31,19 @@ class _Value(NamedTuple):
     batched: bool
 
 
-def evaluate(closed: Any, batch: Sequence[Array], fuse: Callable[..., Any]) -> list[Array]:
-    """Map a jaxpr over the last axis of its arguments, applying ``fuse`` to its outer loops."""
-    return _Lanes(batch[0].shape[-1], fuse).run(closed, [_Value(x, True) for x in batch])
+def evaluate(
+    closed: Any,
+    inputs: Sequence[Array],
+    fuse: Callable[..., Any],
+    batched: Sequence[bool] | None = None,
+) -> list[Array]:
+    """Map a jaxpr over the last axis of its inputs, applying ``fuse`` to its outer loops.
+
+    By default all inputs are ``batched``.
+    """
+    values = [*map(_Value, inputs, batched or [True] * len(inputs))]
+    width = next(value.array.shape[-1] for value in values if value.batched)
+    return _Lanes(width, fuse).run(closed, values)
 
 
 def once(function: Callable[..., Any], *args: Any) -> Any:

@@ -11,7 +11,7 @@ from jaxasp._execution import report
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.devices import is_spread, on_cpu
 from jaxasp._execution.switch import why_plain
-from jaxasp._execution.unstable import compiler_options, optimising
+from jaxasp._execution.unstable import compiler_options, is_differentiated, optimising, tracing
 
 
 class Limit(NamedTuple):
@@ -25,6 +25,14 @@ def allowed(on_an_accelerator: str) -> Limit:
     if reason := why_plain():
         return Limit("plain", reason)
     return Limit("kernel", None) if on_cpu() else Limit(on_an_accelerator, "kernels are for CPUs")
+
+
+def _under_a_transformation(args: Any) -> Limit:
+    if is_differentiated(args):
+        return Limit("plain", "it is being differentiated")
+    if jax.sharding.get_abstract_mesh().axis_names:
+        return Limit("plain", "it is inside a mesh of devices")
+    return Limit("nested", None)
 
 
 @jax.tree_util.register_static
@@ -61,7 +69,9 @@ class Program:
 
     def __call__(self, *args: Any, **statics: Any) -> Any:
         limit = allowed("plain")
-        if limit.form == "kernel" and is_spread(args):
+        if limit.form == "kernel" and tracing():
+            limit = _under_a_transformation(args)
+        elif limit.form == "kernel" and is_spread(args):
             limit = Limit("plain", "its data is spread over several devices")
         return self.within(limit, *args, **statics)
 

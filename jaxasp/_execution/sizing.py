@@ -11,6 +11,7 @@ MIB = 2**20
 # These are empirical, for a CPU.
 _WIDEST = (64, 256), (200, 128), (1200, 64), (math.inf, 32)  # `Footprint.hot`, and its lanes
 _WIDTHS = 24, 32, 48, 64, 96, 128, 192, 256  # LLVM makes scalar code of a loop over fewer lanes
+_TILE, _FEWEST_IN_A_TILE = 64, 12  # under a user's jit, LLVM unrolls twice as much
 _FEW = 5  # up to this many trials for each core, each is a batch of its own
 _UPDATES = 2**18  # in a call: enough to dwarf Python's share, and few enough to stay in the cache
 _LONG_VECTOR, _LARGE_MATRIX = 2560, 12_000  # bytes, from which a batch would overflow the cache
@@ -78,9 +79,20 @@ def _cpu_width(footprint: Footprint, trials: int) -> int:
 def go_in_turn(states: Any) -> bool:
     """Whether trials with these states, on their last axis, run sooner one after another."""
     leaves = jax.tree.leaves(states)
-    width, sizes = leaves[0].shape[-1], [size_of(leaf) // leaf.shape[-1] for leaf in leaves]
-    is_long = sizes[0] >= max(_LONG_VECTOR, sum(sizes) / 2)
-    return is_long or max(sizes) >= _LARGE_MATRIX or width < _WIDTHS[0]
+    sizes = [size_of(leaf) // leaf.shape[-1] for leaf in leaves]
+    return _overflow_the_cache(sizes) or leaves[0].shape[-1] < _WIDTHS[0]
+
+
+def tile_width(sizes: list[int], count: int) -> int | None:
+    """The lanes for a user's own batch of states, or None to take them in turn."""
+    if not sizes or _overflow_the_cache(sizes) or count < _FEWEST_IN_A_TILE:
+        return None
+    return _TILE
+
+
+def _overflow_the_cache(sizes: list[int]) -> bool:
+    """Whether lanes of a state would, from the bytes of its arrays. The weights come first."""
+    return sizes[0] >= max(_LONG_VECTOR, sum(sizes) / 2) or max(sizes) >= _LARGE_MATRIX
 
 
 def cores() -> int:

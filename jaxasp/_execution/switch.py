@@ -62,8 +62,6 @@ def why_plain() -> str | None:
         return "fast forms are turned off"
     if setting != "force" and (reason := _untested()):
         return reason
-    if unstable.tracing():
-        return "the call is inside jit, vmap, grad or another transformation"
     config: Any = jax.config
     for name in ("disable_jit", "debug_nans", "debug_infs"):
         if getattr(config, f"jax_{name}"):

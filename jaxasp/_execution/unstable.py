@@ -85,6 +85,57 @@ def elementwise_primitive(
     return primitive.bind
 
 
+def two_form_primitive(
+    name: str,
+    shapes: Callable[..., Any],
+    plain: Callable[..., Any],
+    on_one_cpu: Callable[..., Any],
+    batch: Callable[..., Any],
+) -> Callable[..., Any]:
+    """A new operation on several arrays, which means ``plain``, and has its derivatives.
+
+    ``batch(operands, axes)`` is its ``vmap``, with the batch first in every result.
+    """
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def abstract(*operands: Any, **params: Any) -> list[Any]:
+        return [jax.core.ShapedArray(x.shape, x.dtype) for x in shapes(*operands, **params)]
+
+    def jvp(primals: Any, tangents: Any, **params: Any) -> Any:
+        moving = {i: dx for i, dx in enumerate(tangents) if not isinstance(dx, ad.Zero)}
+
+        def of_those(values: dict[int, Any]) -> Any:
+            return plain(*(dict(enumerate(primals)) | values).values(), **params)
+
+        results, slopes = jax.jvp(of_those, [{i: primals[i] for i in moving}], [moving])
+        return results, [ad.Zero(jax.typeof(x)) if x.dtype == jax.float0 else x for x in slopes]
+
+    def batching_rule(operands: Any, axes: Any, **params: Any) -> Any:
+        results = batch(operands, axes, **params)
+        return results, [0] * len(results)
+
+    def lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+        module = context.module_context
+        is_alone = getattr(module.axis_context, "num_devices", None) == 1
+        chosen = on_one_cpu if is_alone and not module.lowering_parameters.for_export else plain
+        return mlir.lower_fun(chosen)(context, *operands, **params)
+
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(abstract)
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = batching_rule
+    mlir.register_lowering(primitive, mlir.lower_fun(plain))
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    return primitive.bind
+
+
+def is_differentiated(tree: Any) -> bool:
+    """Whether a derivative is plainly being taken. One may also be taken later."""
+    kinds = {type(leaf).__name__ for leaf in jax.tree.leaves(tree)}
+    return not kinds.isdisjoint({"JVPTracer", "LinearizeTracer"})
+
+
 def is_literal(variable: Any) -> bool:
     return hasattr(variable, "val")
 

@@ -17,7 +17,7 @@ from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import first_state, trace_step
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.old_memory import upgraded
-from jaxasp._filters.drivers.stream import Fit, Stream, watch
+from jaxasp._filters.drivers.stream import Fit, Stream, watch, watch_in_turn, with_report
 
 
 def advance(
@@ -27,13 +27,17 @@ def advance(
     desired: Array,
     weights: Array | None,
     past: Array | None,
+    count: Array | None,
     *,
     taps: int | None,
     gaps: bool,
     history: bool,
     build: Builder,
 ) -> Fit:
-    """Filter checked data. With ``taps=None``, ``inputs`` holds rows rather than a signal."""
+    """Filter checked data. With ``taps=None``, ``inputs`` holds rows rather than a signal.
+
+    With a ``count``, the data beyond so many samples is padding, and so are the results.
+    """
     has_channels, inputs = inputs.ndim == 2, as_channels(inputs)
     setup = Setup(
         taps or 1, inputs.shape[1], dtype=inputs.dtype, delay_line=taps is not None, initial=weights
@@ -46,37 +50,70 @@ def advance(
 
     if not is_ours(algorithm):
         trace_step(algorithm, state, setup)
+    length, missing = len(desired), jnp.isnan(desired)
+    present = jnp.where(missing, 0, desired)
+    scale = jnp.maximum(jnp.abs(present), stream.reach * jnp.abs(inputs).max(axis=1))
     if block:
         build.decline(loops.IN_BLOCKS)
-        scanned = loops.scan_blocks(
-            algorithm, state, segment, waiting, stream.filled, block, history
+        state, (output, weights_history) = loops.scan_blocks(
+            algorithm, state, segment, waiting, count, stream.filled, block, history
         )
+        live = True if count is None else jnp.arange(length) < count
+        report = watch(stream.peak, jnp.where(live, output, 0), scale) if length else None
     else:
-        sliced = build.limit == "kernel" and len(desired) > 0
-        over_signal = loops.scan_windows if sliced else loops.scan_delay_line
-        scan = loops.scan_rows if taps is None else over_signal
-        step = loops.stepper(algorithm, gaps, history)
-        scanned = build.loop(functools.partial(scan, step))(state, segment, desired)
-    state, (output, weights_history) = scanned
+        plain = functools.partial(_filter_rows, taps is not None, gaps, history, fast=False)
+        fast = functools.partial(plain, fast=length > 0)
+        state, (output, weights_history), report = build.either(
+            fast,
+            plain,
+            algorithm,
+            state,
+            segment,
+            desired,
+            count,
+            stream.peak,
+            scale,
+            in_lanes=True,
+        )
 
-    count, missing = len(desired), jnp.isnan(desired)
-    present = jnp.where(missing, 0, desired)
+    taken = length if count is None else count
     stream = stream.replace(
         **state._asdict(),
-        past=segment[count:],
-        pending=waiting[count:],
-        filled=(stream.filled + count % block) % block if block else stream.filled,
+        past=lax.dynamic_slice_in_dim(segment, taken, len(stream.past)),
+        pending=lax.dynamic_slice_in_dim(waiting, taken, len(stream.pending)),
+        filled=(stream.filled + taken % block) % block if block else stream.filled,
     )
-    plausible = jnp.maximum(jnp.abs(present), stream.reach * jnp.abs(inputs).max(axis=1))
-    stream = stream.replace(**watch(stream, output, plausible))
+    stream = stream if report is None else with_report(stream, taken, *report)
 
     final = algorithm.read_weights(state)
     if has_channels and taps and final.size == taps * inputs.shape[1]:
         final = final.reshape(taps, -1)
     if history:
-        weights_history = weights_history.reshape(count, *final.shape)
+        weights_history = weights_history.reshape(length, *final.shape)
     error = jnp.where(missing, jnp.nan, present - output)
     return Fit(output, error, final, weights_history, stream)
+
+
+def _filter_rows(
+    delay_line: bool,
+    gaps: bool,
+    history: bool,
+    algorithm: Filter,
+    state: FilterState,
+    segment: Array,
+    desired: Array,
+    count: Array | None,
+    peak: Array,
+    scale: Array,
+    *,
+    fast: bool,
+) -> Any:
+    """The last state, each step's results, and the report on divergence. ``fast`` suits a kernel."""
+    scan: Any = functools.partial(loops.scan_windows, hoist=True) if fast else loops.scan_delay_line
+    scan = scan if delay_line else loops.scan_rows
+    state, results = scan(loops.stepper(algorithm, gaps, history), state, segment, desired, count)
+    report = (watch_in_turn if fast else watch)(peak, results[0], scale) if len(desired) else None
+    return state, results, report
 
 
 def start(algorithm: Filter, setup: Setup, past: Array | None) -> Stream:

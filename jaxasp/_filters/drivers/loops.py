@@ -1,6 +1,7 @@
 """Scans of a filter over rows, over a delay line and over blocks.
 
-Each returns the final state and a pair: the outputs, and the weights after each step or None.
+Each returns the final state and a pair: the outputs, and the weights after each step or None. With
+a ``count``, the data is padded, and only that many steps are taken.
 """
 
 import functools
@@ -40,20 +41,48 @@ def stepper(algorithm: Filter, gaps: bool, history: bool) -> Step:
     return step
 
 
-def scan_rows(step: Callable[..., Any], state: Any, rows: Array, desired: Any) -> Any:
-    return lax.scan(lambda state, item: step(state, *item), state, (rows, desired))
+def scan(body: Callable[..., Any], carry: Any, items: Any, count: Array | None) -> Any:
+    """``lax.scan`` over the first ``count`` items. Later results are zeros."""
+    if count is None:
+        return lax.scan(body, carry, items)
+    length, once = len(jax.tree.leaves(items)[0]), jax.jit(body)  # traced for shapes, and reused
+
+    def take(i: Any) -> Any:
+        options = {"keepdims": False, "allow_negative_indices": False}
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, **options), items)
+
+    def advance(i: Array, sofar: Any) -> Any:
+        carry, results = once(sofar[0], take(i))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return carry, jax.tree.map(put, sofar[1], results)
+
+    shapes = jax.eval_shape(once, carry, take(0))[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), count, advance, (carry, blank))
+
+
+def scan_rows(
+    step: Callable[..., Any], state: Any, rows: Array, desired: Any, count: Array | None = None
+) -> Any:
+    return scan(lambda state, item: step(state, *item), state, (rows, desired), count)
 
 
 def scan_windows(
-    step: Callable[..., Any], state: Any, segment: Array, desired: Any, *, hoist: bool = False
+    step: Callable[..., Any],
+    state: Any,
+    segment: Array,
+    desired: Any,
+    count: Array | None = None,
+    *,
+    hoist: bool = False,
 ) -> Any:
     """Slice each row out of the signal: the fastest way, since nothing is copied.
 
     ``desired`` may be a pytree, to hand each step more than one value. With ``hoist``, sums over
     a long row alone, such as its energy, are made before the loop.
     """
-    count, channels = len(jax.tree.leaves(desired)[0]), segment.shape[1]
-    width = segment.size - (count - 1) * channels
+    length, channels = len(jax.tree.leaves(desired)[0]), segment.shape[1]
+    width = segment.size - (length - 1) * channels
     backwards = segment[::-1].ravel()
 
     def whole(row: Array, state: Any, desired: Any) -> Any:
@@ -70,12 +99,14 @@ def scan_windows(
         state, result = shortened(known, row, state, desired)
         return (state, start - channels), result
 
-    first = state, jnp.int32((count - 1) * channels)
-    (state, _), results = lax.scan(body, first, (desired, sums))
+    first = state, jnp.int32((length - 1) * channels)
+    (state, _), results = scan(body, first, (desired, sums), count)
     return state, results
 
 
-def scan_delay_line(step: Step, state: FilterState, segment: Array, desired: Array) -> Scanned:
+def scan_delay_line(
+    step: Step, state: FilterState, segment: Array, desired: Array, count: Array | None
+) -> Scanned:
     """Carry the delay line along, for transformed code: a slice's gradient costs O(T) a step."""
     older = len(segment) - len(desired)
 
@@ -86,7 +117,7 @@ def scan_delay_line(step: Step, state: FilterState, segment: Array, desired: Arr
         return (state, row[: line.size]), result
 
     line = segment[:older][::-1].ravel()
-    (state, _), results = lax.scan(body, (state, line), (segment[older:], desired))
+    (state, _), results = scan(body, (state, line), (segment[older:], desired), count)
     return state, results
 
 
@@ -95,6 +126,7 @@ def scan_blocks(
     state: FilterState,
     segment: Array,
     desired: Array,
+    count: Array | None,
     filled: Array,
     block: int,
     history: bool,
@@ -105,7 +137,8 @@ def scan_blocks(
     an unfinished block. Such a block is padded to get its outputs, and its update is discarded;
     it is run again once the rest has arrived.
     """
-    count, end = len(desired) - (block - 1), len(desired)
+    length = len(desired) - (block - 1)
+    end = block - 1 + (length if count is None else count)
     padded = Block(jnp.pad(segment, ((0, 2 * block), (0, 0))), jnp.pad(desired, (0, 2 * block)))
 
     def body(state: FilterState, start: Array) -> tuple[FilterState, Any]:
@@ -118,8 +151,8 @@ def scan_blocks(
         return updated, (outputs, weights)
 
     def chunk(values: Array) -> Array:
-        return lax.dynamic_slice_in_dim(values.reshape(-1, *values.shape[2:]), filled, count)
+        return lax.dynamic_slice_in_dim(values.reshape(-1, *values.shape[2:]), filled, length)
 
-    starts = block - 1 - filled + block * jnp.arange(-(-end // block), dtype=jnp.int32)
-    state, results = lax.scan(body, state, starts)
+    starts = block - 1 - filled + block * jnp.arange(-(-len(desired) // block), dtype=jnp.int32)
+    state, results = scan(body, state, starts, None if count is None else (filled + end) // block)
     return state, jax.tree.map(chunk, results)

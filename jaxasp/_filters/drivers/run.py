@@ -1,5 +1,6 @@
 """``run`` and ``adapt``: filter one stream of data, whole or in chunks."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import as_floats
 from jaxasp._core.checks import check_finite, check_instance, check_size
 from jaxasp._core.pytree import cast, is_concrete
+from jaxasp._execution import lengths
 from jaxasp._execution.program import Program
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import check_rows, check_signal, checked_desired
@@ -120,5 +122,14 @@ def _launch(
         check_finite("weights", weights)
     gaps = not is_concrete(desired) or bool(np.isnan(np.asarray(desired)).any())
     state = state and state.replace(algorithm=None)  # new settings need no new trace
-    arrays = cast(algorithm, desired.dtype), state, inputs, desired, weights, past
-    return _compiled(*arrays, taps=taps, gaps=gaps, history=bool(history))
+    algorithm, options = cast(algorithm, desired.dtype), {"gaps": gaps, "history": bool(history)}
+    entries = math.prod(inputs.shape[1:]) * ((taps or 1) if history else 1)
+    room = lengths.padded_length((type(algorithm), taps), entries, inputs, desired)
+    if room is None:
+        return _compiled(
+            algorithm, state, inputs, desired, weights, past, None, taps=taps, **options
+        )
+    data, count = (lengths.pad(x, room) for x in (inputs, desired)), np.int32(len(desired))
+    fit = _compiled(algorithm, state, *data, weights, past, count, taps=taps, **options)
+    series = {name: getattr(fit, name) for name in ("output", "error", "history")}
+    return fit.replace(**lengths.cut(series, len(desired)))

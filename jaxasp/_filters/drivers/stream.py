@@ -55,17 +55,36 @@ class Fit(Pytree):
         return self.state.diverged_at >= 0
 
 
-def watch(stream: Stream, output: Array, scale: Array) -> dict[str, Array]:
-    """The divergence report after a chunk. ``scale`` is the plausible size of each output."""
-    count = len(output)
-    if not count:
-        return {}
-    peak = lax.cummax(lax.stop_gradient(jnp.maximum(scale, stream.peak)))
+def watch(peak: Array, output: Array, scale: Array) -> tuple[Array, Array]:
+    """The new peak, and the first output that diverged or else −1. ``scale`` is a plausible size."""
+    peaks = lax.cummax(lax.stop_gradient(jnp.maximum(scale, peak)))
+    bad = _has_diverged(output, peaks)
+    return peaks[-1], jnp.where(bad.any(), jnp.argmax(bad).astype(jnp.int32), -1)
+
+
+def watch_in_turn(peak: Array, output: Array, scale: Array) -> tuple[Array, Array]:
+    """The same by a loop, which a kernel can hold."""
+
+    def step(carry: tuple[Array, Array], item: tuple[Array, Array]) -> Any:
+        peak, sound = jnp.maximum(carry[0], item[1]), carry[1]
+        # It counts the sound steps, and turns negative at the first that is not.
+        ended = jnp.where(_has_diverged(item[0], peak), ~sound, sound + 1)
+        return (peak, jnp.where(sound < 0, sound, ended)), None
+
+    (peak, sound), _ = lax.scan(step, (peak, jnp.int32(0)), (output, scale))
+    return peak, jnp.where(sound < 0, ~sound, -1)
+
+
+def _has_diverged(output: Array, peak: Array) -> Array:
     size = jnp.abs(output)
-    bad = ~jnp.isfinite(size) | ((size > BLOW_UP * peak) & (peak > 0))
+    return ~jnp.isfinite(size) | ((size > BLOW_UP * peak) & (peak > 0))
+
+
+def with_report(stream: Stream, count: Any, peak: Array, first: Array) -> Stream:
+    """The stream after ``count`` more steps, with what ``watch`` found in them."""
     # Weights that broke on the last row show in the next output, wherever the data is split.
-    bad = jnp.append(bad, ~jnp.isfinite(stream.weights).all())
+    first = jnp.where((first < 0) & ~jnp.isfinite(stream.weights).all(), count, first)
     steps = jnp.minimum(stream.steps, jnp.iinfo(jnp.int32).max - count)
-    found = jnp.where(bad.any(), steps + jnp.argmax(bad).astype(jnp.int32), -1)
-    diverged_at = jnp.where(stream.diverged_at >= 0, stream.diverged_at, found)
-    return {"steps": steps + count, "diverged_at": diverged_at, "peak": peak[-1]}
+    is_new = (stream.diverged_at < 0) & (first >= 0)
+    diverged_at = jnp.where(is_new, steps + first, stream.diverged_at)
+    return stream.replace(steps=steps + count, diverged_at=diverged_at, peak=peak)

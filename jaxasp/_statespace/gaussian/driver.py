@@ -47,7 +47,9 @@ def _kernel(function: Callable[..., Any], *statics: str) -> Callable[..., Any]:
     """One kernel for a small model. A large one needs the library products that kernels forgo."""
 
     def estimate(*arguments: Any, build: Builder, **options: Any) -> Any:
-        return build.loop(functools.partial(function, **options))(*arguments)
+        plain = functools.partial(function, **options)
+        fast = functools.partial(plain, derivatives=False)
+        return build.either(fast, plain, *arguments, in_lanes=False)
 
     work = "estimating with"
     small, large = Program(work, estimate, *statics), jax.jit(function, static_argnames=statics)

@@ -1,0 +1,81 @@
+"""Run a jaxpr with some constants or operations replaced, however deep in its calls they lie."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxasp._execution import jaxprs
+from jaxasp._execution.unstable import bind, nested, scan_groups
+
+
+def evaluate(
+    closed: Any,
+    *inputs: Any,
+    substitutes: Mapping[int, Any] = {},
+    rules: Mapping[str, Callable[..., Any]] = {},
+) -> list[Any]:
+    """Run a jaxpr, with a substitute for each constant whose ``id`` is listed.
+
+    A rule for a primitive takes an equation and its operands, and gives the result or None.
+    """
+    run = functools.partial(evaluate, substitutes=substitutes, rules=rules)
+
+    def is_changed(inner: Any) -> bool:
+        names = (equation.primitive.name for equation in jaxprs.equations(inner))
+        if rules and any(name in rules for name in names):
+            return True
+        return bool(substitutes) and any(id(c) in substitutes for c in jaxprs.constants(inner))
+
+    def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
+        if any(map(is_changed, nested(equation))):
+            return _retrace(run, equation, operands)
+        rule = rules.get(equation.primitive.name)
+        if rule is None or (results := rule(equation, *operands)) is None:
+            results = bind(equation, *operands)
+        return results if equation.primitive.multiple_results else [results]
+
+    return jaxprs.evaluate(closed, inputs, lambda c: substitutes.get(id(c), c), apply)
+
+
+def _retrace(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
+    """Build a call or a loop anew, so that JAX passes in whatever its body now closes over."""
+    name, parameters = equation.primitive.name, equation.params
+    if name in jaxprs.CALLS:
+        return run(parameters[jaxprs.CALLS[name]], *operands)
+    if name == "cond":
+        branches = [functools.partial(run, branch) for branch in parameters["branches"]]
+        return lax.switch(operands[0], branches, *operands[1:])
+    return (_while if name == "while" else _scan)(run, equation, operands)
+
+
+def _while(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
+    middle = equation.params["cond_nconsts"]
+    end = middle + equation.params["body_nconsts"]
+
+    def going(carry: list[Any]) -> Any:
+        return run(equation.params["cond_jaxpr"], *operands[:middle], *carry)[0]
+
+    def step(carry: list[Any]) -> list[Any]:
+        moved = run(equation.params["body_jaxpr"], *operands[middle:end], *carry)
+        if not jnp.ndim(flags := going(carry)):
+            return moved
+        # Under vmap there is a flag for each trial, on the leading axes, and those that end wait.
+        masks = (lax.broadcast_in_dim(flags, x.shape, range(flags.ndim)) for x in moved)
+        return [*map(lax.select, masks, moved, carry)]
+
+    return lax.while_loop(lambda carry: jnp.any(going(carry)), step, operands[end:])
+
+
+def _scan(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
+    start, end = scan_groups(equation)
+
+    def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = run(equation.params["jaxpr"], *operands[:start], *carry, *items)
+        return results[: end - start], results[end - start :]
+
+    options = {option: equation.params[option] for option in ("length", "reverse", "unroll")}
+    carry, stacked = lax.scan(step, operands[start:end], operands[end:], **options)
+    return [*carry, *stacked]
