@@ -14,6 +14,7 @@ import jaxasp
 jax.config.update("jax_enable_x64", True)
 # On a JAX that is newer than those tested, the tests are how the fast forms come to be trusted.
 os.environ.setdefault("JAXASP_FAST_FORMS", "force")
+os.environ["JAXASP_CACHE"] = "0"  # commands that tests start leave the user's cache folder alone
 
 # Tracing makes many small objects, and Python's collector would go through them far too often.
 gc.set_threshold(50_000, 20, 100)

@@ -5,12 +5,14 @@ grid spacing is 1 and the boundary values are 0: for a spacing h, multiply ``b``
 defaults to JAX's default float.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
+import scipy  # its submodules load on first use
 from jax.typing import DTypeLike
 
 from jaxasp._core.arrays import as_array

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 import jaxasp as asp
-from jaxasp._cli import _COMMANDS
+from jaxasp._cli import COMMANDS, configure
 from jaxasp._filters import catalogue
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
@@ -97,9 +97,9 @@ def entry(prefix, name, value):
     return f"- **`{prefix}{name}`**{details}  \n  {summary}"
 
 
-def flags(module):
+def flags(command):
     parser = argparse.ArgumentParser(add_help=False)
-    module.configure(parser)
+    configure(command, parser)
     return ", ".join(f"`{' '.join(a.option_strings) or a.metavar}`" for a in parser._actions)
 
 
@@ -120,7 +120,7 @@ def page():
         entries = (entry(f"{name}.", n, getattr(module, n)) for n in sorted(module.__all__))
         parts += [f"## `asp.{name}`\n", *entries, ""]
     parts.append("## Command line\n")
-    parts += [f"- **`jaxasp {name}`** {flags(module)}" for name, module in _COMMANDS.items()]
+    parts += [f"- **`jaxasp {name}`** {flags(name)}" for name in COMMANDS]
     parts.append(f"- Algorithms: {', '.join(f'`{name}`' for name in catalogue.built_in())}\n")
     return "\n".join(parts)
 

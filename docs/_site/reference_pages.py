@@ -21,7 +21,7 @@ from sphinx.ext.napoleon import Config, GoogleDocstring
 from sphinx.util.rst import escape
 
 import jaxasp as asp
-from jaxasp._cli import _COMMANDS
+from jaxasp._cli import COMMANDS, configure
 
 FOLDER = "reference"
 _GOOGLE_STYLE = Config(
@@ -189,10 +189,10 @@ def _members(kind: type, public_base: type | None) -> Iterator[str]:
 def _command_line() -> Iterator[str]:
     yield _heading("Command line", "=")
     yield "``jaxasp COMMAND --help`` prints the same. ``jaxasp --version`` prints the version."
-    for name, module in _COMMANDS.items():
+    for name, summary in COMMANDS.items():
         parser = argparse.ArgumentParser(f"jaxasp {name}", add_help=False)
-        module.configure(parser)
-        yield from (_heading(parser.prog, "-"), _docstring(module), f".. program:: {parser.prog}")
+        configure(name, parser)
+        yield from (_heading(parser.prog, "-"), summary, f".. program:: {parser.prog}")
         for group in (group for group in parser._action_groups if group._group_actions):
             yield f".. rubric:: {group.title.capitalize()}"
             yield escape(group.description or "")

@@ -1,4 +1,4 @@
-"""Remove from a signal whatever a reference explains, such as echo from a microphone."""
+"""``jaxasp cancel``: its options, and what it prints and writes."""
 
 import argparse
 import json

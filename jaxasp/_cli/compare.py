@@ -1,4 +1,4 @@
-"""Compare filters in a Monte Carlo study: print a table and plot the learning curves."""
+"""``jaxasp compare``: its options, and what it prints and writes."""
 
 import argparse
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Fit an impulse response to a recording, and test it on data that the fit has not seen."""
+"""``jaxasp identify``: its options, and what it prints and writes."""
 
 import argparse
 import json

@@ -108,6 +108,13 @@ def _unflatten(cls: Any, statics: tuple[Any, ...], leaves: Any) -> Any:
     return node
 
 
+def assemble(cls: type[T], fields: dict[str, Any]) -> T:
+    """An instance from all of its fields, sooner than by its constructor, and with no check."""
+    node = object.__new__(cls)
+    vars(node).update(fields)
+    return node
+
+
 def is_concrete(tree: Any) -> bool:
     """Whether the values can be read now, rather than being traced."""
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,4 +1,4 @@
-"""Find the large constants of a jaxpr, however deep in its calls they lie. None may be in a kernel."""
+"""Find the large constants of a jaxpr, at any depth. None may be in a kernel."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -27,7 +27,7 @@ def to_hoist(closed: Any) -> list[Any]:
 
 
 def may_fold_to_large(closed: Any, known: Sequence[bool] = ()) -> bool:
-    """Whether XLA could work out a large value while compiling. The last inputs may be ``known``."""
+    """Whether XLA could work out a large value while compiling, if the last inputs are known."""
     jaxpr = getattr(closed, "jaxpr", closed)
     pairs = zip(reversed(jaxpr.invars), reversed(known), strict=False)
     fixed = {id(variable) for variable, flag in pairs if flag} | {*map(id, jaxpr.constvars)}

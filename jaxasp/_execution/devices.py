@@ -1,5 +1,6 @@
 """Which devices the caller's work goes to."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ def local_devices() -> tuple[Any, ...]:
 
 
 def on_cpu() -> bool:
+    if _has_one_cpu_alone():
+        return True
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
@@ -26,8 +29,13 @@ def by_device(operand: Any, on_cpu: Callable[..., Any], elsewhere: Callable[...,
 
 def is_spread(tree: Any) -> bool:
     """Whether work on these arrays would be divided among devices."""
-    if jax.device_count() == 1 and jax.default_backend() == "cpu":
+    if _has_one_cpu_alone():
         return False
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     meshed = jax.sharding.get_abstract_mesh().size > 1
     return meshed or any(len(array.sharding.device_set) > 1 for array in arrays)
+
+
+@functools.cache
+def _has_one_cpu_alone() -> bool:
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"

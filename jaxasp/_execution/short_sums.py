@@ -1,8 +1,8 @@
 """Sums for a kernel that compiles with XLA's default options.
 
-By default, XLA makes a sum of over 32 terms a windowed one, which is scalar code. And it hands a sum
-of some thousands of entries to a library, which a kernel cannot call. These rules for ``rewriting``
-avoid both.
+By default, XLA makes a sum of over 32 terms a windowed one, which is scalar code. And it hands a
+sum of some thousands of entries to a library, which a kernel cannot call. These rules for
+``rewriting`` avoid both.
 """
 
 import functools

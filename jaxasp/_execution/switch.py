@@ -63,9 +63,9 @@ def why_plain() -> str | None:
     if setting != "force" and (reason := _untested()):
         return reason
     config: Any = jax.config
-    for name in ("disable_jit", "debug_nans", "debug_infs"):
-        if getattr(config, f"jax_{name}"):
-            return f"jax.{name} is on"
+    for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"):
+        if getattr(config, name):
+            return f"{name.replace('_', '.', 1)} is on"
     return None
 
 

@@ -1,6 +1,6 @@
 """Threefry-2x32 with 20 rounds, JAX's default generator, written out.
 
-JAX's CPU version runs the rounds as a loop over whole arrays. Written out, they are one vector loop.
+JAX's CPU version runs the rounds as a loop over whole arrays. Here they are one vector loop.
 """
 
 import math

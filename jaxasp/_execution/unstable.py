@@ -4,6 +4,7 @@ No other file imports one. What only a fast form needs is looked up when it is u
 lacks it can still run the plain forms.
 """
 
+import functools
 import importlib
 import re
 from collections.abc import Callable, Iterator
@@ -12,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer as Tracer
-from jax.experimental import sparse as sparse
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -49,13 +49,26 @@ def is_tested() -> bool:
 def tracing() -> bool:
     """Whether the caller runs under ``jit``, ``vmap``, ``grad`` or another transformation."""
     try:
-        from jax.extend.core import get_opaque_trace_state
-
-        current = get_opaque_trace_state()
-        with jax.core.eval_context():
-            return current != get_opaque_trace_state()
+        current, untraced = _trace_states()
+        return current() != untraced
     except (AttributeError, ImportError):
         return isinstance(jnp.negative(0), Tracer)  # sees jit and scan, at least
+
+
+@functools.cache
+def _trace_states() -> tuple[Callable[[], Any], Any]:
+    from jax.extend.core import get_opaque_trace_state
+
+    with jax.core.eval_context():
+        return get_opaque_trace_state, get_opaque_trace_state()
+
+
+class _OnFirstUse:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib.import_module("jax.experimental.sparse"), name)
+
+
+sparse: Any = _OnFirstUse()  # it takes half as long to import as JAX
 
 
 def mark_as_kernel(results: Any) -> Any:

@@ -4,10 +4,10 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxasp._core.checks import check_instance
 from jaxasp._studies.problems.base import Problem
+from jaxasp._studies.problems.colour import toeplitz
 from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp.theory._results import NoTheory, SteadyState
 
@@ -70,7 +70,7 @@ class Setting:
         self.assumptions = GAUSSIAN, NOISE, INDEPENDENT if self.independent else DELAY_LINE
         self.noise_var = problem._noise_power
         self.in_plant = np.arange(problem._width) < problem._plant_size
-        self.wide_R = scipy.linalg.toeplitz(problem._autocorrelation(problem._width))
+        self.wide_R = toeplitz(problem._autocorrelation(problem._width))
 
         first = self._plant(problem.plant)
         self.plants = {0: first}  # by the step at which each takes over

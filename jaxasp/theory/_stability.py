@@ -75,7 +75,7 @@ def _input_statistics(problem: Any, taps: Any) -> tuple[np.ndarray, bool, tuple[
     known: Any = problem
     check_identification(known)
     rows = INDEPENDENT if known.regressors == "independent" else _DELAY_LINE
-    R = scipy.linalg.toeplitz(known._autocorrelation(known.taps))
+    R = toeplitz(known._autocorrelation(known.taps))
     return R, known._dtype.kind == "c", (rows, _RECORDED)[: 1 + (known.recording is not None)]
 
 

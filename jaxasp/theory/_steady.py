@@ -63,8 +63,8 @@ def steady(algorithm: Any, setting: Setting) -> SteadyState:
         step_size = float(algorithm.step_size)
         forcing = np.array([modes.forcing(step_size, noise_var), setting.mode_drift])
         try:
-            factor = scipy.linalg.cho_factor(modes.decay(step_size))
-            scatter, lag = scipy.linalg.cho_solve(factor, forcing.T).T
+            np.linalg.cholesky(decay := modes.decay(step_size))
+            scatter, lag = np.linalg.solve(decay, forcing.T).T
         except np.linalg.LinAlgError:  # past the mean-square bound
             scatter = lag = np.full(setting.taps, np.inf)
     else:

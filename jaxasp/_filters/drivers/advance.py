@@ -17,12 +17,14 @@ from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import first_state, trace_step
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.old_memory import upgraded
-from jaxasp._filters.drivers.stream import Fit, Stream, watch, watch_in_turn, with_report
+from jaxasp._filters.drivers.stream import Stream, report, watch, watch_in_turn
+
+Advanced = tuple[dict[str, Any], dict[str, Any]]  # fields of a Fit, and of its Stream
 
 
 def advance(
     algorithm: Filter,
-    stream: Stream | None,
+    given: dict[str, Any],
     inputs: Array,
     desired: Array,
     weights: Array | None,
@@ -33,87 +35,80 @@ def advance(
     gaps: bool,
     history: bool,
     build: Builder,
-) -> Fit:
+) -> Advanced:
     """Filter checked data. With ``taps=None``, ``inputs`` holds rows rather than a signal.
 
-    With a ``count``, the data beyond so many samples is padding, and so are the results.
+    ``given`` has the fields of the stream so far, if there is one. With a ``count``, the data
+    beyond so many samples is padding, and so are the results.
     """
     has_channels, inputs = inputs.ndim == 2, as_channels(inputs)
     setup = Setup(
         taps or 1, inputs.shape[1], dtype=inputs.dtype, delay_line=taps is not None, initial=weights
     )
     fresh = start(algorithm, setup, past)
-    stream = fresh if stream is None else _conform(stream, fresh)
-    state, block = FilterState(stream.weights, stream.memory), block_length(algorithm)
-    segment = jnp.concatenate([stream.past, inputs])
-    waiting = jnp.concatenate([stream.pending, desired])
-
+    stream = _conform(Stream(**given), fresh) if given else fresh
     if not is_ours(algorithm):
-        trace_step(algorithm, state, setup)
-    length, missing = len(desired), jnp.isnan(desired)
-    present = jnp.where(missing, 0, desired)
-    scale = jnp.maximum(jnp.abs(present), stream.reach * jnp.abs(inputs).max(axis=1))
-    if block:
+        trace_step(algorithm, FilterState(stream.weights, stream.memory), setup)
+
+    plain = functools.partial(_moved, delay_line=taps is not None, gaps=gaps, history=history)
+    data = algorithm, stream.replace(algorithm=None), inputs, desired, count
+    if block_length(algorithm):
         build.decline(loops.IN_BLOCKS)
-        state, (output, weights_history) = loops.scan_blocks(
-            algorithm, state, segment, waiting, count, stream.filled, block, history
-        )
-        live = True if count is None else jnp.arange(length) < count
-        report = watch(stream.peak, jnp.where(live, output, 0), scale) if length else None
+        fit, changes = plain(*data)
     else:
-        plain = functools.partial(_filter_rows, taps is not None, gaps, history, fast=False)
-        fast = functools.partial(plain, fast=length > 0)
-        state, (output, weights_history), report = build.either(
-            fast,
-            plain,
-            algorithm,
-            state,
-            segment,
-            desired,
-            count,
-            stream.peak,
-            scale,
-            in_lanes=True,
-        )
+        fast = functools.partial(plain, fast=len(desired) > 0)
+        fit, changes = build.either(fast, plain, *data, in_lanes=True)
 
-    taken = length if count is None else count
-    stream = stream.replace(
-        **state._asdict(),
-        past=lax.dynamic_slice_in_dim(segment, taken, len(stream.past)),
-        pending=lax.dynamic_slice_in_dim(waiting, taken, len(stream.pending)),
-        filled=(stream.filled + taken % block) % block if block else stream.filled,
-    )
-    stream = stream if report is None else with_report(stream, taken, *report)
-
-    final = algorithm.read_weights(state)
-    if has_channels and taps and final.size == taps * inputs.shape[1]:
-        final = final.reshape(taps, -1)
+    if has_channels and taps and fit["weights"].size == taps * inputs.shape[1]:
+        fit["weights"] = fit["weights"].reshape(taps, -1)
     if history:
-        weights_history = weights_history.reshape(length, *final.shape)
-    error = jnp.where(missing, jnp.nan, present - output)
-    return Fit(output, error, final, weights_history, stream)
+        fit["history"] = fit["history"].reshape(len(desired), *fit["weights"].shape)
+    # Each array that a call returns costs microseconds, so those that the caller has are left out.
+    if type(algorithm).read_weights is Filter.read_weights and fit["weights"].ndim == 1:
+        del fit["weights"]
+    fields = vars(stream).items()
+    others = {name: x for name, x in fields if name != "algorithm" and x is not given.get(name)}
+    return fit, others | changes
 
 
-def _filter_rows(
+def _moved(
+    algorithm: Filter,
+    stream: Stream,
+    inputs: Array,
+    desired: Array,
+    count: Array | None,
+    *,
     delay_line: bool,
     gaps: bool,
     history: bool,
-    algorithm: Filter,
-    state: FilterState,
-    segment: Array,
-    desired: Array,
-    count: Array | None,
-    peak: Array,
-    scale: Array,
-    *,
-    fast: bool,
-) -> Any:
-    """The last state, each step's results, and the report on divergence. ``fast`` suits a kernel."""
-    scan: Any = functools.partial(loops.scan_windows, hoist=True) if fast else loops.scan_delay_line
-    scan = scan if delay_line else loops.scan_rows
-    state, results = scan(loops.stepper(algorithm, gaps, history), state, segment, desired, count)
-    report = (watch_in_turn if fast else watch)(peak, results[0], scale) if len(desired) else None
-    return state, results, report
+    fast: bool = False,
+) -> Advanced:
+    """The results, and the stream's fields that change. ``fast`` is the form for a kernel."""
+    state, block = FilterState(stream.weights, stream.memory), block_length(algorithm)
+    segment, length = jnp.concatenate([stream.past, inputs]), len(desired)
+    taken = length if count is None else count
+    changes = {"past": lax.dynamic_slice_in_dim(segment, taken, len(stream.past))}
+    if block:
+        waiting = jnp.concatenate([stream.pending, desired])
+        scanned = loops.scan_blocks(
+            algorithm, state, segment, waiting, count, stream.filled, history
+        )
+        changes["pending"] = lax.dynamic_slice_in_dim(waiting, taken, block - 1)
+        changes["filled"] = (stream.filled + taken % block) % block
+    else:
+        sliced = functools.partial(loops.scan_windows, hoist=True)
+        scan: Any = (sliced if fast else loops.scan_delay_line) if delay_line else loops.scan_rows
+        scanned = scan(loops.stepper(algorithm, gaps, history), state, segment, desired, count)
+    state, (output, weights_history) = scanned
+    if count is not None:
+        output = jnp.where(jnp.arange(length) < count, output, 0)
+
+    error = desired
+    if length:
+        found = (watch_in_turn if fast else watch)(stream, inputs, desired, output)
+        error, changes = found.error, changes | report(stream, state.weights, taken, found)
+    fit = {"output": output, "error": error, "history": weights_history}
+    return fit | {"weights": algorithm.read_weights(state)}, changes | state._asdict()
 
 
 def start(algorithm: Filter, setup: Setup, past: Array | None) -> Stream:

@@ -16,12 +16,12 @@ from jaxasp._core.pytree import select
 from jaxasp._execution import sliding
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.block import Block, part_of
-from jaxasp._filters.contract.guards import checked_update
+from jaxasp._filters.contract.guards import block_length, checked_update
 
 Scanned = tuple[FilterState, tuple[Array, Any]]
 Step = Callable[[FilterState, Array, Array], Scanned]
 
-_LONG_ROW = 32  # empirical: a shorter row is summed sooner in the loop
+_LONG_ROW, _LONG_SIGNAL = 32, 512  # empirical: short of either, a row is summed sooner in the loop
 IN_BLOCKS = "it works on blocks, with operations that are large enough to need no kernel"
 
 
@@ -89,7 +89,7 @@ def scan_windows(
         return step(state, row, desired)
 
     shortened, sums = lambda _, *arguments: whole(*arguments), {}
-    if hoist and width >= _LONG_ROW:
+    if hoist and width >= _LONG_ROW and length >= _LONG_SIGNAL:
         item = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), desired)
         shortened, sums = sliding.hoisted(whole, segment.ravel(), width, channels, state, item)
 
@@ -128,7 +128,6 @@ def scan_blocks(
     desired: Array,
     count: Array | None,
     filled: Array,
-    block: int,
     history: bool,
 ) -> Scanned:
     """Run a block filter over a chunk of any length.
@@ -137,6 +136,7 @@ def scan_blocks(
     an unfinished block. Such a block is padded to get its outputs, and its update is discarded;
     it is run again once the rest has arrived.
     """
+    block = block_length(algorithm) or 1
     length = len(desired) - (block - 1)
     end = block - 1 + (length if count is None else count)
     padded = Block(jnp.pad(segment, ((0, 2 * block), (0, 0))), jnp.pad(desired, (0, 2 * block)))

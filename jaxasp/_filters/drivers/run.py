@@ -1,6 +1,5 @@
 """``run`` and ``adapt``: filter one stream of data, whole or in chunks."""
 
-import math
 from typing import Any
 
 import jax
@@ -8,17 +7,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import as_floats
-from jaxasp._core.checks import check_finite, check_instance, check_size
-from jaxasp._core.pytree import cast, is_concrete
-from jaxasp._execution import lengths
-from jaxasp._execution.program import Program
+from jaxasp._core.checks import check_instance, check_size
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import check_rows, check_signal, checked_desired
 from jaxasp._filters.contract.settings import check_single
-from jaxasp._filters.drivers.advance import advance
+from jaxasp._filters.drivers.launch import launch, resume
 from jaxasp._filters.drivers.stream import Fit, Stream
-
-_compiled = Program("filtering with", advance, "taps", "gaps", "history")
 
 
 def run(
@@ -43,10 +37,12 @@ def run(
     >>> asp.run(asp.NLMS(step_size=1, regularization=0), [[1, 0], [0, 2]], [3, 8]).weights
     Array([3., 4.], dtype=float32)
     """
+    if weights is None and (fit := resume(algorithm, state, A, b, None, history)):
+        return fit
     rows, desired, initial, _ = _convert(algorithm, state, A=A, b=b, weights=weights, past=None)
     check_rows(rows)
     desired = checked_desired("b", desired, "A", rows)
-    return _launch(algorithm, state, rows, desired, initial, None, None, history)
+    return launch(algorithm, state, rows, desired, initial, None, None, history)
 
 
 def adapt(
@@ -77,6 +73,9 @@ def adapt(
     >>> print(np.array(second.weights).round(4))
     [0.8068 0.3686]
     """
+    is_next_chunk = weights is None and past is None and type(taps) is int and taps > 0
+    if is_next_chunk and (fit := resume(algorithm, state, u, d, taps, history)):
+        return fit
     signal, desired, initial, before = _convert(
         algorithm, state, u=u, d=d, weights=weights, past=past
     )
@@ -87,7 +86,7 @@ def adapt(
         check_signal("past", before)
         if before.shape[1:] != signal.shape[1:]:
             raise ValueError(f"past has shape {before.shape}, but u has {signal.shape}.")
-    return _launch(algorithm, state, signal, desired, initial, before, int(taps), history)
+    return launch(algorithm, state, signal, desired, initial, before, int(taps), history)
 
 
 def _convert(algorithm: Filter, state: Stream | None, **data: Any) -> list[Any]:
@@ -106,30 +105,3 @@ def _convert(algorithm: Filter, state: Stream | None, **data: Any) -> list[Any]:
         **data, state=state and state.weights, algorithm=1j if complex_setting else None
     )
     return arrays
-
-
-def _launch(
-    algorithm: Filter,
-    state: Stream | None,
-    inputs: Any,
-    desired: Any,
-    weights: Any,
-    past: Any,
-    taps: int | None,
-    history: bool,
-) -> Fit:
-    if weights is not None:
-        check_finite("weights", weights)
-    gaps = not is_concrete(desired) or bool(np.isnan(np.asarray(desired)).any())
-    state = state and state.replace(algorithm=None)  # new settings need no new trace
-    algorithm, options = cast(algorithm, desired.dtype), {"gaps": gaps, "history": bool(history)}
-    entries = math.prod(inputs.shape[1:]) * ((taps or 1) if history else 1)
-    room = lengths.padded_length((type(algorithm), taps), entries, inputs, desired)
-    if room is None:
-        return _compiled(
-            algorithm, state, inputs, desired, weights, past, None, taps=taps, **options
-        )
-    data, count = (lengths.pad(x, room) for x in (inputs, desired)), np.int32(len(desired))
-    fit = _compiled(algorithm, state, *data, weights, past, count, taps=taps, **options)
-    series = {name: getattr(fit, name) for name in ("output", "error", "history")}
-    return fit.replace(**lengths.cut(series, len(desired)))

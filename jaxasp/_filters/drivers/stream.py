@@ -1,6 +1,6 @@
 """The result of filtering, and the state that lets it go on."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -55,24 +55,44 @@ class Fit(Pytree):
         return self.state.diverged_at >= 0
 
 
-def watch(peak: Array, output: Array, scale: Array) -> tuple[Array, Array]:
-    """The new peak, and the first output that diverged or else −1. ``scale`` is a plausible size."""
-    peaks = lax.cummax(lax.stop_gradient(jnp.maximum(scale, peak)))
+class Watched(NamedTuple):
+    error: Array
+    peak: Array
+    first: Array  # the first step whose output diverged, or −1
+
+
+def watch(stream: Stream, inputs: Array, desired: Array, output: Array) -> Watched:
+    """Compare a chunk's outputs with its desired samples."""
+    error, plausible = _compare(stream.reach, inputs, desired, output)
+    peaks = lax.cummax(lax.stop_gradient(jnp.maximum(plausible, stream.peak)))
     bad = _has_diverged(output, peaks)
-    return peaks[-1], jnp.where(bad.any(), jnp.argmax(bad).astype(jnp.int32), -1)
+    return Watched(error, peaks[-1], jnp.where(bad.any(), jnp.argmax(bad).astype(jnp.int32), -1))
 
 
-def watch_in_turn(peak: Array, output: Array, scale: Array) -> tuple[Array, Array]:
-    """The same by a loop, which a kernel can hold."""
+def watch_in_turn(stream: Stream, inputs: Array, desired: Array, output: Array) -> Watched:
+    """The same by a loop, which a kernel can hold.
 
-    def step(carry: tuple[Array, Array], item: tuple[Array, Array]) -> Any:
-        peak, sound = jnp.maximum(carry[0], item[1]), carry[1]
+    XLA also counts a loop's work only once, and runs what seems so slight in the caller's thread.
+    That halves the time of a streaming call.
+    """
+
+    def step(carry: tuple[Array, Array], item: tuple[Array, Array, Array]) -> Any:
+        error, plausible = _compare(stream.reach, *item)
+        peak, sound = jnp.maximum(carry[0], plausible), carry[1]
         # It counts the sound steps, and turns negative at the first that is not.
-        ended = jnp.where(_has_diverged(item[0], peak), ~sound, sound + 1)
-        return (peak, jnp.where(sound < 0, sound, ended)), None
+        ended = jnp.where(_has_diverged(item[2], peak), ~sound, sound + 1)
+        return (peak, jnp.where(sound < 0, sound, ended)), error
 
-    (peak, sound), _ = lax.scan(step, (peak, jnp.int32(0)), (output, scale))
-    return peak, jnp.where(sound < 0, ~sound, -1)
+    (peak, sound), error = lax.scan(step, (stream.peak, jnp.int32(0)), (inputs, desired, output))
+    return Watched(error, peak, jnp.where(sound < 0, ~sound, -1))
+
+
+def _compare(reach: Array, inputs: Array, desired: Array, output: Array) -> tuple[Array, Array]:
+    """The error, and the largest output that is plausible."""
+    missing = jnp.isnan(desired)
+    present = jnp.where(missing, 0, desired)
+    plausible = jnp.maximum(jnp.abs(present), reach * jnp.abs(inputs).max(axis=-1))
+    return jnp.where(missing, jnp.nan, present - output), plausible
 
 
 def _has_diverged(output: Array, peak: Array) -> Array:
@@ -80,11 +100,11 @@ def _has_diverged(output: Array, peak: Array) -> Array:
     return ~jnp.isfinite(size) | ((size > BLOW_UP * peak) & (peak > 0))
 
 
-def with_report(stream: Stream, count: Any, peak: Array, first: Array) -> Stream:
-    """The stream after ``count`` more steps, with what ``watch`` found in them."""
+def report(stream: Stream, weights: Array, count: Any, found: Watched) -> dict[str, Any]:
+    """A stream's fields on divergence, after ``count`` more steps."""
     # Weights that broke on the last row show in the next output, wherever the data is split.
-    first = jnp.where((first < 0) & ~jnp.isfinite(stream.weights).all(), count, first)
+    first = jnp.where((found.first < 0) & ~jnp.isfinite(weights).all(), count, found.first)
     steps = jnp.minimum(stream.steps, jnp.iinfo(jnp.int32).max - count)
     is_new = (stream.diverged_at < 0) & (first >= 0)
     diverged_at = jnp.where(is_new, steps + first, stream.diverged_at)
-    return stream.replace(steps=steps + count, diverged_at=diverged_at, peak=peak)
+    return {"steps": steps + count, "diverged_at": diverged_at, "peak": found.peak}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy  # its submodules load on first use
 
 from jaxasp._core.arrays import as_array, as_floats
 from jaxasp._core.checks import check_finite
@@ -133,7 +133,7 @@ def from_csr(matrix: Any) -> Sparse:
     return Sparse(matrix.data, rows, matrix.indices.astype(np.int32), shape=matrix.shape)
 
 
-def _from_bcoo(matrix: jsparse.BCOO) -> Sparse:
+def _from_bcoo(matrix: Any) -> Sparse:
     matrix = matrix.sum_duplicates(nse=matrix.nse)  # it sorts too
     rows, columns = matrix.indices.astype(jnp.int32).T
     height, width = matrix.shape

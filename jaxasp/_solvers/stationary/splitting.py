@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-import scipy.sparse
+import scipy  # its submodules load on first use
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.tree_util import Partial

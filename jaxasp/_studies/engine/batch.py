@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.arrays import energy, power
@@ -64,8 +65,7 @@ def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, build: B
 
     def one(carry: Any) -> tuple[Any, Trial]:
         carry, trial = problem._next(carry, start, layout.chunk)
-        unused = {part: None for name, part in NEEDS.items() if name not in layout.record}
-        return carry, trial.replace(**unused)
+        return carry, _needed(trial, layout)
 
     return build.side_by_side(one, carry)
 
@@ -76,6 +76,23 @@ def draw_whole(
     """``begin`` and ``draw`` in one call, for trials that are one chunk long."""
     carry = begin(problem, seed, indices, steps=steps, layout=layout, build=build)
     return draw(problem, jnp.int32(0), carry, layout=layout, build=build)[1]
+
+
+def _needed(trial: Trial, layout: Layout) -> Trial:
+    unused = {part: None for name, part in NEEDS.items() if name not in layout.record}
+    return trial.replace(**unused)
+
+
+def blank(step: Trial, layout: Layout, devices: int) -> Trial:
+    """Zeros in the shapes that ``draw`` gives, from those of one trial's one step."""
+
+    def zeros(name: str, like: Any) -> Any:
+        is_fixed = name == "past" or (name == "plant" and not moves(like))
+        shape = like.shape if is_fixed else (layout.chunk, *like.shape[1:])
+        return np.zeros((devices, *shape, layout.width), like.dtype)
+
+    parts = vars(_needed(step, layout)).items()
+    return Trial(**{name: zeros(name, like) for name, like in parts if like is not None})
 
 
 def setup_of(trial: Trial) -> Setup:

@@ -17,6 +17,7 @@ from jaxasp._core.user_code import traces
 from jaxasp._execution import hosts, sizing
 from jaxasp._execution.devices import local_devices
 from jaxasp._execution.program import allowed
+from jaxasp._execution.report import listening
 from jaxasp._execution.sharding import on_devices, place
 from jaxasp._execution.threads import ahead, workers
 from jaxasp._filters.contract.base import Filter
@@ -62,6 +63,11 @@ def _initial(algorithm: Filter, trial: Trial, devices: int, width: int) -> batch
         lambda x: jnp.broadcast_to(x[..., None], (devices, *x.shape, width)),
         batch.initial(algorithm, trial),
     )
+
+
+@functools.lru_cache(256)
+def _met(structure: Any, data: Any) -> threading.Event:
+    return threading.Event()
 
 
 class Engine:
@@ -115,6 +121,7 @@ class Engine:
         self.filters = [place(algorithm, self.devices) for algorithm in filters]
         constants = problem, np.uint32(seed), np.int32(steps)
         self.problem, self.seed, self.last = place(constants, self.devices)
+        self.sketch = trial
         self.limit, self.cancelled = allowed("lanes"), threading.Event()
 
     def simulate(self, first: int, report: Callable[[float], Any]) -> list[Totals]:
@@ -149,6 +156,26 @@ class Engine:
             report(counted.sum() / len(starts))
         return self._collect(chunks)
 
+    def _compile(self, i: int) -> None:
+        """Run one filter on zeros. Any error will come again from the study itself."""
+        shape = len(self.devices), self.layout.width
+        blank = batch.blank(self.sketch, self.layout, shape[0])
+        blank = place(blank, self.devices, split=True) if shape[0] > 1 else blank
+        arguments = self.filters[i], np.int32(0), self.last, self.initial[i], blank
+        statics = {"layout": self.layout, "devices": self.devices}
+        with listening():  # so that `explain` lists the parts in their own order
+            _advance.within(self.limit, *arguments, np.zeros(shape, bool), **statics)
+
+    def _not_yet_compiled(self) -> Iterator[int]:
+        """A filter of each kind that is new, unless running it once more could be noticed."""
+        if self.layout.alone or self.limit.form == "plain":
+            return
+        data = self.layout, self.dtype, *map(np.shape, vars(self.sketch).values())
+        for i, algorithm in enumerate(self.filters):
+            if not (met := _met(jax.tree.structure(algorithm), data)).is_set():
+                met.set()
+                yield i
+
     def _collect(self, chunks: list[Any]) -> list[Totals]:
         """Join the chunks, less their padding, and add up the devices."""
         chunk, every = self.layout.chunk, self.layout.every
@@ -181,8 +208,10 @@ class Engine:
             return min(first + stride, self.trials), totals
 
         queue: collections.deque[Any] = collections.deque()
-        with workers(self.threads) as start:
+        with workers(self.threads) as start, workers(sizing.cores(), "compiling") as meanwhile:
             try:
+                for i in self._not_yet_compiled():  # side by side with the first drawing
+                    meanwhile(functools.partial(self._compile, i))
                 for first in range(done, self.trials, stride):
                     job = functools.partial(self.simulate, first + offset, report)
                     queue.append((first, start(job)))

@@ -35,8 +35,14 @@ def output_power(plant: np.ndarray, autocorrelation: np.ndarray) -> float:
     return float(np.vdot(plant, scipy.linalg.matmul_toeplitz(autocorrelation, plant)).real)
 
 
+def toeplitz(autocorrelation: np.ndarray) -> np.ndarray:
+    """``R`` from its first column. SciPy's takes longer to import than a small study to run."""
+    both_ways = np.concatenate([autocorrelation[::-1], autocorrelation[1:].conj()])
+    return np.lib.stride_tricks.sliding_window_view(both_ways, len(autocorrelation))[::-1].copy()
+
+
 def colouring(autocorrelation: np.ndarray) -> np.ndarray:
     """The matrix ``C`` for which ``white @ C`` is a row of the process, newest sample first."""
     if not len(autocorrelation):
         return np.zeros((0, 0))
-    return np.linalg.cholesky(scipy.linalg.toeplitz(autocorrelation)).conj().T
+    return np.linalg.cholesky(toeplitz(autocorrelation)).conj().T

@@ -65,7 +65,7 @@ def _box_muller(first: Array, second: Array, dtype: Any) -> Array:
 
 
 def _log(x: Array) -> Array:
-    """Of positive numbers: ``k log 2 + 2 atanh((m − 1) / (m + 1))``, for ``x = 2ᵏ m`` with m ≈ 1."""
+    """``k log 2 + 2 atanh((m − 1) / (m + 1))``, for a positive ``x = 2ᵏ m`` with m ≈ 1."""
     if x.dtype == jnp.float32:
         return jnp.log(x)
     word = lax.bitcast_convert_type(x, jnp.int64)

@@ -9,7 +9,6 @@ the curve's level around it.
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # its submodules load on first use
 
 from jaxasp._studies.engine.moments import Moments
 
@@ -63,4 +62,8 @@ def _pooled(moments: Moments) -> _Pooled:
 
 def _typical(values: np.ndarray) -> np.ndarray:
     """The running median, which leaves a monotone curve as it is."""
-    return scipy.ndimage.median_filter(values, min(_WINDOW, len(values) | 1), mode="nearest")
+    half = min(_WINDOW, len(values) | 1) // 2
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, half, "edge"), 2 * half + 1)
+    # By NumPy, since SciPy's filter takes longer to import than a small study to run.
+    pieces = np.array_split(windows, 1 + len(values) // 2**14)
+    return np.concatenate([np.partition(piece, half)[:, half] for piece in pieces])

@@ -22,7 +22,8 @@ def entry(request):
 
 
 def test_every_public_filter_is_in_the_catalogue():
-    classes = {c for c in vars(asp).values() if isinstance(c, type) and issubclass(c, asp.Filter)}
+    exports = (getattr(asp, name) for name in asp.__all__)
+    classes = {c for c in exports if isinstance(c, type) and issubclass(c, asp.Filter)}
     tested = {type(entry.algorithm) for entry in FILTERS.values()}
     assert classes - {asp.Filter, asp.Wrapper} == tested
 
