@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._execution import jaxprs, threefry
+from jaxasp._execution import elementwise, jaxprs, threefry
 from jaxasp._execution.safety import ELEMENTWISE, is_ordinary_product
 from jaxasp._execution.unstable import bind, scan_groups
 
@@ -79,9 +79,12 @@ class _Lanes(NamedTuple):
             inner, flags = self._replace(fuse=_as_it_is), [value.batched for value in values]
             call = self.fuse(lambda *xs: inner.run(eqn.params["jaxpr"], [*map(_Value, xs, flags)]))
             return [_Value(x, True) for x in call(*(value.array for value in values))]
+        batched = any(value.batched for value in values)
+        if name == "jit" and (function := elementwise.FUNCTIONS.get(eqn.params["name"])):
+            arrays = (self.spread(value) if batched else value.array for value in values)
+            return [_Value(x, batched) for x in function(*arrays)]
         if name in jaxprs.CALLS:
             return self.evaluate(eqn.params[jaxprs.CALLS[name]], values)
-        batched = any(value.batched for value in values)
         outputs = self.rule(eqn, values) if batched else None
         if outputs is None:
             plain = functools.partial(bind, eqn)

@@ -11,13 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasp._execution.elementwise import elementwise
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
 def threefry(key: Any, first: Any, second: Any) -> tuple[Array, Array]:
     """Two random words from a key of two words and a counter of two words, all uint32."""
-    schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    return _rounds(key[0], key[1], first, second)
+
+
+@elementwise
+def _rounds(high: Array, low: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    schedule = high, low, high ^ low ^ _PARITY
     first, second = first + schedule[0], second + schedule[1]
     for i in range(20):
         first, turn = first + second, _ROTATIONS[i % 8]

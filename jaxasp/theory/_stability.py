@@ -12,6 +12,7 @@ from jaxasp._filters.contract.inputs import as_channels, check_signal
 from jaxasp._filters.gradient.steepest_descent import SteepestDescent
 from jaxasp._filters.projection.affine_projection import AffineProjection
 from jaxasp._studies.problems.base import Problem
+from jaxasp._studies.problems.colour import toeplitz
 from jaxasp.theory import _descent
 from jaxasp.theory._modes import has_modes, modes_of
 from jaxasp.theory._results import NoTheory, Stability, gather, over_grid

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasp._execution.elementwise import elementwise
 from jaxasp._execution.lanes import once
 from jaxasp._execution.threefry import threefry
 
@@ -52,16 +53,21 @@ def normal(key: Array, stream: int, start: Any, shape: tuple[int, int], dtype: A
 
 
 def _box_muller(first: Array, second: Array, dtype: Any) -> Array:
-    real = jnp.finfo(dtype).dtype
+    return _polar(first, second, jnp.zeros((), jnp.finfo(dtype).dtype))[0]
+
+
+@elementwise
+def _polar(first: Array, second: Array, zero: Array) -> tuple[Array]:
+    real = zero.dtype
     radius = jnp.sqrt(-2 * _log(uniform(first, real)))
     radius = jnp.where(first & 1, radius, -radius)  # so half a turn of angle is enough
     angle = (uniform(second, real) - 0.5) * math.pi
     terms = 7 if real == jnp.float32 else 11  # Taylor series that are exact to rounding
-    cosine = sine = jnp.zeros((), real)
+    cosine = sine = zero
     for n in reversed(range(terms)):
         cosine = cosine * (angle * angle) + (-1) ** n / math.factorial(2 * n)
         sine = sine * (angle * angle) + (-1) ** n / math.factorial(2 * n + 1)
-    return lax.complex(radius * cosine, radius * sine * angle)
+    return (lax.complex(radius * cosine, radius * sine * angle),)
 
 
 def _log(x: Array) -> Array:
