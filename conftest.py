@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -37,6 +38,21 @@ def _compile_quickly(request, monkeypatch):
             return default(*args, env_options_overrides=overrides, **keywords)
 
         monkeypatch.setattr(compiler, "get_compile_options", options)
+
+
+@pytest.fixture(scope="session")
+def _last_cleared():
+    return [0.0]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bound_the_memory(_last_cleared):
+    """Compiled programs would add up to gigabytes, but neighbouring files share many."""
+    yield
+    if time.process_time() - _last_cleared[0] > 60:
+        jax.clear_caches()
+        gc.collect()
+        _last_cleared[0] = time.process_time()
 
 
 @pytest.fixture(autouse=True)

@@ -89,8 +89,8 @@ EXCEPTIONS = {
 
 
 def each(names):
-    """The names as a test's parameters. The quick set has three filters, and any new one."""
-    later = RELEASED.keys() - {"nlms", "rls", "fdaf"}
+    """The names as a test's parameters. The quick set has two filters, and any new one."""
+    later = RELEASED.keys() - {"nlms", "fdaf"}
     return [pytest.param(name, marks=[pytest.mark.slow] * (name in later)) for name in names]
 
 

@@ -16,7 +16,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SCRIPTS = [
     p for p in sorted((ROOT / "experiments").glob("*/*.py")) if "= options(" in p.read_text()
 ]
-PEERS = re.compile("adafilt|filterpy|numba|padasip|pyamg|statsmodels")
+PEERS = re.compile("adafilt|filterpy|[Nn]umba|padasip|pyamg|statsmodels")
 OPTIMISED = {"README.md", "tutorial.md", "filters.md", "studies.md", "own-filter.md"}
 
 

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import public_api
+import pytest
 
 import jaxasp
 
@@ -20,14 +21,14 @@ LAYERS = [
     {"_files"},
     {"_recordings", "_testing"},
     {"plot"},
-    {"_cli"},
+    {"_cli", "_exports"},
 ]
 UNSTABLE = re.compile(r"jaxlib|jax\.(_src|core|experimental|extend|interpreters|lib)\b")
 IMPORT = """
 import sys, jax
 from jax._src import xla_bridge
 before = dict(jax.config.values)
-import jaxasp
+from jaxasp import *
 assert before.items() <= jax.config.values.items()
 assert not xla_bridge.backends_are_initialized()
 assert not {"matplotlib", "soundfile"} & sys.modules.keys()
@@ -50,6 +51,19 @@ def imports():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 yield from ((path.relative_to(PACKAGE), prefix + a.name) for a in node.names)
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_and_the_version_need_no_jax(flag):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxasp", flag]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60)
+    assert "jaxasp" in done.stdout and "jaxasp._cli" in done.stderr
+    assert not re.search(r"\| +(jax|numpy)$", done.stderr, re.MULTILINE)
+
+
+def test_names_can_be_listed_before_they_are_used():
+    check = "import jaxasp; assert {'NLMS', 'plot'} <= {*dir(jaxasp)} and not hasattr(jaxasp, 'x')"
+    subprocess.run([sys.executable, "-c", check], check=True, timeout=120)
 
 
 def test_imports_point_one_way():

@@ -1,4 +1,4 @@
-"""Time `adapt` on one long stream beside a Numba loop, and the cost of one streaming call.
+"""Time `adapt` on one long stream beside a Numba loop.
 
 Figures are nanoseconds a sample, the best of five rounds after compilation.
 """
@@ -28,13 +28,6 @@ def numba(name, u, d, taps):
     return errors
 
 
-def in_chunks(u, size, calls):
-    algorithm, state = asp.NLMS(), None
-    for _ in range(calls):
-        fit = asp.adapt(algorithm, u[:size], u[:size], 32, state=state)
-        state, _ = fit.state, np.asarray(fit.output)
-
-
 cases = [("NLMS", 32), ("NLMS", 256), ("NLMS", 1024), ("RLS", 32), ("RLS", 128)]
 if settings.neighbours:
     cases = [("NLMS", n) for n in (200, 255, 257, 300, 512, 1000, 1100)]
@@ -57,7 +50,3 @@ for name, taps in cases[:1] if settings.quick else cases:
         f"| errors differ by {gap:.0e}",
         flush=True,
     )
-
-best, _ = race({size: functools.partial(in_chunks, u, size, 200) for size in (1, 256)})
-for size, time in best.items():
-    print(f"One streaming call of {size} samples, NLMS with 32 taps: {1e6 * time / 200:.0f} µs")

@@ -10,29 +10,66 @@ import jax.numpy as jnp
 import numba_baseline
 import numpy as np
 import padasip
-from common import options, race
+from common import options, race, save
+from matplotlib.figure import Figure
 
 import jaxasp as asp
 
-settings = options(
-    __doc__,
-    dtype={"default": "float32", "choices": ["float32", "float64"]},
-    peers={"action": "store_true", "help": "four sizes, with plain vmap(scan) and padasip too"},
-    neighbours={"action": "store_true", "help": "many small sizes"},
-)
-jax.config.update("jax_enable_x64", settings.dtype == "float64")
-SETTINGS = {"NLMS": (0.5, 1e-6), "RLS": (0.999, 1e-2)}
+SETTINGS = {"NLMS": (0.5, 1e-6), "RLS": (0.999, 1e-2), "AffineProjection": (0.5, 1e-3)}
+# The filter, its taps, the trials and the steps.
+CASES = [
+    ("NLMS", 5, 8192, 1000),
+    *(("NLMS", taps, 1024, 2000) for taps in (32, 64)),
+    *(("NLMS", taps, 512, 2000) for taps in (100, 128, 180)),
+    *(("NLMS", taps, 256, 2000) for taps in (256, 512)),
+    ("NLMS", 1024, 128, 2000),
+    ("NLMS", 16, 20, 50_000),
+    ("RLS", 5, 8192, 1000),
+    ("RLS", 16, 1024, 2000),
+    ("RLS", 32, 512, 2000),
+    ("RLS", 64, 128, 2000),
+]
 
 
-def ours(name, taps, trials, steps):
-    algorithm, problem = getattr(asp, name)(*SETTINGS[name]), asp.SystemIdentification(taps)
-    return asp.monte_carlo(algorithm, problem, trials, steps, record=["mse"])[name].mse
+def ours(name, taps, trials, steps, problem=asp.SystemIdentification, **options):
+    order = (4,) if name == "AffineProjection" else ()
+    algorithm, problem = getattr(asp, name)(*order, *SETTINGS[name]), problem(taps, **options)
+    with jax.enable_x64(options.get("dtype") == "float64"):
+        return asp.monte_carlo(algorithm, problem, trials, steps, record=["mse"])[name].mse
 
 
-def numba(name, taps, trials, steps):
-    stream, dtype = getattr(numba_baseline, name.lower()), getattr(np, settings.dtype)
-    sizes = {"taps": taps, "trials": trials, "steps": steps}
-    return numba_baseline.study(stream, SETTINGS[name], dtype=dtype, **sizes)
+def numba(name, taps, trials, steps, run=None, stream=None, **options):
+    if run is None:
+        stream = stream or getattr(numba_baseline, name.lower())
+        run = functools.partial(numba_baseline.study, stream)
+    return run(SETTINGS[name], taps=taps, trials=trials, steps=steps, **options)
+
+
+# The filter, and the options of each side.
+OTHER_WORK = {
+    "complex data": (
+        "NLMS",
+        {"dtype": "complex64"},
+        {"stream": numba_baseline.complex_nlms, "dtype": np.complex64},
+    ),
+    "float64": ("NLMS", {"dtype": "float64"}, {"dtype": np.float64}),
+    "a drifting plant": (
+        "NLMS",
+        {"drift": 1e-6},
+        {"run": numba_baseline.moving_study, "drift": 1e-6},
+    ),
+    "independent rows": (
+        "NLMS",
+        {"regressors": "independent"},
+        {"run": numba_baseline.moving_study, "independent": True},
+    ),
+    "equalisation": (
+        "NLMS",
+        {"problem": asp.ChannelEqualization},
+        {"run": numba_baseline.equalizing_study},
+    ),
+    "affine projection": ("AffineProjection", {}, {"stream": numba_baseline.affine_projection}),
+}
 
 
 @functools.partial(jax.jit, static_argnums=range(4))
@@ -75,43 +112,71 @@ def peer(name, taps, trials, steps):
     return total / trials
 
 
-def usual(name, *sizes):
-    return [(name, taps, *((8192, 1000) if taps <= 8 else (1024, 2000))) for taps in sizes]
-
-
-# The filter, its taps, the trials and the steps.
-cases = [
-    *usual("NLMS", 5, 32, 64),
-    *(("NLMS", taps, 512, 2000) for taps in (100, 128, 180)),
-    *(("NLMS", taps, 256, 2000) for taps in (256, 512)),
-    ("NLMS", 1024, 128, 2000),
-    ("NLMS", 16, 20, 50_000),
-    *usual("RLS", 5, 16),
-    ("RLS", 32, 512, 2000),
-    ("RLS", 64, 128, 2000),
-]
-if settings.peers:
-    cases = usual("NLMS", 5, 32) + usual("RLS", 5, 32)
-if settings.neighbours:
-    cases = usual("NLMS", 3, 4, 6, 8, 16, 24, 31, 33, 40, 48, 64, 128)
-    cases += usual("RLS", 3, 4, 6, 7, 8, 16, 24, 31, 33, 40)
-print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {settings.dtype}")
-ratios = []
-for name, taps, trials, steps in [("NLMS", 5, 64, 200)] if settings.quick else cases:
-    runs = {"jaxasp": (ours, trials), "Numba": (numba, trials)}
-    if settings.peers or settings.quick:  # these are slow, so they take fewer trials
+def row(name, taps, trials, steps, *, label=None, sides=({}, {}), peers=False):
+    """Print one study's times, and return them."""
+    runs = {
+        "jaxasp": (functools.partial(ours, **sides[0]), trials),
+        "Numba": (functools.partial(numba, **sides[1]), trials),
+    }
+    if peers:  # these are slow, so they take fewer trials
         with_key = functools.partial(plain_jax, key=jax.random.key(0))
         runs |= {"vmap(scan)": (with_key, trials // 4), "padasip": (peer, 4)}
     calls = {who: functools.partial(f, name, taps, n, steps) for who, (f, n) in runs.items()}
     best, compiling = race(calls)
     ns = {who: 1e9 * best[who] / (n * steps) for who, (_, n) in runs.items()}
     floors = [10 * np.log10(calls[who]()[-100:].mean()) for who in ("jaxasp", "Numba")]
-    ratios.append(ns["Numba"] / ns["jaxasp"])
     print(
-        f"{name:4} {taps:4} taps, {trials:4} x {steps:5}:",
+        f"{label or name:17} {taps:4} taps, {trials:4} x {steps:5}:",
         ", ".join(f"{who} {t:.1f}" for who, t in ns.items()),
-        f"| {ratios[-1]:.2f}x Numba | compiling {compiling['jaxasp']:.1f} s",
+        f"| {ns['Numba'] / ns['jaxasp']:.2f}x Numba | compiling {compiling['jaxasp']:.1f} s",
         f"| final MSE {floors[0]:.2f} dB, Numba's {floors[1]:.2f}",
         flush=True,
     )
-print(f"Geometric mean: {np.exp(np.log(ratios).mean()):.2f}x Numba")
+    return ns
+
+
+def table(quick):
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    times = [row(*case) for case in ([("NLMS", 5, 64, 200)] if quick else CASES)]
+    ratios = [ns["Numba"] / ns["jaxasp"] for ns in times]
+    print(f"Geometric mean: {np.exp(np.log(ratios).mean()):.2f}x Numba\n")
+    for label, (name, *sides) in list(OTHER_WORK.items())[-1 if quick else 0 :]:
+        row(name, 16, *((8, 50) if quick else (1024, 2000)), label=label, sides=sides)
+
+
+def sweep(folder):
+    """Plot the times against the taps and against the trials."""
+    lengths = [2, 4, 7, 12, 24, 45, 90, 150, 300, 440, 700, 1400, 2048]
+    counts = [1, 3, 8, 14, 40, 100, 1000, 100_000]
+    series = {
+        "NLMS, 256 trials": ("Taps", lengths, lambda n: ("NLMS", n, 256, 4000)),
+        "RLS, 128 trials": ("Taps", [2, 9, 24, 45, 56, 100], lambda n: ("RLS", n, 128, 2000)),
+        "NLMS, 16 taps": ("Trials", counts, lambda n: ("NLMS", 16, n, max(500, 2 * 10**6 // n))),
+    }
+    figure = Figure((12, 3.6), layout="constrained")
+    for ax, (title, (axis, sizes, case)) in zip(figure.subplots(1, 3), series.items(), strict=True):
+        times = [row(*case(size)) for size in sizes]
+        for who in times[0]:
+            ax.loglog(sizes, [ns[who] for ns in times], ".-", label=who)
+        ax.set(title=title, xlabel=axis, ylabel="Nanoseconds an update")
+        ax.grid(alpha=0.3, which="both")
+        ax.legend()
+    save(figure, folder, "sizes")
+
+
+if __name__ == "__main__":
+    settings = options(
+        __doc__,
+        peers={"action": "store_true", "help": "four sizes, with plain vmap(scan) and padasip too"},
+        sweep={"action": "store_true", "help": "plot the times against the taps and the trials"},
+    )
+    if settings.quick:
+        row("NLMS", 5, 64, 200, peers=True)
+    elif settings.peers:
+        for name in ("NLMS", "RLS"):
+            row(name, 5, 8192, 1000, peers=True)
+            row(name, 32, 1024, 2000, peers=True)
+    elif settings.sweep:
+        sweep(settings.output)
+    else:
+        table(quick=False)

@@ -77,7 +77,7 @@ class Program:
 
     def within(self, limit: Limit, /, *args: Any, **statics: Any) -> Any:
         """Run in the fastest form up to a limit, which a study finds once for all its calls."""
-        if self._failed and (reason := self._failed.get(_signature(args, statics))):
+        if self._failed and (reason := self._failed.get(_signature(limit, args, statics))):
             limit = Limit("plain", reason)
         if limit.form == "plain":
             return self._run(*limit, args, statics)
@@ -86,7 +86,7 @@ class Program:
         except Exception as error:  # a fault in the caller's code comes again from the plain form
             reason = f"the fast form failed ({type(error).__name__}: {error!s:.200})"
         result = self._run("plain", reason, args, statics)
-        self._failed[_signature(args, statics)] = reason
+        self._failed[_signature(limit, args, statics)] = reason
         return result
 
     def _run(self, limit: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
@@ -96,6 +96,6 @@ class Program:
         return result
 
 
-def _signature(args: Any, statics: dict[str, Any]) -> Any:
+def _signature(limit: Limit, args: Any, statics: dict[str, Any]) -> Any:
     leaves, structure = jax.tree.flatten(args)
-    return structure, *map(jax.typeof, leaves), *statics.items()
+    return limit.form, structure, *map(jax.typeof, leaves), *statics.items()

@@ -12,7 +12,7 @@ MIB = 2**20
 _WIDEST = (64, 256), (200, 128), (1200, 64), (math.inf, 32)  # `Footprint.hot`, and its lanes
 _WIDTHS = 32, 48, 64, 96, 128, 192, 256  # LLVM makes scalar code of a loop over fewer lanes
 _TILE, _FEWEST_IN_A_TILE = 64, 12  # under a user's jit, LLVM unrolls twice as much
-_FEW = 5  # up to this many trials for each core, each is a batch of its own
+_FEW, _LONG_TRIAL = 5, 2**20  # so few trials a core, of so many bytes times steps, each run alone
 _UPDATES = 2**18  # in a call: enough to dwarf Python's share, and few enough to stay in the cache
 _LONG_VECTOR, _LARGE_MATRIX = 1800, 12_000  # bytes, from which a batch would overflow the cache
 
@@ -48,9 +48,7 @@ def choose(footprint: Footprint, trials: int, steps: int, block: int, devices: A
     memory, trials = accelerator_memory(devices[0]), -(-trials // len(devices))
     if memory is None:
         own = max(1, cores() // len(devices))
-        # A narrower batch may take its trials whole, which saves a program and carries nothing.
-        wanted = min(-(-trials // own), max(64, 2 ** int(math.log2(_UPDATES / steps + 1))))
-        width = min(_cpu_width(footprint, wanted), max(1, 256 * MIB // footprint.held))
+        width = min(_cpu_width(footprint, trials, steps, own), max(1, 256 * MIB // footprint.held))
         longest = min(_UPDATES // max(width, 8), 8 * MIB // (width * footprint.per_step))
         # Two threads a core, so that one computes while the other is in Python.
         threads, draw_ahead = 2 * own, -(-trials // width) < own
@@ -66,14 +64,18 @@ def choose(footprint: Footprint, trials: int, steps: int, block: int, devices: A
     return Sizes(width, _round_up(chunk, block), threads, draw_ahead)
 
 
-def _cpu_width(footprint: Footprint, trials: int) -> int:
-    """The lanes for one core's share of the trials. The states should stay in the cache."""
-    if trials <= _FEW:
-        return 1
+def _cpu_width(footprint: Footprint, trials: int, steps: int, cores: int) -> int:
+    """The lanes of a batch: enough batches for the cores, and states that stay in the cache."""
+    share = -(-trials // cores)
     if footprint.hot >= _LARGE_MATRIX:  # these go in turn, so a spare lane costs as much as a trial
-        return min(trials, 16)
+        return min(share, 16)
+    is_long = steps * max(footprint.hot, 64) >= _LONG_TRIAL
+    if trials == 1 or (is_long and trials <= _FEW * min(cores, 2)):
+        return 1
     widest = next(lanes for most, lanes in _WIDEST if footprint.hot <= most)
-    return next(width for width in _WIDTHS if width >= min(trials, widest))
+    # A narrower batch may take its trials whole, which saves a program and carries nothing.
+    whole = max(64, 2 ** int(math.log2(_UPDATES / steps + 1)))
+    return next(width for width in _WIDTHS if width >= min(share, widest, whole))
 
 
 def go_in_turn(states: Any) -> bool:

@@ -18,8 +18,10 @@ from execution import generated
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
+from jaxasp._execution import lengths, sizing
+from jaxasp._filters.drivers import loops
 
-TRIALS = 3
+TRIALS, VARIANTS = 3, ("jit", "vmap", "alone and padded")
 
 
 def windows(trial, taps):
@@ -58,7 +60,7 @@ def by_step(algorithm, trials, taps):
         yield desired - np.ravel(outputs)
 
 
-def compare(algorithm, problem, trials, expected, *, rows):
+def compare(algorithm, problem, trials, expected, *, rows, variant=None):
     trial, steps, taps = trials[0], len(expected[0]), problem.taps
     scale = np.nanmax(np.abs(expected))
     tolerance = 2000 * np.finfo(trial.desired.dtype).eps * scale
@@ -66,6 +68,21 @@ def compare(algorithm, problem, trials, expected, *, rows):
     def through_adapt():
         fit = asp.adapt(algorithm, trial.input, trial.desired, taps, past=trial.past)
         assert_allclose(fit.error, expected[0], rtol=0, atol=tolerance, err_msg="adapt")
+
+    def under_jit():
+        fit = jax.jit(asp.adapt, static_argnums=3)(
+            algorithm, trial.input, trial.desired, taps, past=trial.past
+        )
+        assert_allclose(fit.error, expected[0], rtol=0, atol=tolerance, err_msg="jit")
+
+    def under_vmap():
+        def errors(trial):
+            if trial.rows is not None:
+                return asp.run(algorithm, trial.rows, trial.desired).error
+            return asp.adapt(algorithm, trial.input, trial.desired, taps, past=trial.past).error
+
+        found = jax.jit(jax.vmap(errors))(jax.tree.map(lambda *xs: np.stack(xs), *trials))
+        assert_allclose(found, expected, rtol=0, atol=tolerance, err_msg="vmap")
 
     def through_run():
         fit = asp.run(algorithm, windows(trial, taps), trial.desired)
@@ -77,7 +94,15 @@ def compare(algorithm, problem, trials, expected, *, rows):
         assert_allclose(mse, squares, rtol=0, atol=2 * scale * tolerance, err_msg="study")
 
     calls = [through_adapt] * (trial.rows is None) + [through_run] * rows + [through_a_study]
-    return [str(form) for call in calls for form in asp.explain(call)]
+    # Small cases take the forms of large ones: sums before the loop, lanes, and in turn others.
+    loops._LONG_SIGNAL, sizing._FEWEST_IN_A_TILE = 0, 0
+    lengths._FIRST, sizing._LONG_TRIAL = (0, 0) if variant == "alone and padded" else (99, np.inf)
+    forms = [str(form) for call in calls for form in asp.explain(call)]
+    if variant in ("jit", "both") and trial.rows is None:
+        under_jit()
+    if variant in ("vmap", "both"):
+        under_vmap()
+    return forms
 
 
 def check_generated(seed):
@@ -86,7 +111,7 @@ def check_generated(seed):
     draw = jax.jit(lambda i: problem.draw(jax.random.fold_in(jax.random.key(0), i), 12))
     trials = [draw(i) for i in range(TRIALS)]
     expected = list(by_gain(algorithm, trials, problem.taps))
-    return compare(algorithm, problem, trials, expected, rows=True)
+    return compare(algorithm, problem, trials, expected, rows=True, variant=VARIANTS[seed % 3])
 
 
 def check_built_in(name, taps):
@@ -97,7 +122,7 @@ def check_built_in(name, taps):
     steps = {3: 6, 4: 8, 5: 10, 8: 16}.get(getattr(algorithm, "block_size", 1), 4)
     trials = [asp.replay(problem, i, steps=steps) for i in range(TRIALS)]
     expected = list(by_step(algorithm, trials, taps))
-    return compare(algorithm, problem, trials, expected, rows=bool(entry.rows))
+    return compare(algorithm, problem, trials, expected, rows=bool(entry.rows), variant="jit")
 
 
 def check_constant(place):
@@ -120,7 +145,8 @@ def check_constant(place):
 
     problem = asp.SystemIdentification(64, dtype="float64")
     trials = [asp.replay(problem, i, steps=4) for i in range(TRIALS)]
-    return compare(Constant(), problem, trials, list(by_gain(Constant(), trials, 64)), rows=False)
+    expected = list(by_gain(Constant(), trials, 64))
+    return compare(Constant(), problem, trials, expected, rows=False, variant="both")
 
 
 def check_model():
@@ -133,7 +159,9 @@ def check_model():
         initial_mean=0,
         initial_cov=1,
     )
-    expected = jax.jit(lambda: asp.extended_kalman_filter(model, y).mean)()
+    with asp.fast_forms(False):
+        expected = asp.extended_kalman_filter(model, y).mean
+    assert_allclose(jax.jit(lambda: asp.extended_kalman_filter(model, y).mean)(), expected)
     assert_allclose(asp.extended_kalman_filter(model, y).mean, expected)
     return [str(form) for form in asp.explain(asp.extended_kalman_filter, model, y)]
 

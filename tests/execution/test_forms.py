@@ -98,9 +98,12 @@ def test_refused_compiler_options_cost_one_attempt(monkeypatch):
     assert "the fast form failed" in str(asp.explain(program, 1.0))
 
 
-def test_a_call_under_a_transformation_says_so():
-    ((form, reason),) = forms_of(jax.jit(lambda u: asp.adapt(asp.LMS(), u, u, 4).error), U)
-    assert form == "plain" and "inside jit" in reason
+def test_a_call_under_a_transformation_says_which_form_it_takes():
+    def loss(u):
+        return asp.adapt(asp.LMS(), u, u, 4).error.sum()
+
+    assert forms_of(jax.jit(loss), U) == {("kernel", None)}
+    assert forms_of(jax.grad(loss), U) == {("plain", "it is being differentiated")}
     assert str(asp.explain(print)) == "no part of this call has a fast form"
 
 
@@ -205,7 +208,7 @@ def test_debug_nans_finds_a_nan_in_a_study_and_no_false_one():
             return row / jnp.sqrt(row @ row + self.offset) ** 2, ()
 
     with jax.debug_nans():
-        asp.monte_carlo(Normalised(), Drawn(1), 8, 1025)  # in two chunks, the second padded
+        asp.monte_carlo(Normalised(), Drawn(1), 11, 8193)  # in two chunks, the second padded
         with pytest.raises(FloatingPointError):
             asp.monte_carlo(Normalised(-1.0), Drawn(1), 8, 3)
 

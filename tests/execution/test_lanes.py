@@ -16,6 +16,11 @@ def counted_scan(matrix, vector):
     return lax.scan(body, (0, 0.0, 0.0), matrix, reverse=True)
 
 
+def random_draws(matrix, vector):
+    key = jax.random.key((1e6 * vector[0]).astype(jnp.int32))
+    return [jax.random.uniform(key, (3, 7), kind) for kind in ("float32", "float64", "float16")]
+
+
 FUNCTIONS = {
     "products": lambda m, v: (m @ v, m[:, 0] @ m, m @ m.T, v @ v, np.arange(3.0) @ m),
     "long sums": lambda m, v: (m.sum(), m.sum(0), v[:64].sum(), jnp.tile(v, 31).sum(), m.max(1)),
@@ -25,6 +30,8 @@ FUNCTIONS = {
     "control": lambda m, v: lax.cond(v[0] > 0, lambda: jax.nn.relu(v), lambda: jnp.cumsum(v)),
     "constants": lambda m, v: (jnp.ones(2), 3.0, jnp.zeros((0, 2)) + v[0]),
     "scan": counted_scan,
+    "other sums": lambda m, v: [jnp.tile(v, 5)[:n].sum() for n in (9, 10, 17, 33, 41, 299)],
+    "random bits": random_draws,
 }
 
 

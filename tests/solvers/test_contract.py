@@ -33,7 +33,10 @@ METHODS = {
     "LSQR": lambda scale: asp.LSQR(),
 }
 SCALES = np.array([(1, 1), (1e-25, 1e-30), (1e25, 1e30), (1e15, 1e-15), (1, 0), (1, np.nan)])
-every_method = pytest.mark.parametrize("name", METHODS)
+QUICK = "Jacobi", "CG"
+every_method = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in METHODS]
+)
 
 
 @functools.cache
@@ -47,7 +50,6 @@ def batch(name):
     return jax.tree.map(np.asarray, jax.jit(jax.vmap(solve))(*SCALES.astype("float32").T))
 
 
-@pytest.mark.slow
 @every_method
 def test_converged_means_a_small_true_residual(name):
     sol = jax.tree.map(lambda field: field[0], batch(name))
@@ -77,7 +79,6 @@ def test_zero_and_non_finite_systems_have_their_own_status(name):
     assert (sol.converged[5], sol.status[5]) == (False, SolverStatus.NON_FINITE)
 
 
-@pytest.mark.slow
 @every_method
 def test_dtype_follows_the_data(name):
     for dtype in ("float32", "float64", "complex128"):

@@ -84,6 +84,7 @@ def test_converged_means_right_in_any_units(name, dtype):
     assert errors[sol.converged & (kinds != "both")].max() < 400 * DEFAULT_RTOL[dtype]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dtype"), CASES)
 def test_the_reported_residual_is_true_and_near_the_best(name, dtype):
     sol, (A, b, rtol, *_) = solved(name, dtype), systems(dtype)

@@ -53,6 +53,8 @@ def test_learning_curves(study):
             assert db(ratio.reshape(-1, 30).mean(axis=1)).max() < 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_no_filter_beats_the_riccati_bound(study):
     bound = asp.theory.tracking_bound(study._problem)
     late = [curves.msd[curves.step >= SETTLED].mean() for curves in study.values()]

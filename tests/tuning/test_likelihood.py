@@ -120,6 +120,7 @@ def test_converged_only_at_the_maximum_whatever_the_units_of_the_parameters(seed
     assert fit.converged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cannot resolve")
 def test_a_likelihood_with_no_maximum_has_not_converged():
     assert not asp.maximum_likelihood(LEVEL, np.zeros(100, np.float32), iterations=40).converged

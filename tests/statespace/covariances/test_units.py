@@ -59,6 +59,7 @@ def test_smoother_and_filter_in_any_units(rng, kind, dtype):
                 assert abs(found - wanted.log_likelihood) < (0.02 if dtype == np.float32 else 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [precise.repeated_exact_output, precise.conserved_quantity])
 def test_single_steps_and_forecasts_in_any_units(rng, kind):
     roots, y, *_ = problem(kind, 0)
@@ -75,6 +76,7 @@ def test_single_steps_and_forecasts_in_any_units(rng, kind):
         assert_close(Dense(np.array(means), np.array(covs), 0), wanted, states, np.float32)
 
 
+@pytest.mark.slow
 def test_extended_smoother_over_a_batch_of_hard_and_easy_models(rng):
     @jax.jit
     @jax.vmap
@@ -90,6 +92,7 @@ def test_extended_smoother_over_a_batch_of_hard_and_easy_models(rng):
             assert_close(Dense(mean, cov, 0), wanted, states, np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_an_exact_output_counts_once(rng, dtype):
     H = np.array([[0.3, 0.7], [1, 0]]) * ([1, 1j] if dtype == np.complex128 else 1)
@@ -101,6 +104,7 @@ def test_an_exact_output_counts_once(rng, dtype):
     assert_allclose(post.cov[-1, 0, 0], 0.019537, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_exact_output_stays_known_through_a_long_run_and_a_long_gap(rng):
     roots = precise.conserved_quantity(rng)
     forgetful = np.eye(STATES) - 0.1 * roots.Q @ np.linalg.pinv(roots.Q)
@@ -136,6 +140,7 @@ def test_gradients_in_any_units():
         assert_allclose(slope(np.float32(0), unit), (4 / spread - 1) / spread / 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 @both_precisions
 def test_draws_and_particles_in_any_units(rng, dtype):
     roots, y, exact, *_ = problem(precise.ordinary, 0)

@@ -31,6 +31,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_warns_of_noise_below_the_spacing_of_the_numbers(call):
     with pytest.warns(UserWarning, match="float32 cannot resolve the noise.*offset") as caught:
@@ -39,6 +40,7 @@ def test_warns_of_noise_below_the_spacing_of_the_numbers(call):
     call(*track(10))
 
 
+@pytest.mark.slow
 def test_an_estimate_is_either_honest_or_flagged():
     run, flags = jax.jit(asp.kalman_filter), []
     for start in np.geomspace(1, 1e8, 33):

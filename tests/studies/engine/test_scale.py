@@ -81,7 +81,7 @@ def test_an_accelerators_batch_is_wide_and_fits_its_memory(monkeypatch, taps):
     memory = 16 * 2**30
     monkeypatch.setattr(sizing, "accelerator_memory", lambda device: memory)
     footprint = sizing.Footprint(hot=4 * taps**2, held=4 * taps**2, per_step=24)
-    width, chunk, _ = sizing.choose(footprint, 10**9, 1000, 1, [None])
+    width, chunk, *_ = sizing.choose(footprint, 10**9, 1000, 1, [None])
     assert memory / 64 < width * (footprint.held + chunk * footprint.per_step) <= memory / 8
 
 
@@ -124,7 +124,7 @@ def test_every_filter_lowers_for_cuda_at_full_precision(name):
 def test_drawing_lowers_for_cuda_at_full_precision(settings):
     def draw(problem, indices):
         layout = batch.Layout(8, 8, 1, ("excess_mse", "msd"), gaps=False)
-        carry = batch.begin(problem, np.uint32(0), indices, steps=8, layout=layout, build=None)
+        carry = batch.begin(problem, np.uint32(0), indices, steps=8, layout=layout, build=Builder("lanes"))
         return batch.draw(problem, np.int32(0), carry, layout=layout, build=Builder("lanes"))
 
     problem = asp.SystemIdentification(4, dtype="float32", **settings)._for_steps(8)
