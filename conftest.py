@@ -38,6 +38,8 @@ def _compile_quickly(request, monkeypatch):
             return default(*args, env_options_overrides=overrides, **keywords)
 
         monkeypatch.setattr(compiler, "get_compile_options", options)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)  # for fixtures that tests share
 
 
 @pytest.fixture(scope="session")

@@ -74,8 +74,9 @@ def _cpu_width(footprint: Footprint, trials: int, steps: int, cores: int) -> int
         return 1
     widest = next(lanes for most, lanes in _WIDEST if footprint.hot <= most)
     # A narrower batch may take its trials whole, which saves a program and carries nothing.
-    whole = max(64, 2 ** int(math.log2(_UPDATES / steps + 1)))
-    return next(width for width in _WIDTHS if width >= min(share, widest, whole))
+    widest = min(widest, max(64, 2 ** int(math.log2(_UPDATES / steps + 1))))
+    # Beyond one full batch the width stays, so that more trials need no new program.
+    return widest if trials > widest else next(width for width in _WIDTHS if width >= share)
 
 
 def go_in_turn(states: Any) -> bool:

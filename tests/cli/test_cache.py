@@ -27,8 +27,9 @@ def test_a_second_run_compiles_nothing_and_damage_does_no_harm(folder, tmp_path)
     np.savetxt(tmp_path / "run.txt", np.c_[u, 2 * u + np.sin(np.arange(50))])
 
     def run(*flags):
+        choices = "--taps=2", "--input=1", "--desired=2"
         command = [sys.executable, "-m", "jaxasp", "identify", tmp_path / "run.txt", "--json"]
-        done = subprocess.run([*command, "--taps=2", *flags], capture_output=True, timeout=200)
+        done = subprocess.run([*command, *choices, *flags], capture_output=True, timeout=200)
         assert (done.returncode, done.stderr) == (0, b"")
         return done.stdout
 

@@ -54,7 +54,6 @@ def test_learning_curves(study):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_no_filter_beats_the_riccati_bound(study):
     bound = asp.theory.tracking_bound(study._problem)
     late = [curves.msd[curves.step >= SETTLED].mean() for curves in study.values()]
