@@ -14,7 +14,7 @@ unit = 1 if sys.platform == "darwin" else 1024
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 print(f"{time.perf_counter() - start:.1f} s, {peak:.0f} MB")
 """
-cases = [(5, 10**5, 1000, 1), (5, 10**6, 1000, 1), (5, 10**7, 1000, 1), (1024, 128, 10**6, 1000)]
+cases = [(5, 10**5, 1000, 1), (5, 10**6, 1000, 1), (32, 128, 10**5, 1000), (32, 128, 10**6, 1000)]
 settings = options(__doc__)
 for case in [(5, 64, 100, 10)] if settings.quick else cases:
     print("NLMS, {} taps, {} trials of {} steps, every={}:".format(*case), end=" ", flush=True)

@@ -33,7 +33,7 @@ def _seen(kind: Hashable) -> _Seen:
     return _Seen()
 
 
-def padded_length(kind: Hashable, entries: int, *series: Any) -> int | None:
+def padded_length(kind: Any, entries: int, *series: Any) -> int | None:
     """The length to pad these series to, or None. Each step has so many ``entries`` of data."""
     length, seen = len(series[0]), _seen(kind)
     if length in seen.exact or not length or length * entries > _LARGEST or tracing():

@@ -144,9 +144,10 @@ def _fast(closed: Any, batched: tuple[bool, ...], *operands: Any) -> list[Array]
 
 def _with_loops_as_kernels(closed: Any, *operands: Any) -> list[Array]:
     def apply(equation: Any, values: list[Any]) -> Sequence[Any]:
-        name, run = equation.primitive.name, functools.partial(bind, equation)
+        name = equation.primitive.name
         if name in jaxprs.CALLS:
             return _with_loops_as_kernels(equation.params[jaxprs.CALLS[name]], *values)
+        run: Any = functools.partial(bind, equation)
         run = _as_kernel(run) if name in _LOOPS else run
         return run(*values) if equation.primitive.multiple_results else [run(*values)]
 

@@ -12,7 +12,7 @@ MIB = 2**20
 _WIDEST = (64, 256), (200, 128), (1200, 64), (math.inf, 32)  # `Footprint.hot`, and its lanes
 _WIDTHS = 32, 48, 64, 96, 128, 192, 256  # LLVM makes scalar code of a loop over fewer lanes
 _TILE, _FEWEST_IN_A_TILE = 64, 12  # under a user's jit, LLVM unrolls twice as much
-_FEW, _LONG_TRIAL = 5, 2**20  # so few trials a core, of so many bytes times steps, each run alone
+_FEW, _LONG_TRIAL = 3, 2**20  # so few trials a core, of so many bytes times steps, each run alone
 _UPDATES = 2**18  # in a call: enough to dwarf Python's share, and few enough to stay in the cache
 _LONG_VECTOR, _LARGE_MATRIX = 1800, 12_000  # bytes, from which a batch would overflow the cache
 

@@ -58,7 +58,7 @@ def hoisted(
 
     def shortened(known: dict[int, Array], *arguments: Any) -> Any:
         def apply(index: int, equation: Any, values: list[Any]) -> Sequence[Any]:
-            results = known[index] if index in known else bind(equation, *values)
+            results: Any = known[index] if index in known else bind(equation, *values)
             return results if equation.primitive.multiple_results else [results]
 
         results = _walk(traced, jax.tree.leaves(arguments), apply)

@@ -88,7 +88,7 @@ def scan_windows(
     def whole(row: Array, state: Any, desired: Any) -> Any:
         return step(state, row, desired)
 
-    shortened, sums = lambda _, *arguments: whole(*arguments), {}
+    sums: dict[int, Array] = {}
     if hoist and width >= _LONG_ROW and length >= _LONG_SIGNAL:
         item = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), desired)
         shortened, sums = sliding.hoisted(whole, segment.ravel(), width, channels, state, item)
@@ -96,7 +96,7 @@ def scan_windows(
     def body(carry: tuple[FilterState, Array], item: Any) -> tuple[Any, Any]:
         (state, start), (desired, known) = carry, item
         row = lax.dynamic_slice(backwards, [start], [width], allow_negative_indices=False)
-        state, result = shortened(known, row, state, desired)
+        state, result = shortened(known, row, state, desired) if sums else step(state, row, desired)
         return (state, start - channels), result
 
     first = state, jnp.int32((length - 1) * channels)

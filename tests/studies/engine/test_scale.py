@@ -124,7 +124,9 @@ def test_every_filter_lowers_for_cuda_at_full_precision(name):
 def test_drawing_lowers_for_cuda_at_full_precision(settings):
     def draw(problem, indices):
         layout = batch.Layout(8, 8, 1, ("excess_mse", "msd"), gaps=False)
-        carry = batch.begin(problem, np.uint32(0), indices, steps=8, layout=layout, build=Builder("lanes"))
+        carry = batch.begin(
+            problem, np.uint32(0), indices, steps=8, layout=layout, build=Builder("lanes")
+        )
         return batch.draw(problem, np.int32(0), carry, layout=layout, build=Builder("lanes"))
 
     problem = asp.SystemIdentification(4, dtype="float32", **settings)._for_steps(8)
