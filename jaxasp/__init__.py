@@ -16,7 +16,7 @@ else:
     def __getattr__(name: str) -> _typing.Any:
         if name in ("gallery", "plot", "theory"):
             return _importlib.import_module(f"jaxasp.{name}")
-        if name == "__all__" or not name.startswith("_"):
+        if "__all__" not in globals() and (name == "__all__" or not name.startswith("_")):
             exports = vars(_importlib.import_module("jaxasp._exports"))
             public = {key: value for key, value in exports.items() if not key.startswith("_")}
             globals().update(public, __all__=["__version__", *sorted(public)])

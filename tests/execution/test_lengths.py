@@ -78,3 +78,13 @@ def test_a_later_chunk_is_checked_like_the_first(u, d, taps, message):
     state = asp.adapt(asp.LMS(), np.ones(2), np.ones(2), 2).state
     with pytest.raises(ValueError, match=message):
         asp.adapt(asp.LMS(), np.array(u, float), np.array(d, float), taps, state=state)
+
+
+def test_a_stream_goes_on_after_its_settings_are_freed_from_the_device():
+    u, algorithm = np.ones(2), asp.LMS(0.123)
+    state = asp.adapt(algorithm, u, u, 2).state
+    expected = np.array(asp.adapt(algorithm, u, u, 2, state=state).weights)
+    for array in jax.live_arrays():
+        if array.shape == () and array.dtype == float and np.asarray(array) == 0.123:
+            array.delete()
+    assert_allclose(asp.adapt(algorithm, u, u, 2, state=state).weights, expected)

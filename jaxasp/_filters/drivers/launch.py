@@ -57,7 +57,9 @@ def resume(
     leaves, structure = jax.tree.flatten(algorithm)
     if not {*map(type, leaves)} <= {float, int}:
         return None
-    data = *_prepared(structure, dtype, *leaves), state, inputs, desired, None, None
+    algorithm, placed, arrays = _prepared(structure, dtype, *leaves)
+    placed = algorithm if any(x.is_deleted() for x in arrays) else placed  # as users free memory
+    data = algorithm, placed, state, inputs, desired, None, None
     return _launch(*data, taps=taps, gaps=False, history=bool(history))
 
 
@@ -66,10 +68,11 @@ def _is_array(value: Any) -> bool:
 
 
 @functools.lru_cache(64, typed=True)
-def _prepared(structure: Any, dtype: Any, *leaves: float) -> tuple[Filter, Filter]:
-    """A filter in the data's precision, and the same with its numbers on the device already."""
+def _prepared(structure: Any, dtype: Any, *leaves: float) -> tuple[Filter, Filter, list[Any]]:
+    """A filter in the data's precision, the same with its numbers on the device, and those."""
     algorithm = cast(jax.tree.unflatten(structure, leaves), dtype)
-    return algorithm, jax.tree.map(lambda x: x if type(x) is int else jax.device_put(x), algorithm)
+    placed = jax.tree.map(lambda x: x if type(x) is int else jax.device_put(x), algorithm)
+    return algorithm, placed, [x for x in jax.tree.leaves(placed) if type(x) is not int]
 
 
 def _launch(

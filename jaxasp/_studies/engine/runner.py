@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxasp._core.checks import check_choice
+from jaxasp._core.describe import is_ours
 from jaxasp._core.pytree import cast
 from jaxasp._core.user_code import traces
 from jaxasp._execution import hosts, sizing
@@ -167,12 +168,13 @@ class Engine:
             _advance.within(self.limit, *arguments, np.zeros(shape, bool), **statics)
 
     def _not_yet_compiled(self) -> Iterator[int]:
-        """A filter of each kind that is new, unless running it once more could be noticed."""
+        """One of each kind of filter that is new. A user's own may not expect zeros."""
         if self.layout.alone or self.limit.form == "plain":
             return
         data = self.layout, self.dtype, *map(np.shape, vars(self.sketch).values())
         for i, algorithm in enumerate(self.filters):
-            if not (met := _met(jax.tree.structure(algorithm), data)).is_set():
+            met = _met(jax.tree.structure(algorithm), data)
+            if not met.is_set() and is_ours(algorithm):
                 met.set()
                 yield i
 
