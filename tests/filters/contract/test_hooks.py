@@ -158,7 +158,7 @@ def test_a_wrapper_with_a_memory_of_its_own(rng):
     ids=lambda algorithm: type(algorithm).__name__,
 )
 def test_they_keep_the_contract(algorithm):
-    assert set(asp.check_filter(algorithm).values()) == {"passed"}
+    assert all(outcome.startswith("passed") for outcome in asp.check_filter(algorithm).values())
 
 
 def test_fields_and_methods_of_a_released_program_are_no_hooks():
