@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasp._execution import elementwise, jaxprs, threefry
@@ -119,9 +120,10 @@ class _Lanes(NamedTuple):
             case "dot_general" if is_ordinary_product(eqn):
                 return self.product(eqn, *values)
             case "random_bits" if threefry.can_draw(eqn.invars[0].aval, **params):
-                draw = functools.partial(once, functools.partial(threefry.bits, **params))
-                traced = jax.make_jaxpr(draw)(jax.ShapeDtypeStruct((2,), jnp.uint32))
-                return self.run(traced, [_Value(jax.random.key_data(x).T, True)])[0]
+                bits = functools.partial(threefry.bits, bit_width=params["bit_width"], shape=shape)
+                traced = jax.make_jaxpr(functools.partial(once, bits))(np.zeros(2, np.uint32))
+                drawn = self.run(traced, [_Value(jax.random.key_data(x).T, True)])
+                return drawn if eqn.primitive.multiple_results else drawn[0]
             case "scan":
                 return self.scan(eqn, values)
             case "cond" if values[0].batched:

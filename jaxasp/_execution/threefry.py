@@ -35,12 +35,13 @@ def _rounds(high: Array, low: Array, first: Array, second: Array) -> tuple[Array
     return first, second
 
 
-def can_draw(key: Any, bit_width: int, shape: tuple[int, ...]) -> bool:
-    """Whether ``bits`` gives what ``jax.random.bits`` would, under the present settings."""
+def can_draw(key: Any, bit_width: int, shape: tuple[int, ...], **others: Any) -> bool:
+    """Whether ``bits`` gives what JAX's operation with these parameters would, as it is set now."""
     config: Any = jax.config
     is_default = key.shape == () and str(key.dtype) == "key<fry>"
     is_small = bit_width in (32, 64) and 0 < math.prod(shape) < 2**32
-    return is_default and is_small and config.jax_threefry_partitionable
+    is_plain = all(x is None or (name, x) == ("num_streams", 1) for name, x in others.items())
+    return is_default and is_small and is_plain and config.jax_threefry_partitionable
 
 
 def bits(key: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
