@@ -103,13 +103,12 @@ def _flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
 
 
 def _unflatten(cls: Any, statics: tuple[Any, ...], leaves: Any) -> Any:
-    node, (_, traced, fixed) = object.__new__(cls), _layout(cls)
-    vars(node).update(zip(traced + fixed, (*leaves, *statics), strict=True))
-    return node
+    _, traced, fixed = _layout(cls)
+    return assemble(cls, zip(traced + fixed, (*leaves, *statics), strict=True))
 
 
-def assemble(cls: type[T], fields: dict[str, Any]) -> T:
-    """An instance from all of its fields, sooner than by its constructor, and with no check."""
+def assemble(cls: type[T], fields: Any) -> T:
+    """An instance from a dict or pairs of all its fields, with no check."""
     node = object.__new__(cls)
     vars(node).update(fields)
     return node

@@ -69,10 +69,9 @@ def _batch_shape(operands: Sequence[Any], batched: Sequence[bool]) -> tuple[int,
 
 def _plain(*operands: Any, forms: _Forms, batched: tuple[bool, ...]) -> list[Array]:
     run = functools.partial(rewriting.evaluate, forms.plain)
+    axes = [0 if flag else None for flag in batched]
     with jax.enable_x64(forms.x64):
-        return (jax.vmap(run, [0 if f else None for f in batched]) if any(batched) else run)(
-            *operands
-        )
+        return jax.vmap(run, axes)(*operands) if any(batched) else run(*operands)
 
 
 def _batch(operands: Any, axes: Any, *, forms: _Forms, batched: tuple[bool, ...]) -> list[Array]:
@@ -137,7 +136,8 @@ def _fast(closed: Any, batched: tuple[bool, ...], *operands: Any) -> list[Array]
         return [jnp.moveaxis(x, -1, 0) for x in results]
 
     own = [x for x, flag in zip(operands, batched, strict=True) if flag]
-    if width := sizing.tile_width(_carried(closed), len(own[0])):
+    carried = [sizing.size_of(like) for like in jaxprs.carried(closed)]
+    if width := sizing.tile_width(carried, len(own[0])):
         return _in_tiles(side_by_side, own, width)
     return lax.map(lambda single: one(*with_shared(single)), own)
 
@@ -152,11 +152,6 @@ def _with_loops_as_kernels(closed: Any, *operands: Any) -> list[Array]:
         return run(*values) if equation.primitive.multiple_results else [run(*values)]
 
     return jaxprs.evaluate(closed, operands, lambda constant: constant, apply)
-
-
-def _carried(closed: Any) -> list[int]:
-    """The bytes of each array that passes from one step to the next."""
-    return [sizing.size_of(x) for x in jaxprs.carried(closed)]
 
 
 def _in_tiles(function: Callable[..., Any], batch: list[Array], width: int) -> list[Array]:

@@ -100,7 +100,7 @@ def _moved(
         scan: Any = (sliced if fast else loops.scan_delay_line) if delay_line else loops.scan_rows
         scanned = scan(loops.stepper(algorithm, gaps, history), state, segment, desired, count)
     state, (output, weights_history) = scanned
-    if count is not None:
+    if block and count is not None:  # the last block has outputs for its padding too
         output = jnp.where(jnp.arange(length) < count, output, 0)
 
     error = desired

@@ -73,7 +73,7 @@ def watch_in_turn(stream: Stream, inputs: Array, desired: Array, output: Array) 
     """The same by a loop, which a kernel can hold.
 
     XLA also counts a loop's work only once, and runs what seems so slight in the caller's thread.
-    That halves the time of a streaming call.
+    That spares a streaming call the wait for another thread.
     """
 
     def step(carry: tuple[Array, Array], item: tuple[Array, Array, Array]) -> Any:
