@@ -8,6 +8,7 @@ not differentiate through this.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -25,11 +26,15 @@ _GROUP = 8
 # These name their axes from the front, so one more at the back changes nothing.
 _INDIFFERENT = {"concatenate", "optimization_barrier", "rev", "squeeze", "stack"}
 _INDIFFERENT |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or"}
+# These only pick entries, so their result is as good as stored if their operand is.
+_VIEWS = {"broadcast_in_dim", "dynamic_slice", "reshape", "rev", "slice", "squeeze", "transpose"}
+_REUSED = 4  # empirical: a value with so many uses is worth a loop of its own
 
 
 class _Value(NamedTuple):
     array: Any
     batched: bool
+    stored: bool = True  # or else XLA may work it out again wherever it is used
 
 
 def evaluate(
@@ -72,7 +77,13 @@ class _Lanes(NamedTuple):
         rank = jnp.ndim(value.array) - value.batched
         shape = jnp.shape(value.array)[:rank] if shape is None else shape
         axes = [*range(rank), len(shape)] if value.batched else [*range(rank)]
-        return lax.broadcast_in_dim(value.array, (*shape, self.width), axes)
+        return self.broadcast(value, shape, axes)
+
+    def broadcast(self, value: _Value, shape: tuple[int, ...], axes: Sequence[int]) -> Array:
+        array = value.array
+        if not value.stored and math.prod(shape) * self.width >= _REUSED * array.size:
+            array = _stored(array)
+        return lax.broadcast_in_dim(array, (*shape, self.width), axes)
 
     def apply(self, eqn: Any, values: list[_Value]) -> list[_Value]:
         name, primitive = eqn.primitive.name, eqn.primitive
@@ -92,7 +103,10 @@ class _Lanes(NamedTuple):
             if batched:
                 plain = jax.vmap(plain, [-1 if value.batched else None for value in values], -1)
             outputs = plain(*(value.array for value in values))
-        return [_Value(x, batched) for x in (outputs if primitive.multiple_results else [outputs])]
+        stored = not batched or name in ("scan", "cond")
+        stored |= name in _VIEWS and values[0].stored
+        outputs = outputs if primitive.multiple_results else [outputs]
+        return [_Value(x, batched, stored) for x in outputs]
 
     def rule(self, eqn: Any, values: list[_Value]) -> Any:
         """The batched result of one operation, or None if there is no rule for it."""
@@ -106,7 +120,7 @@ class _Lanes(NamedTuple):
         match name:
             case "broadcast_in_dim":
                 axes = (*params["broadcast_dimensions"], len(shape))
-                return lax.broadcast_in_dim(x, (*shape, lanes), axes)
+                return self.broadcast(values[0], shape, axes)
             case "reshape" if params["dimensions"] is None:
                 return x.reshape(*shape, lanes)
             case "transpose":
@@ -144,6 +158,10 @@ class _Lanes(NamedTuple):
         """A contraction over one axis, as a multiplication and a sum."""
         contracted, batch = eqn.params["dimension_numbers"]
         left, right = (self.spread(value).astype(eqn.outvars[0].aval.dtype) for value in values)
+        if left.size < right.size and not values[0].stored:
+            left = _stored(left)
+        if right.size < left.size and not values[1].stored:
+            right = _stored(right)
         if len(contracted[0]) != 1 or batch[0]:
             return None
         (i,), (j,) = contracted
@@ -172,6 +190,19 @@ class _Lanes(NamedTuple):
         loop = self.fuse(functools.partial(lax.scan, step, **options))
         carry, stacked = loop(as_carry(values[start:end]), [value.array for value in values[end:]])
         return [*map(self.spread, map(_Value, carry, flags[start:end])), *stacked]
+
+
+def _stored(x: Array) -> Array:
+    """The same array, which XLA will not work out again for each entry that it is broadcast to.
+
+    It does that for any chain of cheap operations, however long, but not for a division. This one
+    is hidden from XLA, and LLVM drops it.
+    """
+    if jnp.issubdtype(x.dtype, jnp.complexfloating):
+        return lax.complex(_stored(x.real), _stored(x.imag))
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    return x / lax.optimization_barrier(jnp.ones_like(x))
 
 
 def _as_it_is(function: Callable[..., Any]) -> Callable[..., Any]:
