@@ -13,9 +13,9 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-SCRIPTS = [
-    p for p in sorted((ROOT / "experiments").glob("*/*.py")) if "= options(" in p.read_text()
-]
+# The scripts for a GPU set their process up, so they have tests of their own.
+SCRIPTS = [p for p in sorted((ROOT / "experiments").glob("*/*.py")) if not p.match("gpu_*")]
+SCRIPTS = [script for script in SCRIPTS if "= options(" in script.read_text()]
 PEERS = re.compile("adafilt|filterpy|[Nn]umba|padasip|pyamg|statsmodels")
 OPTIMISED = {"README.md", "tutorial.md", "filters.md", "studies.md", "own-filter.md"}
 

@@ -22,6 +22,7 @@ COMMANDS = {
     "identify": "Fit an impulse response to a recording, and test it on data that the fit has not "
     "seen.",
     "cancel": "Remove from a signal whatever a reference explains, such as echo from a microphone.",
+    "check": "Check that studies are right on this machine's CPU or GPU, and time them.",
 }
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxasp._execution import lanes, nested, safety
+from jaxasp._execution import accelerator, lanes, nested, safety
 from jaxasp._execution.kernel import as_kernel
 
 
@@ -20,8 +20,8 @@ def vmapped(function: Callable[..., Any], *batch: Any) -> Any:
 class Builder:
     """What a driver is given while it is traced. It remembers what it could not make fast.
 
-    ``limit`` is the fastest form allowed: ``"plain"``, ``"lanes"``, ``"kernel"``, or under a
-    user's own transformation ``"nested"``, where only ``either`` makes a kernel.
+    ``limit`` is the fastest form allowed: ``"plain"``, ``"lanes"`` on an accelerator, ``"kernel"``
+    on a CPU, or under a user's transformation ``"nested"``, where only ``either`` makes a kernel.
     """
 
     def __init__(self, limit: str = "plain") -> None:
@@ -69,8 +69,11 @@ class Builder:
             single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
             traced, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
             if not traced.effects:
-                loop = functools.partial(self.loop, otherwise="lanes")
-                results = lanes.evaluate(traced, jax.tree.leaves(batch), loop)
+                if self.limit == "lanes":
+                    results = accelerator.evaluate(traced, jax.tree.leaves(batch))
+                else:
+                    loop = functools.partial(self.loop, otherwise="lanes")
+                    results = lanes.evaluate(traced, jax.tree.leaves(batch), loop)
                 return jax.tree.unflatten(jax.tree.structure(shapes), results)
             self.decline(safety.SIDE_EFFECT)
         return vmapped(function, *batch)

@@ -36,9 +36,11 @@ def carried(closed: Any) -> Iterator[Any]:
     """The type of each value that an outermost scan passes from one step to the next."""
     for equation in closed.eqns:
         if equation.primitive.name == "scan":
-            yield from (
-                variable.aval for variable in equation.invars[slice(*scan_groups(equation))]
-            )
+            yield from carry_of(equation)
+
+
+def carry_of(scan: Any) -> list[Any]:
+    return [variable.aval for variable in scan.invars[slice(*scan_groups(scan))]]
 
 
 def reached(closed: Any, flags: Sequence[bool]) -> list[bool]:

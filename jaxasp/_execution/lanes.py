@@ -10,7 +10,7 @@ not differentiate through this.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ _VIEWS = {"broadcast_in_dim", "dynamic_slice", "reshape", "rev", "slice", "squee
 _REUSED = 4  # empirical: a value with so many uses is worth a loop of its own
 
 
-class _Value(NamedTuple):
+class Value(NamedTuple):
     array: Any
     batched: bool
     stored: bool = True  # or else XLA may work it out again wherever it is used
@@ -47,9 +47,9 @@ def evaluate(
 
     By default all inputs are ``batched``.
     """
-    values = [*map(_Value, inputs, batched or [True] * len(inputs))]
+    values = [*map(Value, inputs, batched or [True] * len(inputs))]
     width = next(value.array.shape[-1] for value in values if value.batched)
-    return _Lanes(width, fuse).run(closed, values)
+    return Lanes(width, fuse).run(closed, values)
 
 
 def once(function: Callable[..., Any], *args: Any) -> Any:
@@ -62,39 +62,54 @@ def once(function: Callable[..., Any], *args: Any) -> Any:
     return lax.optimization_barrier(jax.jit(computed_once)(*args))
 
 
-class _Lanes(NamedTuple):
-    width: int
-    fuse: Any
+def _as_it_is(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
 
-    def run(self, closed: Any, inputs: Sequence[_Value]) -> list[Array]:
+
+class Lanes:
+    """The evaluator. Its sums, stored values and branches are those that suit a CPU."""
+
+    def __init__(self, width: int, fuse: Callable[..., Any] = _as_it_is) -> None:
+        self.width, self.fuse = width, fuse
+
+    def unfused(self) -> Self:
+        return type(self)(self.width)
+
+    def stored(self, x: Array) -> Array:
+        return _stored(x)
+
+    def sum(self, x: Array, axis: int) -> Array:
+        return _sum(x, axis)
+
+    def run(self, closed: Any, inputs: Sequence[Value]) -> list[Array]:
         return [self.spread(value) for value in self.evaluate(closed, inputs)]
 
-    def evaluate(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        return jaxprs.evaluate(closed, inputs, lambda value: _Value(value, False), self.apply)
+    def evaluate(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+        return jaxprs.evaluate(closed, inputs, lambda value: Value(value, False), self.apply)
 
-    def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
+    def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
         """The value in every lane, broadcast to ``shape``."""
         rank = jnp.ndim(value.array) - value.batched
         shape = jnp.shape(value.array)[:rank] if shape is None else shape
         axes = [*range(rank), len(shape)] if value.batched else [*range(rank)]
         return self.broadcast(value, shape, axes)
 
-    def broadcast(self, value: _Value, shape: tuple[int, ...], axes: Sequence[int]) -> Array:
+    def broadcast(self, value: Value, shape: tuple[int, ...], axes: Sequence[int]) -> Array:
         array = value.array
         if not value.stored and math.prod(shape) * self.width >= _REUSED * array.size:
-            array = _stored(array)
+            array = self.stored(array)
         return lax.broadcast_in_dim(array, (*shape, self.width), axes)
 
-    def apply(self, eqn: Any, values: list[_Value]) -> list[_Value]:
+    def apply(self, eqn: Any, values: list[Value]) -> list[Value]:
         name, primitive = eqn.primitive.name, eqn.primitive
         if name == "jit" and eqn.params["name"] == "computed_once":
-            inner, flags = self._replace(fuse=_as_it_is), [value.batched for value in values]
-            call = self.fuse(lambda *xs: inner.run(eqn.params["jaxpr"], [*map(_Value, xs, flags)]))
-            return [_Value(x, True) for x in call(*(value.array for value in values))]
+            inner, flags = self.unfused(), [value.batched for value in values]
+            call = self.fuse(lambda *xs: inner.run(eqn.params["jaxpr"], [*map(Value, xs, flags)]))
+            return [Value(x, True) for x in call(*(value.array for value in values))]
         batched = any(value.batched for value in values)
         if name == "jit" and (function := elementwise.FUNCTIONS.get(eqn.params["name"])):
             arrays = (self.spread(value) if batched else value.array for value in values)
-            return [_Value(x, batched) for x in function(*arrays)]
+            return [Value(x, batched) for x in function(*arrays)]
         if name in jaxprs.CALLS:
             return self.evaluate(eqn.params[jaxprs.CALLS[name]], values)
         outputs = self.rule(eqn, values) if batched else None
@@ -106,9 +121,9 @@ class _Lanes(NamedTuple):
         stored = not batched or name in ("scan", "cond")
         stored |= name in _VIEWS and values[0].stored
         outputs = outputs if primitive.multiple_results else [outputs]
-        return [_Value(x, batched, stored) for x in outputs]
+        return [Value(x, batched, stored) for x in outputs]
 
-    def rule(self, eqn: Any, values: list[_Value]) -> Any:
+    def rule(self, eqn: Any, values: list[Value]) -> Any:
         """The batched result of one operation, or None if there is no rule for it."""
         name, params, lanes = eqn.primitive.name, eqn.params, self.width
         x, shape = values[0].array, eqn.outvars[0].aval.shape
@@ -130,13 +145,13 @@ class _Lanes(NamedTuple):
                 starts.append(jnp.zeros_like(starts[0]))
                 return lax.dynamic_slice(x, starts, (*shape, lanes), allow_negative_indices=False)
             case "reduce_sum":
-                return functools.reduce(_sum, sorted(params["axes"], reverse=True), x)
+                return functools.reduce(self.sum, sorted(params["axes"], reverse=True), x)
             case "dot_general" if is_ordinary_product(eqn):
                 return self.product(eqn, *values)
             case "random_bits" if threefry.can_draw(eqn.invars[0].aval, **params):
                 bits = functools.partial(threefry.bits, bit_width=params["bit_width"], shape=shape)
                 traced = jax.make_jaxpr(functools.partial(once, bits))(np.zeros(2, np.uint32))
-                drawn = self.run(traced, [_Value(jax.random.key_data(x).T, True)])
+                drawn = self.run(traced, [Value(jax.random.key_data(x).T, True)])
                 return drawn if eqn.primitive.multiple_results else drawn[0]
             case "scan":
                 return self.scan(eqn, values)
@@ -144,52 +159,52 @@ class _Lanes(NamedTuple):
                 return self.cond(eqn, *values)
         return None
 
-    def cond(self, eqn: Any, index: _Value, *operands: _Value) -> list[Array]:
+    def cond(self, eqn: Any, index: Value, *operands: Value) -> list[Array]:
         """Every branch and a selection, as in ``vmap``, unless all lanes take the first."""
-        inner, branches = self._replace(fuse=_as_it_is), eqn.params["branches"]
+        inner, first = self.unfused(), eqn.params["branches"][0]
+        every = functools.partial(inner.every_branch, eqn, index, operands)
+        return lax.cond(index.array.any(), every, lambda: inner.run(first, operands))
 
-        def every() -> list[Array]:
-            results = zip(*(inner.run(branch, operands) for branch in branches), strict=True)
-            return [lax.select_n(jnp.broadcast_to(index.array, xs[0].shape), *xs) for xs in results]
+    def every_branch(self, eqn: Any, index: Value, operands: Sequence[Value]) -> list[Array]:
+        results = zip(*(self.run(x, operands) for x in eqn.params["branches"]), strict=True)
+        return [lax.select_n(jnp.broadcast_to(index.array, xs[0].shape), *xs) for xs in results]
 
-        return lax.cond(index.array.any(), every, lambda: inner.run(branches[0], operands))
-
-    def product(self, eqn: Any, *values: _Value) -> Array | None:
+    def product(self, eqn: Any, *values: Value) -> Array | None:
         """A contraction over one axis, as a multiplication and a sum."""
         contracted, batch = eqn.params["dimension_numbers"]
         left, right = (self.spread(value).astype(eqn.outvars[0].aval.dtype) for value in values)
         if left.size < right.size and not values[0].stored:
-            left = _stored(left)
+            left = self.stored(left)
         if right.size < left.size and not values[1].stored:
-            right = _stored(right)
+            right = self.stored(right)
         if len(contracted[0]) != 1 or batch[0]:
             return None
         (i,), (j,) = contracted
         left, right = jnp.moveaxis(left, i, 0), jnp.moveaxis(right, j, 0)
         kept_left, kept_right = left.ndim - 2, right.ndim - 2
         left = jnp.expand_dims(left, range(1 + kept_left, 1 + kept_left + kept_right))
-        return _sum(left * jnp.expand_dims(right, range(1, 1 + kept_left)), 0)
+        return self.sum(left * jnp.expand_dims(right, range(1, 1 + kept_left)), 0)
 
-    def scan(self, eqn: Any, values: list[_Value]) -> list[Array]:
+    def scan(self, eqn: Any, values: list[Value]) -> list[Array]:
         body, (start, end) = eqn.params["jaxpr"], scan_groups(eqn)
         # A counter that no trial's data reaches stays unbatched, so slices by it stay slices.
         flags = [value.batched for value in values]
         while (reached := _reached(body, flags, start, end)) != flags:
             flags = reached
 
-        def as_carry(carry: Sequence[_Value]) -> list[Array]:
+        def as_carry(carry: Sequence[Value]) -> list[Array]:
             pairs = zip(carry, flags[start:end], strict=True)
             return [self.spread(value) if flag else value.array for value, flag in pairs]
 
         def step(carry: list[Array], items: list[Array]) -> tuple[list[Array], list[Array]]:
             arrays = [*(value.array for value in values[:start]), *carry, *items]
-            outputs = self._replace(fuse=_as_it_is).evaluate(body, [*map(_Value, arrays, flags)])
+            outputs = self.unfused().evaluate(body, [*map(Value, arrays, flags)])
             return as_carry(outputs[: end - start]), [*map(self.spread, outputs[end - start :])]
 
         options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
         loop = self.fuse(functools.partial(lax.scan, step, **options))
         carry, stacked = loop(as_carry(values[start:end]), [value.array for value in values[end:]])
-        return [*map(self.spread, map(_Value, carry, flags[start:end])), *stacked]
+        return [*map(self.spread, map(Value, carry, flags[start:end])), *stacked]
 
 
 def _stored(x: Array) -> Array:
@@ -203,10 +218,6 @@ def _stored(x: Array) -> Array:
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
     return x / lax.optimization_barrier(jnp.ones_like(x))
-
-
-def _as_it_is(function: Callable[..., Any]) -> Callable[..., Any]:
-    return function
 
 
 def _reached(body: Any, flags: list[bool], start: int, end: int) -> list[bool]:

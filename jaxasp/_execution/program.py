@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxasp._execution import report
+from jaxasp._execution import memory, report, sizing
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.devices import is_spread, on_cpu
 from jaxasp._execution.switch import why_plain
@@ -21,10 +21,11 @@ class Limit(NamedTuple):
     reason: str | None
 
 
-def allowed(on_an_accelerator: str) -> Limit:
+def allowed(on_an_accelerator: str, device: Any = None) -> Limit:
     if reason := why_plain():
         return Limit("plain", reason)
-    return Limit("kernel", None) if on_cpu() else Limit(on_an_accelerator, "kernels are for CPUs")
+    is_cpu = on_cpu() if device is None else sizing.accelerator_memory(device) is None
+    return Limit("kernel", None) if is_cpu else Limit(on_an_accelerator, "kernels are for CPUs")
 
 
 def _under_a_transformation(args: Any) -> Limit:
@@ -84,14 +85,22 @@ class Program:
         try:
             return self._run(*limit, args, statics)
         except Exception as error:  # a fault in the caller's code comes again from the plain form
+            if memory.is_exhausted(error):  # which is no fault of the form
+                raise
             reason = f"the fast form failed ({type(error).__name__}: {error!s:.200})"
         result = self._run("plain", reason, args, statics)
         self._failed[_signature(limit, args, statics)] = reason
         return result
 
+    def lower(self, limit: Limit, /, *args: Any, **statics: Any) -> Any:
+        """What ``within`` would first try to compile. The function's result is ``out_info[0]``."""
+        return self._jitted(limit.form).lower(*args, limit=limit.form, **statics)
+
+    def _jitted(self, limit: str) -> Any:
+        return self._kernels[optimising()] if limit == "kernel" else self._jit
+
     def _run(self, limit: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
-        compiled = self._kernels[optimising()] if limit == "kernel" else self._jit
-        result, outcome = compiled(*args, limit=limit, **statics)
+        result, outcome = self._jitted(limit)(*args, limit=limit, **statics)
         report.record(self._work, args[0], outcome.form, outcome.reason or reason)
         return result
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxasp._execution.devices import local_devices
 from jaxasp._execution.program import Program
 
 _AXIS = "devices"
@@ -53,5 +54,22 @@ def place(tree: Any, devices: tuple[Any, ...], *, split: bool = False) -> Any:
     """Copy to every device, or ``split`` the leading axis among them, once for all batches."""
     if len(devices) == 1:
         return _copy(tree)  # one transfer, where device_put makes one for each leaf
-    spec = PartitionSpec(_AXIS) if split else PartitionSpec()
-    return jax.device_put(tree, NamedSharding(_mesh(devices), spec))
+    return jax.device_put(tree, _sharding(devices, split))
+
+
+def described(tree: Any, devices: tuple[Any, ...], *, split: bool = False) -> Any:
+    """The types of what ``place`` would give, to compile for."""
+    is_default = len(devices) == 1 and devices[0] in local_devices()
+    sharding = None if is_default else _sharding(devices, split)
+
+    def one(leaf: Any) -> Any:
+        like = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(
+            like.shape, like.dtype, sharding=sharding, weak_type=like.weak_type
+        )
+
+    return jax.tree.map(one, tree)
+
+
+def _sharding(devices: tuple[Any, ...], split: bool) -> NamedSharding:
+    return NamedSharding(_mesh(devices), PartitionSpec(_AXIS) if split else PartitionSpec())

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 MIB = 2**20
+STEPS_A_TURN = 8  # at most, of a loop on an accelerator
 
 # These are empirical, for a CPU.
 _WIDEST = (64, 256), (200, 128), (1200, 64), (math.inf, 32)  # `Footprint.hot`, and its lanes
@@ -16,6 +17,10 @@ _FEW, _LONG_TRIAL = 3, 2**20  # so few trials a core, of so many bytes times ste
 _UPDATES = 2**18  # in a call: enough to dwarf Python's share, and few enough to stay in the cache
 _LONG_VECTOR, _LARGE_MATRIX = 1800, 12_000  # bytes, from which a batch would overflow the cache
 
+# These are estimates, for an accelerator that moves 1 TB a second and starts a launch in 5 µs.
+_MOVED_A_BATCH, _MOVED_A_CHUNK = 2**42, 2**39
+_FILLING = 2 * MIB  # of states: a launch on less is over before the next can start
+
 
 class Footprint(NamedTuple):
     """Bytes for one trial."""
@@ -23,6 +28,7 @@ class Footprint(NamedTuple):
     hot: int  # the largest array that a step works on
     held: int  # all states, and what the problem carries
     per_step: int  # the data and the records of one step
+    moved: int = 0  # roughly what one step of every filter reads and writes
 
 
 class Sizes(NamedTuple):
@@ -40,7 +46,10 @@ def accelerator_memory(device: Any) -> int | None:
     """The device's memory in bytes, or None for a CPU."""
     if device.platform == "cpu":
         return None
-    return (device.memory_stats() or {}).get("bytes_limit", 8192 * MIB)
+    try:
+        return device.memory_stats()["bytes_limit"]
+    except (jax.errors.JaxRuntimeError, KeyError, TypeError):
+        return 8192 * MIB
 
 
 def choose(footprint: Footprint, trials: int, steps: int, block: int, devices: Any) -> Sizes:
@@ -53,15 +62,26 @@ def choose(footprint: Footprint, trials: int, steps: int, block: int, devices: A
         # Two threads a core, so that one computes while the other is in Python.
         threads, draw_ahead = 2 * own, -(-trials // width) < own
     else:
-        # The steps are sequential, so only width can fill the device. A sixteenth of its memory
-        # each for states and data leaves room for temporaries and for calls that are queued.
-        threads, draw_ahead, budget = 1, False, memory // 16
-        widest = max(1, budget // max(footprint.held, footprint.per_step * max(block, 64)))
-        batches = -(-trials // min(widest, 2**20))
-        width = min(widest, _round_up(-(-trials // batches), 128))
-        longest = min(1024, budget // (width * footprint.per_step))
+        threads, draw_ahead, block = 1, False, math.lcm(block, STEPS_A_TURN)
+        width, longest = _accelerator_sizes(footprint, trials, steps, block, memory)
     chunk = math.ceil(steps / math.ceil(steps / max(16, longest)))
     return Sizes(width, _round_up(chunk, block), threads, draw_ahead)
+
+
+def _accelerator_sizes(
+    footprint: Footprint, trials: int, steps: int, block: int, memory: int
+) -> tuple[int, int]:
+    """The width, and the longest chunk. The steps are sequential, so only width fills a device."""
+    budget, moved = memory // 16, max(footprint.moved, 1)  # each, for states and for data
+    fitting = budget // max(footprint.held, footprint.per_step * max(block, 64))
+    # A checkpoint waits for a batch. But one that does not fill the device is no quicker.
+    timely = max(_MOVED_A_BATCH // (steps * moved), _FILLING // max(footprint.hot, 16))
+    widest = max(1, min(fitting, timely, 2**20))
+    batches = -(-trials // widest)
+    width = min(widest, _round_up(-(-trials // batches), 128))
+    return width, min(
+        1024, budget // (width * footprint.per_step), _MOVED_A_CHUNK // (width * moved)
+    )
 
 
 def _cpu_width(footprint: Footprint, trials: int, steps: int, cores: int) -> int:

@@ -1,5 +1,6 @@
 """Grids of hyperparameters: a filter whose settings are arrays stands for many filters."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,7 +29,7 @@ def grid(algorithm: F, **values: Any) -> F:
     return with_values(algorithm, dict(zip(values, mesh, strict=True)))
 
 
-def expand(algorithm: Filter) -> tuple[dict[str, np.ndarray], list[Filter]]:
+def expand(algorithm: Filter) -> tuple[dict[str, np.ndarray], Sequence[Filter]]:
     """The swept settings, broadcast to the grid's shape, and the filter at each point."""
     swept = {name: value for name, value in hyperparameters(algorithm) if np.ndim(value)}
     if not swept:
@@ -40,8 +41,19 @@ def expand(algorithm: Filter) -> tuple[dict[str, np.ndarray], list[Filter]]:
         raise ValueError(
             f"These settings do not broadcast: {shapes}. Use asp.grid for every combination."
         ) from error
-    points = zip(*(values.flat for values in settings.values()), strict=True)
-    filters = [with_values(algorithm, dict(zip(settings, p, strict=True))) for p in points]
-    if not filters:
+    if not (points := _Points(algorithm, settings)):
         raise ValueError(f"{', '.join(settings)} must have at least one value.")
-    return settings, filters
+    return settings, points
+
+
+class _Points(Sequence[Filter]):
+    """Each is made when it is asked for, so that an absurd grid can be refused first."""
+
+    def __init__(self, algorithm: Filter, settings: dict[str, np.ndarray]) -> None:
+        self._algorithm, self._settings = algorithm, settings
+
+    def __len__(self) -> int:
+        return next(iter(self._settings.values())).size
+
+    def __getitem__(self, index: Any) -> Any:
+        return with_values(self._algorithm, {k: v.flat[index] for k, v in self._settings.items()})

@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import jax
@@ -18,7 +19,8 @@ from jaxasp._core.user_code.traces import refresh
 from jaxasp._execution import hosts
 from jaxasp._execution.unstable import tracing
 from jaxasp._filters.contract.base import Filter
-from jaxasp._studies.engine.runner import Engine, Totals, add
+from jaxasp._studies.engine.moments import Totals, add
+from jaxasp._studies.engine.runner import Engine
 from jaxasp._studies.grid import expand
 from jaxasp._studies.problems.base import MOST_TRIALS, Problem, check_seed
 from jaxasp._studies.results import bands, storage
@@ -89,21 +91,19 @@ def monte_carlo(
     check_number("checkpoint_seconds", checkpoint_seconds, at_least=0)
 
     grids = {name: expand(algorithm) for name, algorithm in named.items()}
-    filters = [algorithm for _, points in grids.values() for algorithm in points]
     sizes = {"steps": int(steps), "seed": int(seed), "every": int(every)}
     parts = {f"algorithms.{name}": value for name, value in named.items()} | {"problem": problem}
     code = {name: refresh(part) for name, part in parts.items()}
+    filters = [points for _, points in grids.values()]
     engine = Engine(filters, problem, trials=int(trials), record=record, **sizes)
-    settings = describe(
-        {"algorithms": named, "problem": problem, "record": engine.record, "dtype": engine.dtype}
-    )
-    settings |= sizes
+    kept = {"record": engine.plan.record, "dtype": engine.plan.dtype}
+    settings = describe({"algorithms": named, "problem": problem, **kept}) | sizes
     done, totals = _starting_point(settings, code, trials, resume, checkpoint)
 
     def result() -> Study:
         step, remaining, floor = np.arange(0, steps, every), iter(totals), problem._floor()
         curves = {
-            name: Curves(step, swept, _stack([next(remaining) for _ in points], swept), floor)
+            name: Curves(step, swept, _stack([*islice(remaining, len(points))], swept), floor)
             for name, (swept, points) in grids.items()
         }
         return Study(curves, done, settings, versions(), named, problem, code)

@@ -9,6 +9,7 @@ With no arguments, cases come from standard input. Each prints a line of JSON as
 import json
 import sys
 import traceback
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ import jaxasp as asp
 from jaxasp._execution import lengths, sizing
 from jaxasp._filters.drivers import loops
 
-TRIALS, VARIANTS = 3, ("jit", "vmap", "alone and padded")
+TRIALS, VARIANTS = 3, ("jit", "vmap", "alone and padded", "accelerator")
 
 
 def windows(trial, taps):
@@ -102,6 +103,9 @@ def compare(algorithm, problem, trials, expected, *, rows, variant=None):
         under_jit()
     if variant in ("vmap", "both"):
         under_vmap()
+    if variant == "accelerator":
+        with mock.patch.object(sizing, "accelerator_memory", lambda device: 2**30):
+            forms += map(str, asp.explain(through_a_study))
     return forms
 
 
@@ -111,7 +115,9 @@ def check_generated(seed):
     draw = jax.jit(lambda i: problem.draw(jax.random.fold_in(jax.random.key(0), i), 12))
     trials = [draw(i) for i in range(TRIALS)]
     expected = list(by_gain(algorithm, trials, problem.taps))
-    return compare(algorithm, problem, trials, expected, rows=True, variant=VARIANTS[seed % 3])
+    return compare(
+        algorithm, problem, trials, expected, rows=True, variant=VARIANTS[seed % len(VARIANTS)]
+    )
 
 
 def check_built_in(name, taps):

@@ -40,7 +40,6 @@ class Layout(NamedTuple):
     every: int
     record: tuple[str, ...]
     gaps: bool
-    cpu: bool = False
     alone: bool = False  # the user's code has side effects, so each trial runs by itself
     noise: bool = False  # measure the noise's power, which the problem does not state
 
@@ -130,9 +129,9 @@ def advance(
         one, together = functools.partial(_filter_blocks, algorithm, layout.record, block), vmapped
         build.decline(loops.IN_BLOCKS)
     else:
-        hoist = build.limit != "plain" and not layout.alone
+        hoist = build.limit == "kernel" and not layout.alone
         one = functools.partial(_filter_rows, algorithm, layout.record, layout.gaps, hoist)
-        in_turn = layout.cpu and build.limit != "plain" and go_in_turn(running.state)
+        in_turn = build.limit == "kernel" and go_in_turn(running.state)
         together = build.in_turn if in_turn else build.side_by_side
     if layout.alone:
         together = _alone
@@ -153,20 +152,32 @@ def advance(
         picks = -start % layout.every + jnp.arange(0, layout.chunk, layout.every, jnp.int32)
         return x.at[picks].get(mode="clip")
 
-    def watch(extremes: Any, item: tuple[Array, ...]) -> tuple[Any, None]:
-        error, desired, live = item
-        live &= ~jnp.isnan(desired) if layout.gaps else True
-        sizes = (jnp.where(live, power(x), 0) for x in (error, desired))
-        return tuple(map(jnp.maximum, extremes, sizes)), None
-
-    scan = build.loop(functools.partial(lax.scan, watch))
-    (worst, peak), _ = scan((running.worst, running.peak), (error, trial.desired, live))
+    worst, peak = _extremes(running, error, trial.desired, live, layout.gaps, build)
     diverged = counted & ~(jnp.isfinite(worst) & ((worst <= BLOW_UP**2 * peak) | (peak == 0)))
     moments = {
         name: over_lanes(*map(thinned, pair), relative=name in SQUARES)
         for name, pair in series.items()
     }
     return Running(state, worst, peak), moments, diverged.sum()
+
+
+def _extremes(
+    running: Running, error: Array, desired: Array, live: Array, gaps: bool, build: Builder
+) -> tuple[Array, ...]:
+    """``running.worst`` and ``running.peak`` after a chunk."""
+
+    def watch(extremes: Any, chunk: tuple[Array, ...]) -> tuple[Any, None]:
+        error, desired, live = chunk
+        live = live[:, None] & ~jnp.isnan(desired) if gaps else live[:, None]
+        sizes = (jnp.where(live, power(x), -1).max(axis=0) for x in (error, desired))
+        return tuple(map(jnp.maximum, extremes, sizes)), None
+
+    extremes, chunk = (running.worst, running.peak), (error, desired, live)
+    if build.limit != "kernel":
+        return watch(extremes, chunk)[0]
+    # A CPU is slow to reduce along the first axis, so there it goes a step at a time.
+    steps = tuple(x[:, None] for x in chunk)
+    return build.loop(functools.partial(lax.scan, watch))(extremes, steps)[0]
 
 
 def _alone(function: Callable[..., Any], *batch: Any) -> Any:

@@ -1,5 +1,6 @@
 """Means and variances over trials, merged in float64 so that a million trials lose nothing."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -33,11 +34,12 @@ def over_lanes(values: Array, present: Array, *, relative: bool) -> Moments:
     ordinary as nanovolts. So it may be given ``relative`` to the squared mean.
     """
     count = jnp.sum(present, axis=-1, dtype=values.real.dtype)
-    mean = jnp.sum(jnp.where(present, values, 0), axis=-1) / jnp.maximum(count, 1)
+    # For a plain 0, XLA on a GPU would read the array of zeros that a loop's results start from.
+    mean = jnp.sum(jnp.where(present, values, -0.0), axis=-1) / jnp.maximum(count, 1)
     distance = values - mean[..., None]
     if relative:
         distance *= (1 / jnp.maximum(mean, jnp.finfo(mean.dtype).tiny))[..., None]
-    scatter = jnp.sum(jnp.where(present, power(distance), 0), axis=-1)
+    scatter = jnp.sum(jnp.where(present, power(distance), -0.0), axis=-1)
     return Moments(jnp.broadcast_to(count, mean.shape), mean, scatter)
 
 
@@ -55,6 +57,24 @@ def merge(first: Moments, second: Moments) -> Moments:
         gap = second.mean - first.mean.astype(np.result_type(first.mean, np.float64))
         between = np.abs(gap) ** 2 * first.count * share
         return Moments(count, first.mean + gap * share, between + first.scatter + second.scatter)
+
+
+class Totals(NamedTuple):
+    """What some trials of one filter add up to."""
+
+    moments: dict[str, Moments]
+    diverged: Any
+
+
+def add(first: Sequence[Totals], second: Sequence[Totals]) -> list[Totals]:
+    """An older checkpoint may lack a series that is measured now, which is then dropped."""
+    return [
+        Totals(
+            {name: merge(a.moments[name], b.moments[name]) for name in a.moments},
+            np.int64(a.diverged) + b.diverged,
+        )
+        for a, b in zip(first, second, strict=True)
+    ]
 
 
 def infinite_for_nan(values: np.ndarray) -> np.ndarray:

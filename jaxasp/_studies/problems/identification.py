@@ -146,8 +146,9 @@ class SystemIdentification(Problem):
         return colour.ar_autocorrelation(np.zeros(0) if self.ar is None else self.ar, lags)[0]
 
     def _output_power(self) -> float:
-        lags = self._autocorrelation(self._plant_size)
-        return lags[0].real if self.plant is None else colour.output_power(self.plant, lags)
+        if self.plant is None:
+            return self._autocorrelation(1)[0].real
+        return colour.output_power(self.plant, self._autocorrelation(self._plant_size))
 
     def _has_gaps(self) -> bool:
         return False

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxasp._core import archive
-from jaxasp._studies.engine.moments import Moments
-from jaxasp._studies.engine.runner import Totals
+from jaxasp._studies.engine.moments import Moments, Totals
 from jaxasp._studies.problems.base import Floor
 from jaxasp._studies.problems.cancellation import NoiseCancellation
 from jaxasp._studies.problems.equalization import ChannelEqualization

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxasp._core.checks import check_choice
-from jaxasp._studies.engine.moments import Moments
-from jaxasp._studies.engine.runner import RECORDS, Totals
+from jaxasp._studies.engine.moments import Moments, Totals
+from jaxasp._studies.engine.plan import RECORDS
 from jaxasp._studies.problems.base import Floor
 from jaxasp._studies.results import bands, figures
 

@@ -1,0 +1,83 @@
+"""Compile studies for an A100, and count what their programs would launch and move."""
+
+import json
+import time
+
+import a100
+import gpu_text
+import jax
+from common import options
+
+import jaxasp as asp
+from jaxasp._execution import memory
+from jaxasp._filters.catalogue import built_in
+from jaxasp._filters.contract.scale import of_white_noise
+from jaxasp._studies.engine import room
+from jaxasp._studies.engine.plan import Plan
+
+CASES = ["nlms:5", "nlms:32", "rls:5", "rls:32"]
+COLUMNS = {
+    "filter": ("Filter", "{}"),
+    "taps": ("Taps", "{}"),
+    "launches_per_step": ("Launches a step", "{:.1f}"),
+    "bytes_per_update": ("Bytes an update", "{:,.0f}"),
+    "all_bytes_per_update": ("All bytes", "{:,.0f}"),
+    "operations_per_update": ("Operations", "{:,.0f}"),
+    "compile_seconds": ("Compilation, s", "{:.1f}"),
+    "peak_memory_bytes": ("Peak memory, bytes", "{:.2g}"),
+}
+
+
+def measure(name, taps, device, trials, steps):
+    """The figures of the programs that ``monte_carlo`` would run, for the MSE."""
+    kind, start = built_in()[name], time.perf_counter()
+    algorithm = kind() if name in ("nlms", "rls") else kind.suited_to(of_white_noise(taps))
+    problem = asp.SystemIdentification(taps)
+    plan = Plan([[algorithm]], problem, (device,), trials=trials, steps=steps, record=["mse"])
+    layout = room.fitted(plan)[0]
+    programs, calls = zip(*room.compiled(plan, layout), strict=True)
+    seconds, updates = time.perf_counter() - start, layout.width * layout.chunk
+
+    # What begins a batch is in no chunk's calls.
+    texts = (program.as_text() for program, count in zip(programs, calls, strict=True) if count)
+    launches = [launch for text in texts for launch in gpu_text.launches(text)]
+    in_loops = [launch for launch in launches if launch.in_a_loop]
+    return {
+        "filter": kind.__name__,
+        "taps": taps,
+        "launches_per_step": sum(launch.turns for launch in in_loops) / layout.chunk,
+        "bytes_per_update": sum(launch.bytes for launch in in_loops) / updates,
+        "all_bytes_per_update": sum(launch.all_bytes for launch in launches) / updates,
+        "operations_per_update": sum(launch.operations for launch in launches) / updates,
+        "compile_seconds": seconds,
+        "peak_memory_bytes": memory.at_the_peak(programs, calls),
+        "width": layout.width,
+        "chunk": layout.chunk,
+    }
+
+
+def main():
+    chosen = options(
+        __doc__,
+        json={"action": "store_true", "help": "print a JSON list in place of the table"},
+        cases={"nargs": "+", "default": CASES, "metavar": "FILTER:TAPS"},
+        trials={"type": int, "default": 65_536},
+        steps={"type": int, "default": 1000},
+        target=a100.TARGET,
+    )
+    device, rows = a100.described(chosen.target), []
+    for case in chosen.cases[: chosen.quick or None]:
+        name, taps = case.split(":")
+        rows.append(measure(name, int(taps), device, chosen.trials, chosen.steps))
+        jax.clear_caches()  # each case compiles its own drawing
+    if chosen.json:
+        print(json.dumps(rows, indent=2))
+        return
+    print("|", " | ".join(title for title, _ in COLUMNS.values()), "|")
+    print("|---" + "|--:" * (len(COLUMNS) - 1) + "|")
+    for row in rows:
+        print("|", " | ".join(form.format(row[key]) for key, (_, form) in COLUMNS.items()), "|")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,169 @@
+"""Compile every filter, estimator and solver for an A100, in float32, complex64 and float64.
+
+A program fails if it does not compile, calls back to the host, or lets a product use TF32.
+"""
+
+import functools
+import re
+import sys
+
+import a100
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from common import options
+
+import jaxasp as asp
+from jaxasp._core.equation import matmul
+from jaxasp._execution import program, sharding
+from jaxasp._execution.threads import workers
+from jaxasp._filters.catalogue import built_in
+from jaxasp._filters.contract.scale import of_white_noise
+from jaxasp._solvers.driver import batches
+from jaxasp._statespace.gaussian import driver
+from jaxasp._studies.engine.plan import RECORDS, Plan
+
+DTYPES = "float32", "complex64", "float64"
+TAPS, STEPS = 8, 512
+REAL_ONLY = "echo", "extended_kalman", "particle"
+
+
+def filters():
+    scale = of_white_noise(TAPS)
+    named = {name: kind.suited_to(scale) for name, kind in built_in().items()}
+    return named | {"rls as it comes": asp.RLS(), "optax": asp.OptaxFilter(optax.adam, 0.01)}
+
+
+def problems(dtype):
+    system = functools.partial(asp.SystemIdentification, TAPS, dtype=dtype)
+    return {
+        "white": system(),
+        "moving": system(ar=[0.5, 0.2], nonzero=2, drift=1e-6, switch_at=9, impulse_rate=0.1),
+        "rows": system(ar=0.5, regressors="independent"),
+        "recording": system(recording=np.sin(np.arange(4 * STEPS) ** 2.0)),
+        "long": system(plant_taps=500),
+        "equalization": asp.ChannelEqualization(symbols="qpsk" if dtype == "complex64" else "bpsk"),
+        "prediction": asp.LinearPrediction(),
+        "cancellation": asp.NoiseCancellation(),
+    }
+
+
+def estimators():
+    def linear(F, H):
+        return asp.LinearGaussian(F, H, jnp.eye(4), jnp.eye(2), jnp.zeros(4), jnp.eye(4))
+
+    def bent(F, H):
+        step, see = (lambda x: jnp.sin(matmul(F, x))), (lambda x: matmul(H, x))
+        return asp.NonlinearGaussian(step, see, jnp.eye(4), jnp.eye(2), jnp.zeros(4), jnp.eye(4))
+
+    def stacked(F, H, y):
+        return asp.StackedKalman.init(4, dtype=y.dtype).update(H, y[0]).predict(F).mean
+
+    key = functools.partial(jax.random.key, 0)
+    return {
+        "kalman_filter": lambda F, H, y: asp.kalman_filter(linear(F, H), y),
+        "kalman_smoother": lambda F, H, y: asp.kalman_smoother(linear(F, H), y),
+        "extended_kalman_filter": lambda F, H, y: asp.extended_kalman_filter(
+            bent(F, H), y, order=2
+        ),
+        "extended_kalman_smoother": lambda F, H, y: asp.extended_kalman_smoother(bent(F, H), y),
+        "particle_filter": lambda F, H, y: asp.particle_filter(
+            bent(F, H), y, particles=999, key=key()
+        ),
+        "forecast": lambda F, H, y: asp.forecast(m := linear(F, H), asp.kalman_init(m), steps=9),
+        "simulate": lambda F, H, y: asp.simulate(linear(F, H), steps=9, key=key()),
+        "StackedKalman": stacked,
+    }
+
+
+def solvers():
+    methods = [asp.Kaczmarz(), asp.Richardson(0.1), asp.Landweber(), asp.Jacobi(), asp.SOR(1.1)]
+    methods += [
+        asp.GaussSeidel(),
+        asp.SSOR(1.1),
+        asp.Splitting(np.eye(64, dtype="float32")),
+        asp.Multigrid((8, 8)),
+    ]
+    methods += [asp.CG(), asp.MINRES(), asp.GMRES(8), asp.LSQR()]
+    solves = {type(x).__name__: functools.partial(asp.solve, x) for x in methods}
+    sparse = asp.gallery.poisson((8, 8))
+    return solves | {
+        "CG, sparse": lambda A, b: asp.solve(asp.CG(), sparse.astype(b.dtype), b),
+        "least_squares": asp.least_squares,
+        "wiener": asp.wiener,
+    }
+
+
+def everything(device, dtype):
+    """Each piece of work by name, as a function that lowers its programs."""
+
+    def study(algorithm, problem, programs=slice(None)):
+        sizes = {"trials": 4096, "steps": 4 * STEPS - TAPS, "every": 2}
+        plan = Plan([[algorithm]], problem, (device,), **sizes, record=RECORDS)
+        return [lowered for lowered, _ in plan.programs(plan.layout)][programs]
+
+    def call(function, *shapes):
+        arrays = sharding.described([np.zeros(shape, dtype) for shape in shapes], (device,))
+        return [jax.jit(function).lower(*arrays)]
+
+    for name, problem in problems(dtype).items():
+        yield f"study of {name}", functools.partial(study, asp.RLS(), problem)
+    for name, algorithm in filters().items():
+        white, stream = problems(dtype)["white"], functools.partial(asp.adapt, algorithm, taps=TAPS)
+        yield f"study with {name}", functools.partial(study, algorithm, white, slice(-1, None))
+        yield f"adapt with {name}", functools.partial(call, stream, STEPS, STEPS)
+    for name, function in estimators().items():
+        yield name, functools.partial(call, function, (4, 4), (2, 4), (STEPS, 2))
+    for name, function in solvers().items():
+        yield name, functools.partial(call, function, (64, 64), 64)
+
+
+def fault(programs):
+    """What is wrong with these lowered programs, or None."""
+    for lowered in programs:
+        products = re.findall(r"stablehlo\.(?:dot|convolution).*f32.*", lowered.as_text())
+        if any(product.count("HIGHEST") != 2 for product in products):
+            return "a product may use TF32"
+        text = lowered.compile().as_text()
+        if found := re.search(
+            r'custom_call_target="([^"]*(callback|lapack|host)[^"]*)"', text, re.I
+        ):
+            return f"it calls the host, by {found[1]}"
+        products = re.findall(
+            r"= \(?(?:f32|c64).*(?: dot\(| convolution\(|__cublas.(?:gemm|lt)|__cudnn).*", text
+        )
+        if any(len(re.findall("highest", product, re.I)) < 2 for product in products):
+            return "a compiled product may use TF32"
+    return None
+
+
+def main():
+    chosen = options(
+        __doc__,
+        only={"default": "", "metavar": "PATTERN", "help": "a regular expression for the names"},
+        target=a100.TARGET,
+    )
+    device, failures = a100.described(chosen.target), 0
+    for module in (program, driver, batches):  # so that each takes the path that it takes on a GPU
+        module.on_cpu = lambda: False
+    for dtype in DTYPES[: chosen.quick or None]:
+        with jax.enable_x64(dtype == "float64"), workers(2) as start:
+            jobs = {}
+            for name, lower in everything(device, dtype):
+                is_defined = dtype != "complex64" or not any(word in name for word in REAL_ONLY)
+                if is_defined and re.search(" nlms|^CG$" if chosen.quick else chosen.only, name):
+                    jobs[name] = start(lambda lower=lower: fault(lower()))
+            for name, wait in jobs.items():
+                try:
+                    found = wait()
+                except Exception as error:
+                    found = f"{type(error).__name__}: {error!s:.300}"
+                failures += bool(found)
+                print(f"{dtype:10} {name:32} {f'FAIL: {found}' if found else 'ok'}", flush=True)
+        jax.clear_caches()
+    sys.exit(f"{failures} failed." if failures else 0)
+
+
+if __name__ == "__main__":
+    main()

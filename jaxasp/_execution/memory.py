@@ -1,0 +1,53 @@
+"""How much memory there is, what a compiled program takes, and how running out shows."""
+
+import contextlib
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
+
+
+def of_host() -> float:
+    """The bytes that this process may use: the machine's, or less in a container or by ulimit."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with contextlib.suppress(ImportError, OSError):
+        import resource
+
+        pages = Path("/proc/self/statm").read_text().split()
+        for kind, used in (resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5]):
+            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(max(0, cap - int(used) * resource.getpagesize()))
+    return min(limits)
+
+
+def at_the_peak(programs: Sequence[Any], calls: Sequence[int]) -> int:
+    """The bytes on one device for compiled programs that are each called so many times, in turn.
+
+    A result lives beside the one before it and the one that is queued after it.
+    """
+    analyses = [program.memory_analysis() for program in programs]
+    results = sum(n * x.output_size_in_bytes for n, x in zip(calls, analyses, strict=True))
+    return 3 * results + max(x.temp_size_in_bytes for x in analyses)
+
+
+def is_exhausted(error: BaseException) -> bool:
+    from_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return isinstance(error, MemoryError) or (from_xla and bool(_EXHAUSTED.search(str(error))))
+
+
+def in_words(size: float) -> str:
+    """A number of bytes, such as "2.5 GB"."""
+    power = min(max(0, int(math.log10(max(size, 1)) + 0.001) // 3), 5)
+    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

@@ -1,0 +1,161 @@
+"""What a study will run, and in which sizes. It goes by shapes alone, and allocates nothing."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxasp._core.checks import check_choice
+from jaxasp._core.pytree import cast
+from jaxasp._core.user_code import traces
+from jaxasp._execution import hosts, memory, sizing
+from jaxasp._execution.program import allowed
+from jaxasp._execution.sharding import described, on_devices
+from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.guards import block_length
+from jaxasp._studies.engine import batch, vetting
+from jaxasp._studies.problems.base import Problem, Trial
+
+RECORDS = ("mse", "excess_mse", "msd", "mean_weights")
+_BYTES_A_TAP = 36  # at the least: weights, plant and delay line, three times over
+
+BEGIN = on_devices("drawing", batch.begin, "steps", "layout", shared=2)
+DRAW = on_devices("drawing", batch.draw, "layout", shared=2, spent=2)
+DRAW_WHOLE = on_devices("drawing", batch.draw_whole, "steps", "layout", shared=2)
+ADVANCE = on_devices("filtering with", batch.advance, "layout", shared=3)
+
+
+def _sketch(problem: Problem, steps: int) -> tuple[Any, Trial]:
+    carry = problem._begin(jax.random.key(0, impl="threefry2x32"), steps, steps)
+    return problem._next(carry, jnp.int32(0), 1)
+
+
+class TooLarge(MemoryError, ValueError):
+    """A study cannot fit. Callers may know that by either name."""
+
+
+def too_large(subject: str, needed: float, room: float, remedies: Sequence[str]) -> TooLarge:
+    sizes = f"about {memory.in_words(needed)} of memory, and there is {memory.in_words(room)}"
+    advice = "; or ".join(remedies) or "free some memory"
+    return TooLarge(f"{subject} {sizes}. {advice[0].upper()}{advice[1:]}.")
+
+
+class Plan:
+    """The first choice of ``layout`` for a study's batches. The devices need only be described.
+
+    The filters of one of the ``grids`` differ only in their values, so the first stands for all.
+    """
+
+    def __init__(
+        self,
+        grids: Sequence[Sequence[Filter]],
+        problem: Problem,
+        devices: tuple[Any, ...],
+        *,
+        trials: int,
+        steps: int,
+        record: Sequence[str] | None = None,
+        every: int = 1,
+    ) -> None:
+        stated, problem = problem._floor() is not None, problem._for_steps(steps)
+        self.problem, self.trials, self.steps = problem, trials, steps
+        self.counts, self.taps = [*map(len, grids)], problem.taps  # type: ignore[attr-defined]
+        _check_taps(self.taps)
+        alone = traces.remembered(vetting.vet_problem, problem, steps=steps, many=trials > 1)
+        self.carry, trial = traces.shapes(_sketch, problem, steps=steps)
+        self.kinds = [cast(points[0], trial.desired.dtype) for points in grids]
+        self.sketch, self.dtype = trial, trial.desired.dtype.name
+        self.record = _resolve(record, trial)
+        vetted = [traces.remembered(vetting.vet_filter, kind, trial) for kind in self.kinds]
+        alone = alone or any(vetted)
+        self.devices, self.limit = devices[: alone or None], allowed("lanes", devices[0])
+
+        self.starts = [traces.shapes(batch.initial, kind, trial) for kind in self.kinds]
+        self.block = math.lcm(*(block_length(kind) or 1 for kind in self.kinds))
+        self.footprint, share = self._footprint(), -(-trials // hosts.count())
+        sizes = sizing.choose(self.footprint, share, steps, self.block, self.devices)
+        if alone:  # with no padding, so that each effect happens once, and in order
+            sizes = sizing.Sizes(width=1, chunk=steps + -steps % self.block, threads=1)
+        self.threads, self.draw_ahead = sizes.threads, sizes.draw_ahead
+        gaps, noise = problem._has_gaps(), "excess_mse" in self.record and not stated
+        self.layout = batch.Layout(*sizes[:2], every, self.record, gaps, alone, noise)
+
+    def _footprint(self) -> sizing.Footprint:
+        states, trial = [start.state for start in self.starts], self.sketch
+        of_filters = sum(n * sizing.size_of(x) for n, x in zip(self.counts, states, strict=True))
+        weights = max(sizing.size_of(state.weights) for state in states)
+        moving = trial.plant if np.ndim(trial.plant) == 2 else None
+        per_step = 2 * sizing.size_of(trial.replace(past=None, plant=moving))
+        per_step += weights * ("mean_weights" in self.record)
+        return sizing.Footprint(
+            hot=max(map(sizing.size_of, jax.tree.leaves(states))),
+            held=of_filters + sizing.size_of(self.carry),
+            per_step=per_step,
+            moved=4 * (of_filters + per_step * sum(self.counts)),
+        )
+
+    def halved(self, layout: batch.Layout) -> batch.Layout | None:
+        """Half the trials of a batch, or at one trial half the steps of a chunk, or else None."""
+        if layout.width > 1:
+            return layout._replace(width=-(-layout.width // 2))
+        chunk = -(-layout.chunk // (2 * self.block)) * self.block
+        data = layout.chunk * self.footprint.per_step
+        helps = chunk < layout.chunk and not layout.alone and data > self.footprint.held / 8
+        return layout._replace(chunk=chunk) if helps else None
+
+    def one_trial_is_too_large(self, needed: float, room: float) -> TooLarge:
+        remedies = ["take fewer taps"]
+        if sizing.size_of(self.carry) > 64 * self.taps or self.layout.alone:
+            remedies.insert(0, "take fewer steps, since this problem draws each trial whole")
+        if self.footprint.hot >= self.taps**2 > 1:
+            remedies.append("take a filter that keeps no matrix, such as NLMS or LatticeRLS")
+        if sum(self.counts) > 1:
+            remedies.append("take fewer grid points or filters")
+        sizes = f"{self.taps:,} taps, {self.steps:,} steps, {sum(self.counts):,} filters"
+        sizes = sizes.removesuffix(", 1 filters")
+        return too_large(f"One trial ({sizes}) needs", needed, room, remedies)
+
+    def programs(self, layout: batch.Layout) -> Iterator[tuple[Any, int]]:
+        """Each program of a batch, lowered, and how often a chunk calls it. Drawing is first."""
+        devices, lanes = self.devices, (len(self.devices), layout.width)
+
+        def lowered(program: Any, shared: Any, own: Any, **statics: Any) -> Any:
+            arguments = *described(shared, devices), *described(own, devices, split=True)
+            return program.lower(self.limit, *arguments, layout=layout, devices=devices, **statics)
+
+        def spread(x: Any) -> Any:
+            return jax.ShapeDtypeStruct((lanes[0], *x.shape, lanes[1]), x.dtype)
+
+        step, seeded = np.int32(0), (self.problem, np.uint32(0))
+        first = DRAW_WHOLE if layout.chunk >= self.steps else BEGIN
+        drawing = lowered(first, seeded, [spread(np.uint32(0))], steps=self.steps)
+        yield drawing, int(first is DRAW_WHOLE)
+        trial = drawing.out_info[0]
+        if first is BEGIN:
+            yield (drawing := lowered(DRAW, (self.problem, step), [trial])), 1
+            trial = drawing.out_info[0][1]
+        for kind, start, count in zip(self.kinds, self.starts, self.counts, strict=True):
+            own = jax.tree.map(spread, start), trial, spread(np.True_)
+            yield lowered(ADVANCE, (kind, step, step), own), count
+
+
+def _check_taps(taps: int) -> None:
+    """Tracing itself makes arrays of this length, on the host."""
+    if taps > 2**20 and (needed := _BYTES_A_TAP * taps) > (room := memory.of_host()):
+        raise too_large(f"One trial ({taps:,} taps) needs", needed, room, ["take fewer taps"])
+
+
+def _resolve(record: Sequence[str] | None, trial: Trial) -> tuple[str, ...]:
+    """The curves to record. The MSE is always one."""
+    lacking = {name: part for name, part in batch.NEEDS.items() if getattr(trial, part) is None}
+    if record is None:
+        return tuple(name for name in RECORDS[:3] if name not in lacking)
+    record = [record] if isinstance(record, str) else record
+    for name in record:
+        check_choice("record", name, RECORDS)
+        if name in lacking:
+            raise ValueError(f"Recording {name} needs a problem that gives Trial.{lacking[name]}.")
+    return tuple(name for name in RECORDS if name == "mse" or name in record)

@@ -1,0 +1,154 @@
+"""A study fits its batches to the memory, gives way when it runs out, and refuses the absurd."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxasp as asp
+from jaxasp._execution import memory, sizing
+from jaxasp._execution.program import Program
+from jaxasp._studies.engine import room
+from jaxasp._studies.engine.runner import Engine
+
+PROBLEM = asp.SystemIdentification(4)
+
+
+class Wasteful(asp.Filter):
+    """Its step sorts an array of 128 kB, which no state shows."""
+
+    def gain(self, state, row, error):
+        spread = jnp.sort(jnp.outer(row, jnp.linspace(-1, 1, 4096)).ravel())
+        return 0.1 * row / (1 + spread[-1]), ()
+
+
+def test_temporaries_count_towards_a_batch(monkeypatch):
+    monkeypatch.setattr(sizing, "accelerator_memory", lambda device: 32 * sizing.MIB)
+    engine = Engine([[Wasteful()]], PROBLEM, seed=0, trials=10**4, steps=8)
+    analysis = room.compiled(engine.plan, engine.layout)[-1][0].memory_analysis()
+    assert engine.plan.layout.width * 128_000 > 32 * sizing.MIB
+    assert 4 * sizing.MIB < analysis.temp_size_in_bytes < 16 * sizing.MIB
+
+
+def test_sizing_a_batch_compiles_nothing_twice(monkeypatch, caplog):
+    monkeypatch.setattr(sizing, "accelerator_memory", lambda device: 2**30)
+    monkeypatch.setattr(sizing, "choose", lambda *_: sizing.Sizes(width=7, chunk=8, threads=1))
+    with jax.log_compiles():
+        asp.monte_carlo(asp.LMS(), PROBLEM, 9, 19)
+    for program in ("begin", "draw", "advance"):
+        assert caplog.text.count(f"Finished XLA compilation of jit({program})") == 1
+
+
+@pytest.fixture
+def runs_out(monkeypatch):
+    """Makes a filter's call fail wherever a test of its layout and first step holds."""
+
+    def inject(when):
+        def run(self, limit, reason, args, statics):
+            if isinstance(args[0], asp.Filter) and when(statics["layout"], args[1]):
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
+            return original(self, limit, reason, args, statics)
+
+        monkeypatch.setattr(Program, "_run", run)
+
+    original = Program._run
+    monkeypatch.setattr(sizing, "choose", lambda *_: sizing.Sizes(width=5, chunk=8, threads=2))
+    return inject
+
+
+@pytest.mark.parametrize(
+    "when",
+    [
+        lambda layout, start: layout.width > 2 and start > 0,
+        pytest.param(lambda layout, start: layout.chunk > 4, marks=pytest.mark.slow),
+    ],
+)
+def test_a_study_that_runs_out_goes_on_with_the_same_result(runs_out, when, caplog):
+    def study():
+        return asp.monte_carlo(asp.LMS([0.05, 50]), PROBLEM, 23, 19, every=3)["LMS"]
+
+    expected, found = study(), []
+    runs_out(when)
+    forms = asp.explain(lambda: found.append(study()))
+    assert "The memory ran out" in caplog.text and forms.fast
+    assert found[0].diverged.tolist() == [0, 23]
+    assert_allclose(found[0].mse, expected.mse, rtol=1e-10)
+    assert_allclose(found[0].msd_stderr, expected.msd_stderr, rtol=1e-8, atol=1e-14)
+
+
+def test_progress_counts_each_trial_once_although_a_batch_is_run_again(runs_out):
+    runs_out(lambda layout, start: layout.width > 2 and start > 0)
+    work = []
+    list(
+        Engine([[asp.LMS()]], PROBLEM, seed=0, trials=23, steps=19, every=3).rounds(0, work.append)
+    )
+    assert min(work) < 0 and sum(work) == pytest.approx(23)
+
+
+@pytest.mark.slow
+def test_a_study_that_always_runs_out_says_so(runs_out):
+    runs_out(lambda *_: True)
+    with pytest.raises(MemoryError, match="one trial at a time"):
+        asp.monte_carlo(asp.LMS(), PROBLEM, 23, 19, every=3)
+
+
+def test_an_interrupt_waits_for_no_batch(monkeypatch):
+    monkeypatch.setattr(sizing, "choose", lambda *_: sizing.Sizes(width=5, chunk=8, threads=1))
+    engine, work = Engine([[asp.LMS()] * 9], PROBLEM, seed=0, trials=5, steps=10**6, every=3), []
+
+    def report(done):
+        work.append(done)
+        engine.cancelled.set()
+
+    assert [*engine.rounds(0, report)] == [(5, [])] and len(work) == 1
+
+
+class Whole(asp.Problem):
+    taps: int = asp.static(default=2)
+
+    def draw(self, key, steps):
+        u = jax.random.normal(key, (steps,))
+        return asp.Trial(desired=u, input=u)
+
+
+AXIS = np.linspace(0.1, 1, 10**4)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "problem", "options", "words"),
+    [
+        (asp.LMS(), PROBLEM, {"steps": 10**9}, r"1 × 3 × 1,000,000,000.* GB.*every=1000;.*record="),
+        (
+            asp.LMS(),
+            asp.SystemIdentification(10**5),
+            {"record": "mean_weights"},
+            "100,001.*record=",
+        ),
+        (asp.grid(asp.NLMS(), step_size=AXIS, regularization=AXIS), PROBLEM, {}, "TB.*grid points"),
+        (asp.RLS(), asp.SystemIdentification(10**5), {}, "100,000 taps.* GB.*no matrix"),
+        (asp.LMS(), asp.SystemIdentification(10**12, ar=0.9), {}, "TB.*fewer taps"),
+        (asp.LMS(), Whole(), {"steps": 10**9, "every": 10**6}, "One trial.*fewer steps"),
+    ],
+)
+def test_what_cannot_fit_is_refused(monkeypatch, algorithm, problem, options, words):
+    monkeypatch.setattr(memory, "of_host", lambda: 2**32)
+    with pytest.raises(MemoryError, match=words) as refusal:
+        asp.monte_carlo(algorithm, problem, **options)
+    assert isinstance(refusal.value, ValueError)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads what Linux reports of the process")
+def test_a_cap_on_the_address_space_counts():
+    script = """
+import resource
+from jaxasp._execution import memory
+resource.setrlimit(resource.RLIMIT_AS, (2**50, 2**50))
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 10**8,) * 2)
+assert 0.9e8 < memory.of_host() <= 1.1e8
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
