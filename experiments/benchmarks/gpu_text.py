@@ -14,7 +14,7 @@ _NO_ARITHMETIC |= {"dynamic-slice", "dynamic-update-slice", "pad", "reverse", "t
 
 
 class Launch(NamedTuple):
-    """One launch of a program. Its bytes are those of its operands and results, in all its turns."""
+    """One launch. Its bytes are those of its operands and results, in all its turns."""
 
     turns: int  # how often it runs in one call
     in_a_loop: bool

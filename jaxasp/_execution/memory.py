@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+SURELY_FREE = 2**28  # bytes
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
 
@@ -47,7 +48,23 @@ def is_exhausted(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or (from_xla and bool(_EXHAUSTED.search(str(error))))
 
 
-def in_words(size: float) -> str:
+class TooLarge(MemoryError, ValueError):
+    """Some work cannot fit. Callers may know that by either name."""
+
+
+def too_large(subject: str, needed: float, room: float, remedies: Sequence[str]) -> TooLarge:
+    sizes = f"about {_in_words(needed)} of memory, and there is {_in_words(room)}"
+    advice = "; or ".join(remedies) or "free some memory"
+    return TooLarge(f"{subject} {sizes}. {advice[0].upper()}{advice[1:]}.")
+
+
+def check_taps(taps: int, needed: int) -> None:
+    """Refuse a length for which the host lacks so many bytes."""
+    if needed > SURELY_FREE and needed > (room := of_host()):
+        raise too_large(f"A problem of {taps:,} taps needs", needed, room, ["take fewer taps"])
+
+
+def _in_words(size: float) -> str:
     """A number of bytes, such as "2.5 GB"."""
     power = min(max(0, int(math.log10(max(size, 1)) + 0.001) // 3), 5)
     return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

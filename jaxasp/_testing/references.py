@@ -20,8 +20,8 @@ def _threefry(key: Any, *counter: Any) -> list[np.ndarray]:
     for n in range(1, 6):
         for turn in (13, 15, 26, 6) if n % 2 else (17, 29, 16, 24):
             x = x + y
-            y = (y << turn | y >> 32 - turn) ^ x
-        x, y = x + keys[n % 3], y + keys[(n + 1) % 3] + n
+            y = (y << np.uint32(turn) | y >> np.uint32(32 - turn)) ^ x
+        x, y = x + keys[n % 3], y + keys[(n + 1) % 3] + np.uint32(n)
     return [x, y]
 
 
@@ -85,7 +85,7 @@ def fdaf(
     rows: np.ndarray, desired: np.ndarray, step_size: float, regularization: float, smoothing: float
 ) -> Iterator[np.ndarray]:
     """With blocks as long as the filter."""
-    x, taps, smoothed = np.zeros_like(rows[:, 0]), rows.shape[2], 0.0
+    x, taps, smoothed = np.zeros_like(rows[:, 0]), rows.shape[2], np.zeros(1)
     signal = np.hstack([x[:, :1], rows[:, 0, :0:-1], rows[..., 0]])
     for k in range(0, desired.shape[1], taps):
         errors = desired[:, k : k + taps] - np.vecdot(rows[:, k : k + taps], x[:, None])

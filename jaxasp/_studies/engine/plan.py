@@ -33,16 +33,6 @@ def _sketch(problem: Problem, steps: int) -> tuple[Any, Trial]:
     return problem._next(carry, jnp.int32(0), 1)
 
 
-class TooLarge(MemoryError, ValueError):
-    """A study cannot fit. Callers may know that by either name."""
-
-
-def too_large(subject: str, needed: float, room: float, remedies: Sequence[str]) -> TooLarge:
-    sizes = f"about {memory.in_words(needed)} of memory, and there is {memory.in_words(room)}"
-    advice = "; or ".join(remedies) or "free some memory"
-    return TooLarge(f"{subject} {sizes}. {advice[0].upper()}{advice[1:]}.")
-
-
 class Plan:
     """The first choice of ``layout`` for a study's batches. The devices need only be described.
 
@@ -63,9 +53,9 @@ class Plan:
         stated, problem = problem._floor() is not None, problem._for_steps(steps)
         self.problem, self.trials, self.steps = problem, trials, steps
         self.counts, self.taps = [*map(len, grids)], problem.taps  # type: ignore[attr-defined]
-        _check_taps(self.taps)
+        memory.check_taps(self.taps, _BYTES_A_TAP * self.taps)  # since tracing makes some arrays
         alone = traces.remembered(vetting.vet_problem, problem, steps=steps, many=trials > 1)
-        self.carry, trial = traces.shapes(_sketch, problem, steps=steps)
+        carry, trial = traces.shapes(_sketch, problem, steps=steps)
         self.kinds = [cast(points[0], trial.desired.dtype) for points in grids]
         self.sketch, self.dtype = trial, trial.desired.dtype.name
         self.record = _resolve(record, trial)
@@ -75,7 +65,7 @@ class Plan:
 
         self.starts = [traces.shapes(batch.initial, kind, trial) for kind in self.kinds]
         self.block = math.lcm(*(block_length(kind) or 1 for kind in self.kinds))
-        self.footprint, share = self._footprint(), -(-trials // hosts.count())
+        self.footprint, share = self._footprint(carry), -(-trials // hosts.count())
         sizes = sizing.choose(self.footprint, share, steps, self.block, self.devices)
         if alone:  # with no padding, so that each effect happens once, and in order
             sizes = sizing.Sizes(width=1, chunk=steps + -steps % self.block, threads=1)
@@ -83,7 +73,7 @@ class Plan:
         gaps, noise = problem._has_gaps(), "excess_mse" in self.record and not stated
         self.layout = batch.Layout(*sizes[:2], every, self.record, gaps, alone, noise)
 
-    def _footprint(self) -> sizing.Footprint:
+    def _footprint(self, carry: Any) -> sizing.Footprint:
         states, trial = [start.state for start in self.starts], self.sketch
         of_filters = sum(n * sizing.size_of(x) for n, x in zip(self.counts, states, strict=True))
         weights = max(sizing.size_of(state.weights) for state in states)
@@ -92,7 +82,7 @@ class Plan:
         per_step += weights * ("mean_weights" in self.record)
         return sizing.Footprint(
             hot=max(map(sizing.size_of, jax.tree.leaves(states))),
-            held=of_filters + sizing.size_of(self.carry),
+            held=of_filters + sizing.size_of(carry),
             per_step=per_step,
             moved=4 * (of_filters + per_step * sum(self.counts)),
         )
@@ -105,18 +95,6 @@ class Plan:
         data = layout.chunk * self.footprint.per_step
         helps = chunk < layout.chunk and not layout.alone and data > self.footprint.held / 8
         return layout._replace(chunk=chunk) if helps else None
-
-    def one_trial_is_too_large(self, needed: float, room: float) -> TooLarge:
-        remedies = ["take fewer taps"]
-        if sizing.size_of(self.carry) > 64 * self.taps or self.layout.alone:
-            remedies.insert(0, "take fewer steps, since this problem draws each trial whole")
-        if self.footprint.hot >= self.taps**2 > 1:
-            remedies.append("take a filter that keeps no matrix, such as NLMS or LatticeRLS")
-        if sum(self.counts) > 1:
-            remedies.append("take fewer grid points or filters")
-        sizes = f"{self.taps:,} taps, {self.steps:,} steps, {sum(self.counts):,} filters"
-        sizes = sizes.removesuffix(", 1 filters")
-        return too_large(f"One trial ({sizes}) needs", needed, room, remedies)
 
     def programs(self, layout: batch.Layout) -> Iterator[tuple[Any, int]]:
         """Each program of a batch, lowered, and how often a chunk calls it. Drawing is first."""
@@ -140,12 +118,6 @@ class Plan:
         for kind, start, count in zip(self.kinds, self.starts, self.counts, strict=True):
             own = jax.tree.map(spread, start), trial, spread(np.True_)
             yield lowered(ADVANCE, (kind, step, step), own), count
-
-
-def _check_taps(taps: int) -> None:
-    """Tracing itself makes arrays of this length, on the host."""
-    if taps > 2**20 and (needed := _BYTES_A_TAP * taps) > (room := memory.of_host()):
-        raise too_large(f"One trial ({taps:,} taps) needs", needed, room, ["take fewer taps"])
 
 
 def _resolve(record: Sequence[str] | None, trial: Trial) -> tuple[str, ...]:

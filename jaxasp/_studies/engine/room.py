@@ -5,37 +5,41 @@ from typing import Any
 
 from jaxasp._execution import memory, sizing
 from jaxasp._execution.threads import workers
+from jaxasp._filters.catalogue import cost_of
 from jaxasp._studies.engine.batch import Layout
-from jaxasp._studies.engine.plan import Plan, too_large
+from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.problems.base import Problem
 
-_SURELY_FREE = 256 * sizing.MIB
-# These two are measured.
-_CURVE_POINT = 112  # bytes for a value's count, mean and scatter, in all their copies
-_GRID_POINT = 12_000  # bytes for a filter and the arrays that hold its state and its results
+# These are measured, in bytes.
+_VALUE, _VALUE_A_THREAD = 100, 44  # a count, a mean and a scatter, in all their copies
+_GRID_POINT = 50_000  # a filter, and the arrays that hold its state and its results
+
+# On a CPU, a batch and a state that are both smaller surely fit, with any likely temporaries.
+_SMALL_BATCH, _SMALL_STATE = 32 * sizing.MIB, 2**15
+_FEWER_POINTS = "take fewer grid points or filters"
 
 
 def fitted(plan: Plan) -> tuple[Layout, int, bool]:
     """A layout that fits, how many batches may run at once, and whether that took compiling."""
-    on_the_host = _check_curves(plan)
-    layout, footprint = plan.layout, plan.footprint
+    layout, footprint, (on_the_host, threads) = plan.layout, plan.footprint, _for_curves(plan)
     room: float = sizing.accelerator_memory(plan.devices[0]) or 0
     if not room:
         guess = layout.width * (footprint.held + layout.chunk * footprint.per_step)
-        if guess < _SURELY_FREE / 8:  # then drawing need not wait for every program to compile
-            return layout, plan.threads, False
+        if guess < _SMALL_BATCH and footprint.hot < _SMALL_STATE:
+            return layout, threads, False
         room = (memory.of_host() - on_the_host) / len(plan.devices)
     if (least := 3 * footprint.held + plan.block * footprint.per_step) > room:
-        raise plan.one_trial_is_too_large(least, room)
-    while (needed := _needed(plan, layout)) > room / 2:
+        raise _refusal_of_a_trial(plan, least, room)
+    while (needed := _for_a_batch(plan, layout)) > room / 2:
         if (smaller := plan.halved(layout)) is None:
-            if needed > room:
-                raise plan.one_trial_is_too_large(needed, room)
+            if math.inf > needed > room:
+                raise _refusal_of_a_trial(plan, needed, room)
             break
         # Memory goes with the width, so widths that cannot fit need not be compiled.
         while smaller.width > 1 and math.inf > needed * smaller.width / layout.width > room / 2:
             smaller = smaller._replace(width=-(-smaller.width // 2))
         layout = smaller
-    return layout, int(max(1, min(plan.threads, room / 2 / max(needed, 1)))), True
+    return layout, int(max(1, min(threads, room / 2 / max(needed, 1)))), True
 
 
 def compiled(plan: Plan, layout: Layout) -> list[tuple[Any, int]]:
@@ -45,34 +49,47 @@ def compiled(plan: Plan, layout: Layout) -> list[tuple[Any, int]]:
         return [(wait(), calls) for wait, calls in jobs]
 
 
-def _needed(plan: Plan, layout: Layout) -> float:
-    """The bytes of a batch on one device, by the compiler's own account."""
+def _for_a_batch(plan: Plan, layout: Layout) -> float:
+    """Its bytes on one device, by the compiler's own account."""
     try:
         return memory.at_the_peak(*zip(*compiled(plan, layout), strict=True))
     except Exception as error:  # any other fault comes again, with its context, from the study
         return math.inf if memory.is_exhausted(error) else 0
 
 
-def _check_curves(plan: Plan) -> int:
-    """The bytes that the results take on the host."""
+def _refusal_of_a_trial(plan: Plan, needed: float, room: float) -> memory.TooLarge:
+    remedies = ["make the filter or the plant smaller"]
+    if type(plan.problem)._begin is Problem._begin or plan.layout.alone:
+        remedies.insert(0, "take fewer steps, since each trial of this study is drawn whole")
+    if any(cost_of(kind) in ("quadratic", "cubic") for kind in plan.kinds):
+        remedies.append("take a filter that keeps no matrix, such as NLMS or LatticeRLS")
+    sizes = f"{plan.taps:,} taps and {plan.steps:,} steps"
+    if (filters := sum(plan.counts)) > 1:
+        sizes, remedies = f"{sizes}, for {filters:,} filters,", [*remedies, _FEWER_POINTS]
+    return memory.too_large(f"One trial of {sizes} needs", needed, room, remedies)
+
+
+def _for_curves(plan: Plan) -> tuple[int, int]:
+    """The bytes that the results take on the host, and how many threads may each hold theirs."""
     points, filters = -(-plan.steps // plan.layout.every), sum(plan.counts)
     values = filters * (len(plan.record) + plan.layout.noise)
     if "mean_weights" in plan.record:
         weights = (start.state.weights for start in plan.starts)
-        reals = (x.size * (2 if x.dtype.kind == "c" else 1) - 1 for x in weights)
-        values += sum(map(math.prod, zip(plan.counts, reals, strict=True)))
-    needed = _CURVE_POINT * points * values + _GRID_POINT * filters
-    if needed < _SURELY_FREE or needed <= (room := memory.of_host()):
-        return needed
+        others = (x.size * (2 if x.dtype.kind == "c" else 1) - 1 for x in weights)
+        values += sum(map(math.prod, zip(plan.counts, others, strict=True)))
+    needed = _VALUE * points * values + _GRID_POINT * filters
+    each = _VALUE_A_THREAD * points * values + _GRID_POINT * filters // 2
+    if needed + each * plan.threads < memory.SURELY_FREE:
+        return needed, plan.threads
+    if needed <= (room := memory.of_host()):
+        return needed, int(min(plan.threads, 1 + (room - needed) / 2 / each))
+
     remedies = []
-    if (affordable := (room / 2 - _GRID_POINT * filters) // (_CURVE_POINT * values)) >= 1:
+    if (affordable := (room / 2 - _GRID_POINT * filters) // (_VALUE * values)) >= 1:
         every = 10 ** math.ceil(math.log10(plan.steps / affordable))
         remedies.append(f"keep fewer steps, with every={every}")
-    if len(plan.record) > 1:
-        remedies.append('record less, with record=["mse"]')
-    if filters > 1:
-        remedies.append("take fewer grid points or filters")
-    sizes = (
-        f"filters × values a step × steps kept = {filters:,} × {values // filters:,} × {points:,}"
-    )
-    raise too_large(f"The curves ({sizes}) need", needed, room, remedies)
+    remedies += ['record less, with record=["mse"]'] * (len(plan.record) > 1)
+    remedies += [_FEWER_POINTS] * (filters > 1)
+    sizes = f"{filters:,} × {values // filters:,} × {points:,}"
+    subject = f"The curves (filters × values a step × steps kept = {sizes}) need"
+    raise memory.too_large(subject, needed, room, remedies)

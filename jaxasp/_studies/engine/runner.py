@@ -21,7 +21,7 @@ from jaxasp._execution.threads import ahead, workers
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.engine import batch, room
 from jaxasp._studies.engine.moments import Moments, Totals, absolute, add
-from jaxasp._studies.engine.plan import ADVANCE, BEGIN, DRAW, DRAW_WHOLE, Plan, TooLarge
+from jaxasp._studies.engine.plan import ADVANCE, BEGIN, DRAW, DRAW_WHOLE, Plan
 from jaxasp._studies.problems.base import Problem, Trial
 
 Report = Callable[[float], Any]  # takes the trials' worth of work that has just been done
@@ -105,16 +105,16 @@ class Engine:
     def _give_way(self, layout: batch.Layout, error: Exception) -> None:
         """Halve a layout that has run out of memory, unless another thread has just done so."""
         if (smaller := self.plan.halved(layout)) is None:
-            raise TooLarge(
-                f"The memory ran out with one trial at a time ({error!s:.200}). Take fewer taps or "
-                "grid points, or free the device of other work."
+            raise memory.TooLarge(
+                f"The memory ran out with one trial at a time ({error!s:.200}). Make the filter "
+                "smaller, take fewer grid points, or free the device of other work."
             ) from error
         with self._lock:
             if self.layout == layout:
                 self.layout, self._starts = smaller, {}
                 logging.getLogger("jaxasp").warning(
-                    f"The memory ran out, so the study goes on with {smaller.width} trials of "
-                    f"{smaller.chunk} steps at a time."
+                    f"The memory ran out, so the study goes on in smaller batches "
+                    f"(trials × steps = {smaller.width} × {smaller.chunk})."
                 )
 
     def _start(self, width: int) -> list[batch.Running]:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import static, vector
+from jaxasp._execution import memory
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.convolution import through
 from jaxasp._studies.problems.textbook import Stationary, check_scalar, checked_response
@@ -43,6 +44,7 @@ class NoiseCancellation(Stationary):
         check_scalar("snr_db", self.snr_db)
         check_scalar("frequency", self.frequency, above=0, below=0.5)
         path = checked_response("path", self.path)
+        memory.check_taps(self.taps, 16 * self.taps)
         tone_power = np.sum(np.abs(path) ** 2) * 10 ** (self.snr_db / 10)
         derived = {
             "optimum": np.pad(path, (0, self.taps))[: self.taps],

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxasp._core.checks import check_choice, check_size
 from jaxasp._core.pytree import static, vector
+from jaxasp._execution import memory
 from jaxasp._execution.lanes import once
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.convolution import through
@@ -60,6 +61,7 @@ class ChannelEqualization(Stationary):
         if delay > (latest := self.taps + len(channel) - 2):
             raise ValueError(f"delay must be at most {latest} to reach the taps, got {delay}.")
 
+        memory.check_taps(self.taps, 32 * self.taps**2)  # for the Wiener solution
         points = np.array(_CONSTELLATIONS[self.symbols]) * np.ones(1, channel.dtype)
         noise_var = np.sum(np.abs(channel) ** 2) * 10 ** (-self.snr_db / 10)
         overall = scipy.linalg.convolution_matrix(channel, self.taps).astype(points.dtype)

@@ -12,6 +12,7 @@ from jaxasp._core.arrays import as_array, energy
 from jaxasp._core.checks import check_choice, check_finite, check_number, check_size
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import cast, static, vector
+from jaxasp._execution import memory
 from jaxasp._execution.lanes import once
 from jaxasp._filters.drivers.loops import scan_rows, scan_windows
 from jaxasp._studies.problems import colour, gaussian
@@ -111,6 +112,7 @@ class SystemIdentification(Problem):
         derived["noise_std"] = np.sqrt(power) * 10 ** (-self.snr_db / 20)
         if self.ar is not None:
             size = len(self.ar) if self.regressors == "delay" else self._width
+            memory.check_taps(size, 32 * size**2)
             lags, derived["ar_gain"] = colour.ar_autocorrelation(self.ar, size)
             derived["colouring"] = colour.colouring(lags)
         return derived

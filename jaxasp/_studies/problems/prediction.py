@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import static, vector
+from jaxasp._execution import memory
 from jaxasp._studies.problems import colour
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.textbook import Stationary, checked_response
@@ -39,11 +40,13 @@ class LinearPrediction(Stationary):
         check_size("taps", self.taps)
         check_size("horizon", self.horizon)
         ar = checked_response("ar", self.ar)
-        lags, gain = colour.ar_autocorrelation(ar, max(self.taps + self.horizon, len(ar)))
-        p = lags[self.horizon :][: self.taps]
-        optimum = scipy.linalg.solve_toeplitz(lags[: self.taps], p)
+        memory.check_taps(self.taps, 16 * self.taps)
+        useful = min(self.taps, len(ar))  # older samples add nothing
+        lags, gain = colour.ar_autocorrelation(ar, len(ar) + self.horizon)
+        p = lags[self.horizon :][:useful]
+        optimum = scipy.linalg.solve_toeplitz(lags[:useful], p)
         derived = {
-            "optimum": optimum,
+            "optimum": np.pad(optimum, (0, self.taps - useful)),
             "minimum_mse": 1 - np.vdot(p, optimum).real,
             "gain": gain,
             "colouring": colour.colouring(lags[: len(ar)]),

@@ -141,6 +141,20 @@ def test_what_cannot_fit_is_refused(monkeypatch, algorithm, problem, options, wo
     assert isinstance(refusal.value, ValueError)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: asp.SystemIdentification(10**7, ar=0.9, regressors="independent"),
+        lambda: asp.ChannelEqualization(10**7),
+        lambda: asp.LinearPrediction(10**14),
+        lambda: asp.NoiseCancellation(10**14),
+    ],
+)
+def test_a_problem_that_cannot_fit_is_refused(make):
+    with pytest.raises(MemoryError, match=r"taps needs about .* PB.*fewer taps"):
+        make()
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads what Linux reports of the process")
 def test_a_cap_on_the_address_space_counts():
     script = """
