@@ -163,21 +163,21 @@ def advance(
 
 def _extremes(
     running: Running, error: Array, desired: Array, live: Array, gaps: bool, build: Builder
-) -> tuple[Array, ...]:
+) -> list[Array]:
     """``running.worst`` and ``running.peak`` after a chunk."""
 
-    def watch(extremes: Any, chunk: tuple[Array, ...]) -> tuple[Any, None]:
-        error, desired, live = chunk
-        live = live[:, None] & ~jnp.isnan(desired) if gaps else live[:, None]
-        sizes = (jnp.where(live, power(x), -1).max(axis=0) for x in (error, desired))
-        return tuple(map(jnp.maximum, extremes, sizes)), None
+    def sizes(error: Array, desired: Array, live: Array) -> list[Array]:
+        live = live[..., None] & ~jnp.isnan(desired) if gaps else live[..., None]
+        return [jnp.where(live, power(x), -1) for x in (error, desired)]
 
-    extremes, chunk = (running.worst, running.peak), (error, desired, live)
+    def watch(extremes: Any, step: tuple[Array, ...]) -> tuple[Any, None]:
+        return [*map(jnp.maximum, extremes, sizes(*step))], None
+
+    extremes, chunk = [running.worst, running.peak], (error, desired, live)
     if build.limit != "kernel":
-        return watch(extremes, chunk)[0]
+        return [*map(jnp.maximum, extremes, (x.max(axis=0) for x in sizes(*chunk)))]
     # A CPU is slow to reduce along the first axis, so there it goes a step at a time.
-    steps = tuple(x[:, None] for x in chunk)
-    return build.loop(functools.partial(lax.scan, watch))(extremes, steps)[0]
+    return build.loop(functools.partial(lax.scan, watch))(extremes, chunk)[0]
 
 
 def _alone(function: Callable[..., Any], *batch: Any) -> Any:
