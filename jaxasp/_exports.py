@@ -1,10 +1,10 @@
 """The public interface: each name that is imported here is an attribute of ``jaxasp``."""
 
-from jaxasp import gallery as gallery, plot as plot, theory as theory
+from jaxasp import gallery as gallery, metrics as metrics, plot as plot, theory as theory
 from jaxasp._core.fields import static as static, vector as vector
 from jaxasp._execution.report import Form as Form, Forms as Forms, explain as explain
 from jaxasp._execution.switch import fast_forms as fast_forms
-from jaxasp._files.export import write_csv as write_csv
+from jaxasp._files.export import write_csv as write_csv, write_summary as write_summary
 from jaxasp._files.signals import Signals as Signals, read_signals as read_signals
 from jaxasp._files.store import load as load, save as save
 from jaxasp._filters.contract.base import Filter as Filter, FilterState as FilterState
@@ -98,11 +98,12 @@ from jaxasp._statespace.particle.driver import (
     particle_step as particle_step,
 )
 from jaxasp._statespace.particle.resampling import resample as resample
+from jaxasp._studies.engine.records import Step as Step
 from jaxasp._studies.estimators import (
     EstimatorScores as EstimatorScores,
     compare_estimators as compare_estimators,
 )
-from jaxasp._studies.grid import grid as grid
+from jaxasp._studies.grid import Grid as Grid, grid as grid
 from jaxasp._studies.monte_carlo import (
     StudyInterrupted as StudyInterrupted,
     monte_carlo as monte_carlo,
@@ -112,7 +113,8 @@ from jaxasp._studies.problems.cancellation import NoiseCancellation as NoiseCanc
 from jaxasp._studies.problems.equalization import ChannelEqualization as ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification as SystemIdentification
 from jaxasp._studies.problems.prediction import LinearPrediction as LinearPrediction
-from jaxasp._studies.results.study import Curves as Curves, Study as Study
+from jaxasp._studies.results.curves import Average as Average, Curves as Curves
+from jaxasp._studies.results.study import Study as Study
 from jaxasp._testing.suite import FilterReport as FilterReport, check_filter as check_filter
 from jaxasp._tuning.likelihood import (
     FittedModel as FittedModel,

@@ -32,6 +32,7 @@ SECTIONS = {
 RESULTS = ("Fit", "Stream", "Curves", "Study", "Scores", "Estimate", "Posterior", "Forecast")
 RESULTS += ("State", "Solution", "Tuned", "FittedModel", "Signals", "Optimum", "Riccati")
 RESULTS += ("Stability", "StackedKalman", "Form", "Forms", "Identified", "Cancelled", "Report")
+RESULTS += ("Average", "Step", "Grid")
 # The other fields of these are their inner layout.
 READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"], "Forms": []}
 READABLE["FilterReport"] = []
@@ -109,13 +110,13 @@ def _package(name):
 
 
 def page():
-    parts, listed = [INTRODUCTION], {"gallery", "plot", "theory", "__version__"}
+    parts, listed = [INTRODUCTION], {"gallery", "metrics", "plot", "theory", "__version__"}
     for package, title in SECTIONS.items():
         names = [n for n in asp.__all__ if _package(n) == package]
         listed.update(names)
         parts += [f"## {title}\n", *(entry("", n, getattr(asp, n)) for n in names), ""]
     assert listed == set(asp.__all__)
-    for name in ("theory", "gallery", "plot"):
+    for name in ("metrics", "theory", "gallery", "plot"):
         module = getattr(asp, name)
         entries = (entry(f"{name}.", n, getattr(module, n)) for n in sorted(module.__all__))
         parts += [f"## `asp.{name}`\n", *entries, ""]

@@ -16,7 +16,7 @@ LAYERS = [
     {"_execution"},
     {"_core"},
     {"_filters", "_statespace", "_solvers"},
-    {"_studies", "gallery"},
+    {"_studies", "gallery", "metrics"},
     {"theory", "_tuning"},
     {"_files"},
     {"_recordings", "_testing"},

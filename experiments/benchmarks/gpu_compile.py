@@ -33,7 +33,7 @@ def measure(name, taps, device, trials, steps):
     kind, start = built_in()[name], time.perf_counter()
     algorithm = kind() if name in ("nlms", "rls") else kind.suited_to(of_white_noise(taps))
     problem = asp.SystemIdentification(taps)
-    plan = Plan([[algorithm]], problem, (device,), trials=trials, steps=steps, record=["mse"])
+    plan = Plan([(algorithm, 1)], problem, (device,), trials=trials, steps=steps, record=["mse"])
     layout = room.fitted(plan)[0]
     programs, calls = zip(*room.compiled(plan, layout), strict=True)
     seconds, updates = time.perf_counter() - start, layout.width * layout.chunk

@@ -22,7 +22,8 @@ from jaxasp._filters.catalogue import built_in
 from jaxasp._filters.contract.scale import of_white_noise
 from jaxasp._solvers.driver import batches
 from jaxasp._statespace.gaussian import driver
-from jaxasp._studies.engine.plan import RECORDS, Plan
+from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine.records import RECORDS
 
 DTYPES = "float32", "complex64", "float64"
 TAPS, STEPS = 8, 512
@@ -100,7 +101,8 @@ def everything(device, dtype):
 
     def study(algorithm, problem, programs=slice(None)):
         sizes = {"trials": 4096, "steps": 4 * STEPS - TAPS, "every": 2}
-        plan = Plan([[algorithm]], problem, (device,), **sizes, record=RECORDS)
+        sizes |= {"quantiles": True, "per_trial": True}
+        plan = Plan([(algorithm, 1)], problem, (device,), **sizes, record=RECORDS)
         return [lowered for lowered, _ in plan.programs(plan.layout)][programs]
 
     def call(function, *shapes):

@@ -52,13 +52,23 @@ def describe(value: Any) -> Any:
 def difference(stored: Any, given: Any, path: str = "") -> str | None:
     """The first setting in which two descriptions differ, in words.
 
-    A setting that ``stored`` lacks was added in a later release, and is not compared.
+    A setting that ``stored`` lacks was added in a later release, and must be unset.
     """
     if isinstance(stored, dict) and isinstance(given, dict):
-        if stored.keys() <= given.keys() and ("type" in stored or list(stored) == list(given)):
-            found = (difference(stored[key], given[key], f"{path}.{key}") for key in stored)
+        is_object = "type" in stored or not path  # and so has settings, not names in an order
+        if stored.get("type") == given.get("type") if is_object else list(stored) == list(given):
+            keys = (
+                key for key in stored | given if stored.get(key) or given.get(key) or key in stored
+            )
+            found = (difference(stored.get(key), given.get(key), f"{path}.{key}") for key in keys)
             return next(filter(None, found), None)
         stored, given = (item.get("type", list(item)) for item in (stored, given))
     elif stored == given:
         return None
+    elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        pairs = enumerate(zip(stored, given, strict=True))
+        if any(isinstance(item, dict) for item in stored):
+            return next(
+                filter(None, (difference(*pair, f"{path}[{i}]") for i, pair in pairs)), None
+            )
     return f"{path.lstrip('.')} is {stored!s:.60} there and {given!s:.60} here"

@@ -1,5 +1,6 @@
 """The hosts of a cluster, which each run the same program."""
 
+import io
 from typing import Any
 
 import jax
@@ -18,18 +19,19 @@ def index() -> int:
 
 
 def from_all(tree: Any) -> list[Any]:
-    """Every host's copy of a pytree of NumPy arrays, in the order of the hosts."""
+    """Every host's pytree of NumPy arrays, in the order of the hosts. Their shapes may differ."""
     if count() == 1:
         return [tree]
 
     # Sent as bytes, since JAX would round float64 unless its 64-bit mode is on.
-    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, tree))
-    packed = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
-    ends = np.cumsum([leaf.nbytes for leaf in leaves])
+    (leaves, structure), stream = jax.tree.flatten(tree), io.BytesIO()
+    for leaf in leaves:
+        np.save(stream, leaf)
+    packed = np.frombuffer(stream.getvalue(), np.uint8)
+    size = 2 ** int(gather_from_hosts(np.int32(packed.size.bit_length())).max())  # few to compile
 
     def unpack(data: np.ndarray) -> Any:
-        parts = zip(np.split(data, ends[:-1]), leaves, strict=True)
-        arrays = [np.frombuffer(p.tobytes(), like.dtype).reshape(like.shape) for p, like in parts]
-        return jax.tree.unflatten(structure, arrays)
+        stream = io.BytesIO(data.tobytes())
+        return jax.tree.unflatten(structure, [np.load(stream) for _ in leaves])
 
-    return [unpack(data) for data in gather_from_hosts(packed)]
+    return [unpack(data) for data in gather_from_hosts(np.pad(packed, (0, size - packed.size)))]

@@ -1,31 +1,44 @@
-"""A study's curves as a table."""
+"""A study's curves and its summary, as files for other programs."""
 
 import csv
+from pathlib import Path
 
 import numpy as np
 
 from jaxasp._core.archive import PathLike, replacing
 from jaxasp._core.checks import check_instance
+from jaxasp._studies.results import tables
 from jaxasp._studies.results.study import Study
+
+_SUFFIXES = {".csv": "csv", ".md": "markdown", ".tex": "latex", ".txt": "text"}
 
 
 def write_csv(path: PathLike, study: Study) -> None:
-    """Write a row for each algorithm and step, with each curve and its standard error.
+    """Write a row for each algorithm and step, with each curve and metric and its standard error.
 
     The values are on a linear scale. Mean weights are left out; ``save`` keeps those.
     """
     check_instance("study", study, Study, "the result of asp.monte_carlo")
-    curves = [name for name in study.settings["record"] if name != "mean_weights"]
-    columns = [name + suffix for name in curves for suffix in ("", "_stderr")]
+    curves = list(next(iter(study.values()))._keys)
+    columns = [tables.as_cell(name + suffix) for name in curves for suffix in ("", "_stderr")]
     with replacing(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["algorithm", "step", *columns])
         for _, _, label, point in study._points():
-            values = np.column_stack([getattr(point, name) for name in columns]).tolist()
+            values = np.column_stack([x for name in curves for x in point._average(name)]).tolist()
             rows = zip(point.step, values, strict=True)
-            writer.writerows([_as_text(label), step, *row] for step, row in rows)
+            writer.writerows([tables.as_cell(label), step, *row] for step, row in rows)
 
 
-def _as_text(cell: str) -> str:
-    """Stop a spreadsheet from running a name as a formula."""
-    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+def write_summary(path: PathLike, study: Study) -> None:
+    """Write ``study.summary`` in the format that the name ends in: .csv, .md, .tex or .txt."""
+    check_instance("study", study, Study, "the result of asp.monte_carlo")
+    text = study.summary(summary_format(path))
+    with replacing(path) as scratch:
+        scratch.write_text(text.rstrip("\n") + "\n", encoding="utf-8", newline="")
+
+
+def summary_format(path: PathLike) -> str:
+    if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
+        raise ValueError(f"The name of the summary, {path}, must end in {', '.join(_SUFFIXES)}.")
+    return _SUFFIXES[suffix]

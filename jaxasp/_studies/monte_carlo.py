@@ -3,11 +3,9 @@
 import contextlib
 import os
 import time
-from collections.abc import Mapping, Sequence
-from itertools import islice
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxasp._core import archive
@@ -19,12 +17,13 @@ from jaxasp._core.user_code.traces import refresh
 from jaxasp._execution import hosts
 from jaxasp._execution.unstable import tracing
 from jaxasp._filters.contract.base import Filter
-from jaxasp._studies.engine.moments import Totals, add
-from jaxasp._studies.engine.runner import Engine
-from jaxasp._studies.grid import expand
+from jaxasp._studies.engine.records import RECORDS, Metrics
+from jaxasp._studies.engine.rounds import Rounds
+from jaxasp._studies.engine.totals import Totals, add
+from jaxasp._studies.grid import Grid, Points, base_of
 from jaxasp._studies.problems.base import MOST_TRIALS, Problem, check_seed
-from jaxasp._studies.results import bands, storage
-from jaxasp._studies.results.study import Curves, Study
+from jaxasp._studies.results import arrange, bands, storage
+from jaxasp._studies.results.study import Study
 
 _FEWEST_FOR_CONFIDENCE = 100  # with fewer trials, the standard errors are themselves unreliable
 
@@ -38,8 +37,8 @@ class StudyInterrupted(KeyboardInterrupt):
 
 
 def monte_carlo(
-    algorithms: Mapping[str, Filter] | Sequence[Filter] | Filter,
-    problem: Problem,
+    algorithms: Mapping[str, Filter | Grid] | Sequence[Filter | Grid] | Filter | Grid,
+    problem: Problem | Grid,
     trials: int = 1000,
     steps: int = 1000,
     seed: int = 0,
@@ -51,24 +50,31 @@ def monte_carlo(
     checkpoint: archive.PathLike | None = None,
     checkpoint_seconds: float = 10,
     progress: bool | None = None,
+    metrics: Mapping[str, Callable[..., Any]] | None = None,
+    quantiles: bool = False,
+    per_trial: bool = False,
 ) -> Study:
     """Average learning curves over random trials, on every core, device and host.
 
     Args:
         algorithms: Filters by name; without names, each takes that of its class. A filter whose
             settings are arrays is a ``grid``.
-        problem: What each trial draws, such as ``SystemIdentification(taps=5)``.
+        problem: What each trial draws, such as ``SystemIdentification(taps=5)``, or a ``grid``.
         trials: How many in all. Memory does not grow with it.
         steps: The length of a trial.
         seed: With a trial's index, it alone fixes that trial's data.
-        record: Of ``"mse"``, ``"excess_mse"``, ``"msd"`` and ``"mean_weights"``. By default the
-            first three, as far as the problem allows.
+        record: Of ``"mse"``, ``"excess_mse"``, ``"msd"``, ``"nmsd"`` and ``"mean_weights"``. By
+            default the first three, as far as the problem allows.
         every: Keep only every so-many-th step of the curves.
         tolerance_db: Stop early, once every MSE point has a reliable 95% band within this many dB.
         resume: An earlier result of the same study, to extend to ``trials``.
         checkpoint: A file to resume from if it exists, and to save to as the study goes.
         checkpoint_seconds: The least time between saves.
         progress: Show a progress bar. By default, on a terminal once a run takes two seconds.
+        metrics: JAX functions of a ``Step``, by name, to average too. Each gives one real number,
+            or a pair of powers, for the ratio of their means.
+        quantiles: Keep what ``Curves.quantile`` needs, for medians and percentiles.
+        per_trial: Keep each trial's steady values, and whether it diverged.
 
     >>> problem = asp.SystemIdentification(taps=5, snr_db=30)
     >>> study = asp.monte_carlo({"RLS": asp.RLS()}, problem, trials=500, steps=300)
@@ -81,7 +87,7 @@ def monte_carlo(
             "To sweep a setting use asp.grid; to optimise one use asp.tune."
         )
     named = _named(algorithms)
-    check_instance("problem", problem, Problem, "asp.SystemIdentification(taps=5)")
+    check_instance("problem", base_of(problem), Problem, "asp.SystemIdentification(taps=5)")
     for name, size in {"trials": trials, "steps": steps, "every": every}.items():
         check_size(name, size)
     if trials > MOST_TRIALS or max(steps, every) >= 2**30:
@@ -90,23 +96,25 @@ def monte_carlo(
     check_number("tolerance_db", 1 if tolerance_db is None else tolerance_db, above=0)
     check_number("checkpoint_seconds", checkpoint_seconds, at_least=0)
 
-    grids = {name: expand(algorithm) for name, algorithm in named.items()}
+    grids, problems = {name: Points(value) for name, value in named.items()}, Points(problem)
     sizes = {"steps": int(steps), "seed": int(seed), "every": int(every)}
+    kept = {"quantiles": bool(quantiles), "per_trial": bool(per_trial)}
     parts = {f"algorithms.{name}": value for name, value in named.items()} | {"problem": problem}
+    parts |= {"metrics": measures} if (measures := _metrics(metrics)) else {}
     code = {name: refresh(part) for name, part in parts.items()}
-    filters = [points for _, points in grids.values()]
-    engine = Engine(filters, problem, trials=int(trials), record=record, **sizes)
-    kept = {"record": engine.plan.record, "dtype": engine.plan.dtype}
-    settings = describe({"algorithms": named, "problem": problem, **kept}) | sizes
+    options = {"trials": int(trials), "record": record, "metrics": measures, **sizes, **kept}
+    rounds = Rounds([*grids.values()], problems, **options)
+    plans = [engine.plan for engine in rounds.engines]
+    if len({plan.record for plan in plans}) > 1:
+        raise ValueError("The problems of this grid allow different curves. Name them in record.")
+    resolved = {"record": plans[0].record, "dtype": plans[0].dtype, "metrics": [*(metrics or ())]}
+    settings = describe({"algorithms": named, "problem": problem, **resolved}) | sizes | kept
     done, totals = _starting_point(settings, code, trials, resume, checkpoint)
+    floors = [plan.floor for plan in plans]
 
     def result() -> Study:
-        step, remaining, floor = np.arange(0, steps, every), iter(totals), problem._floor()
-        curves = {
-            name: Curves(step, swept, _stack([*islice(remaining, len(points))], swept), floor)
-            for name, (swept, points) in grids.items()
-        }
-        return Study(curves, done, settings, versions(), named, problem, code)
+        curves = arrange.as_curves(totals, grids, problems, floors, settings)
+        return Study(curves, done, settings, versions(), named, problem, code, len(problems.shape))
 
     def save() -> None:
         if checkpoint is not None and hosts.index() == 0:
@@ -117,9 +125,9 @@ def monte_carlo(
     saved = time.monotonic()
     with _progress_bar(trials, done, progress) as bar:
         try:
-            rounds = engine.rounds(done, lambda n: bar.update(n * hosts.count()))
-            with contextlib.closing(rounds):
-                for reached, latest in rounds:
+            results = rounds.after(done, lambda n: bar.update(n * hosts.count()))
+            with contextlib.closing(results):
+                for reached, latest in results:
                     # One statement, so that Ctrl-C cannot part the count from the sums.
                     done, totals = reached, add(totals, latest) if totals else latest
                     if _confident(totals, done, tolerance_db):
@@ -137,12 +145,14 @@ def monte_carlo(
     return result()
 
 
-def _named(algorithms: Any) -> dict[str, Filter]:
+def _named(algorithms: Any) -> dict[str, Any]:
     if not isinstance(algorithms, Mapping):
         listed = algorithms if isinstance(algorithms, list | tuple) else [algorithms]
         for algorithm in listed:
-            check_instance("algorithms", algorithm, Filter, "asp.NLMS(), or a dict of them")
-        algorithms = {type(algorithm).__name__: algorithm for algorithm in listed}
+            check_instance(
+                "algorithms", base_of(algorithm), Filter, "asp.NLMS(), or a dict of them"
+            )
+        algorithms = {type(base_of(algorithm)).__name__: algorithm for algorithm in listed}
         if len(algorithms) < len(listed):
             raise ValueError("Two algorithms are of one class. Give them names, in a dict.")
     if not algorithms:
@@ -150,8 +160,20 @@ def _named(algorithms: Any) -> dict[str, Filter]:
     for name, algorithm in algorithms.items():
         if not isinstance(name, str):
             raise TypeError(f"The name of an algorithm must be a string, got {name!r}.")
-        check_instance(f"algorithms[{name!r}]", algorithm, Filter, "asp.NLMS()")
+        check_instance(f"algorithms[{name!r}]", base_of(algorithm), Filter, "asp.NLMS()")
     return dict(algorithms)
+
+
+def _metrics(metrics: Any) -> Metrics | None:
+    if metrics is None:
+        return None
+    check_instance("metrics", metrics, Mapping, "{'size': lambda s: abs(s.error)}")
+    for name, function in metrics.items():
+        if not isinstance(name, str) or name in (*RECORDS, "diverged"):
+            raise ValueError(f"A metric needs a name that no curve has, got {name!r}.")
+        if not callable(function):
+            raise TypeError(f"metrics[{name!r}] must be a function of a step, got {function!r}.")
+    return Metrics(tuple(metrics.items())) if metrics else None
 
 
 def _starting_point(
@@ -180,7 +202,7 @@ def _starting_point(
     done = 0 if best is None else best.trials
     if len(set(map(int, hosts.from_all(np.int64(done))))) > 1:
         raise ValueError(f"The hosts see different checkpoints at {checkpoint}. Share one file.")
-    return done, [] if best is None else [curves._totals for *_, curves in best._points()]
+    return done, [] if best is None else arrange.as_listed(best)
 
 
 def _check_unedited(source: str, stored: dict[str, Any], current: dict[str, Any]) -> None:
@@ -196,16 +218,6 @@ def _check_unedited(source: str, stored: dict[str, Any], current: dict[str, Any]
                 f"{source} was made on {known['python']}, and the source of {part} is not at "
                 "hand, so an edit to it since then would go unnoticed."
             )
-
-
-def _stack(totals: list[Totals], swept: dict[str, np.ndarray]) -> Totals:
-    shape = np.broadcast_shapes(*(values.shape for values in swept.values()))
-
-    def stack(*parts: np.ndarray) -> np.ndarray:
-        wide = np.result_type(parts[0], np.int64)
-        return np.array(parts, wide).reshape(shape + np.shape(parts[0]))
-
-    return jax.tree.map(stack, *totals)
 
 
 def _confident(totals: list[Totals], done: int, tolerance_db: float | None) -> bool:

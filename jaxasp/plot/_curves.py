@@ -9,7 +9,8 @@ from jaxasp import theory as _theory
 from jaxasp._core.checks import check_choice, check_instance
 from jaxasp._studies.grid import expand
 from jaxasp._studies.results.bands import Z95
-from jaxasp._studies.results.study import Curves, Study
+from jaxasp._studies.results.curves import Curves
+from jaxasp._studies.results.study import Study
 from jaxasp.plot._axes import add_legend, axes_or_new, db, escaped
 
 _AXES = {"mse": "Mean squared error", "excess_mse": "Excess MSE", "msd": "Weight deviation"}

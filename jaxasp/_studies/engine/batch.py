@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasp._core.arrays import energy, power
+from jaxasp._core.arrays import power
 from jaxasp._execution.builder import Builder, vmapped
 from jaxasp._execution.safety import SIDE_EFFECT
 from jaxasp._execution.sizing import go_in_turn
@@ -25,11 +25,9 @@ from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import first_state
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import BLOW_UP
-from jaxasp._studies.engine.moments import Moments, over_lanes
+from jaxasp._studies.engine import records
+from jaxasp._studies.engine.records import Metrics, Step, Summary
 from jaxasp._studies.problems.base import Problem, Trial, moves, trial_key
-
-NEEDS = {"excess_mse": "noise", "msd": "plant"}  # the part of a trial that a record needs
-SQUARES = {"mse", "excess_mse", "msd", "noise"}
 
 
 class Layout(NamedTuple):
@@ -42,6 +40,9 @@ class Layout(NamedTuple):
     gaps: bool
     alone: bool = False  # the user's code has side effects, so each trial runs by itself
     noise: bool = False  # measure the noise's power, which the problem does not state
+    metrics: bool = False
+    quantiles: bool = False
+    per_trial: bool = False
 
 
 class Running(NamedTuple):
@@ -78,8 +79,8 @@ def draw_whole(
 
 
 def _needed(trial: Trial, layout: Layout) -> Trial:
-    unused = {part: None for name, part in NEEDS.items() if name not in layout.record}
-    return trial.replace(**unused)
+    unused = {*records.NEEDS.values()} - {records.NEEDS.get(name) for name in layout.record}
+    return trial if layout.metrics else trial.replace(**dict.fromkeys(unused))
 
 
 def blank(step: Trial, layout: Layout, devices: int) -> Trial:
@@ -103,62 +104,52 @@ def setup_of(trial: Trial) -> Setup:
     return Setup(trial.past.size // channels + 1, channels, dtype=dtype)  # type: ignore[union-attr]
 
 
-def initial(algorithm: Filter, trial: Trial) -> Running:
+def initial(algorithm: Filter, trial: Trial, weights: Array | None = None) -> Running:
     """The state of one trial before its first step."""
     zero = jnp.zeros((), jnp.finfo(trial.desired.dtype).dtype)
-    return Running(first_state(algorithm, setup_of(trial)), zero, zero)
+    return Running(first_state(algorithm, setup_of(trial).replace(initial=weights)), zero, zero)
 
 
 def advance(
     algorithm: Filter,
     start: Array,
     steps: Array,
+    metrics: Metrics | None,
     running: Running,
     trial: Trial,
     counted: Array,
     *,
     layout: Layout,
     build: Builder,
-) -> tuple[Running, dict[str, Moments], Array]:
-    """Filter one chunk. Returns the new state, the curves' moments, and how many trials diverged.
-
-    Lanes that are not ``counted``, and steps from ``steps`` on, are padding.
-    """
-    live = start + jnp.arange(layout.chunk, dtype=jnp.int32) < steps
+) -> tuple[Running, Summary]:
+    """Filter one chunk. Lanes that are not ``counted``, and steps from ``steps`` on, are padding."""
+    numbers = start + jnp.arange(layout.chunk, dtype=jnp.int32)
+    watch = _Watch(algorithm, layout.record, metrics, numbers)
     if block := block_length(algorithm):  # FFTs and large products suit JAX's own batching
-        one, together = functools.partial(_filter_blocks, algorithm, layout.record, block), vmapped
+        one, together = functools.partial(_filter_blocks, watch, block), vmapped
         build.decline(loops.IN_BLOCKS)
     else:
         hoist = build.limit == "kernel" and not layout.alone
-        one = functools.partial(_filter_rows, algorithm, layout.record, layout.gaps, hoist)
+        one = functools.partial(_filter_rows, watch, layout.gaps, hoist)
         in_turn = build.limit == "kernel" and go_in_turn(running.state)
         together = build.in_turn if in_turn else build.side_by_side
     if layout.alone:
         together = _alone
         build.decline(f"{SIDE_EFFECT}, or something else in the study has")
-    state, error, extras = together(one, running.state, trial)
+    state, error, observed = together(one, running.state, trial)
 
-    present = counted & ~jnp.isnan(trial.desired) if layout.gaps else counted[None]
-    series = {"mse": (power(error), present)}
-    if "excess_mse" in layout.record:
-        series["excess_mse"] = power(error - trial.noise), present
-    if layout.noise:
-        series["noise"] = power(trial.noise), present  # type: ignore[arg-type]
-    series |= {name: (values, counted[None]) for name, values in extras.items()}
-
-    def thinned(x: Array) -> Array:
-        if layout.every == 1 or len(x) == 1:
-            return x
-        picks = -start % layout.every + jnp.arange(0, layout.chunk, layout.every, jnp.int32)
-        return x.at[picks].get(mode="clip")
-
-    worst, peak = _extremes(running, error, trial.desired, live, layout.gaps, build)
+    worst, peak = _extremes(running, error, trial.desired, numbers < steps, layout.gaps, build)
     diverged = counted & ~(jnp.isfinite(worst) & ((worst <= BLOW_UP**2 * peak) | (peak == 0)))
-    moments = {
-        name: over_lanes(*map(thinned, pair), relative=name in SQUARES)
-        for name, pair in series.items()
-    }
-    return Running(state, worst, peak), moments, diverged.sum()
+    series = records.series(layout, trial, error, observed, counted)
+    return Running(state, worst, peak), records.summarise(layout, series, diverged, start, steps)
+
+
+def one_step(algorithm: Filter, metrics: Metrics, trial: Trial) -> dict[str, Array]:
+    """The series of the metrics, for a trial of one step."""
+    watch = _Watch(algorithm, (), metrics, jnp.zeros(1, jnp.int32))
+    row = jnp.zeros(setup_of(trial).columns, trial.desired.dtype)
+    item = jax.tree.map(lambda x: x[0], watch.items(trial))
+    return watch.measure(initial(algorithm, trial).state, row, row[0], trial, item)
 
 
 def _extremes(
@@ -185,66 +176,78 @@ def _alone(function: Callable[..., Any], *batch: Any) -> Any:
     return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[..., 0], batch)))
 
 
-def _observe(record: tuple[str, ...], weights: Array, plant: Any) -> dict[str, Array]:
-    extras = {"mean_weights": weights} if "mean_weights" in record else {}
-    if "msd" in record:
-        shared = min(weights.size, plant.size)
-        extras["msd"] = energy(weights[:shared] - plant[:shared])
-        if weights.size != plant.size:
-            extras["msd"] += energy(max(weights, plant, key=len)[shared:])
-    return extras
+class _Watch(NamedTuple):
+    """What is observed of one trial's filter, besides its error."""
+
+    algorithm: Filter
+    record: tuple[str, ...]
+    metrics: Metrics | None
+    numbers: Array  # of the steps
+
+    def weights(self, state: FilterState, plant: Any) -> dict[str, Array]:
+        return records.of_weights(self.record, lambda: self.algorithm.read_weights(state), plant)
+
+    def items(self, trial: Trial) -> dict[str, Any]:
+        """The series of which each step needs its own value."""
+        if self.metrics is None:
+            return {"desired": trial.desired}
+        moving = {"plant": trial.plant} if moves(trial.plant) else {}
+        return {"desired": trial.desired, "noise": trial.noise, "step": self.numbers, **moving}
+
+    def measure(
+        self, state: FilterState, row: Array, output: Array, trial: Trial, item: dict[str, Any]
+    ) -> dict[str, Array]:
+        if self.metrics is None:
+            return {}
+        known = {"plant": trial.plant, "problem": self.metrics.problem} | item
+        weights, error = self.algorithm.read_weights(state), item["desired"] - output
+        return self.metrics(Step(error, output, row=row, state=state, weights=weights, **known))
 
 
 def _segment(trial: Trial) -> Array:
     return as_channels(jnp.concatenate([trial.past, trial.input]))  # type: ignore[list-item]
 
 
-def _filter_rows(
-    algorithm: Filter,
-    record: tuple[str, ...],
-    gaps: bool,
-    hoist: bool,
-    state: FilterState,
-    trial: Trial,
-) -> Any:
-    take, is_moving = loops.one_step(algorithm, gaps), moves(trial.plant)
-
-    def observe(state: FilterState, plant: Any) -> dict[str, Array]:
-        needed = "msd" in record or "mean_weights" in record
-        return _observe(record, algorithm.read_weights(state), plant) if needed else {}
+def _filter_rows(watch: _Watch, gaps: bool, hoist: bool, state: FilterState, trial: Trial) -> Any:
+    take, is_moving = loops.one_step(watch.algorithm, gaps), moves(trial.plant)
 
     # Each step observes for the next. Weights that were read before their update would be copied.
-    def step(carry: tuple[FilterState, Any], row: Array, item: tuple[Array, Any]) -> Any:
-        (state, extras), (desired, next_plant) = carry, item
-        state, output = take(state, row, desired)
-        carry = state, observe(state, next_plant if is_moving else trial.plant)
-        return carry, (desired - output, extras)
+    def step(carry: tuple[FilterState, Any], row: Array, items: tuple[Any, Any]) -> Any:
+        (before, observed), (item, next_plant) = carry, items
+        state, output = take(before, row, item["desired"])
+        carry = state, watch.weights(state, next_plant if is_moving else trial.plant)
+        observed = observed | watch.measure(before, row, output, trial, item)
+        return carry, (item["desired"] - output, observed)
 
     plants: Any = trial.plant
-    first = state, observe(state, plants[0] if is_moving else plants)
-    items = trial.desired, jnp.roll(plants, -1, axis=0) if is_moving else None
+    first = state, watch.weights(state, plants[0] if is_moving else plants)
+    items = watch.items(trial), jnp.roll(plants, -1, axis=0) if is_moving else None
     if trial.rows is None:
-        last, (error, extras) = loops.scan_windows(step, first, _segment(trial), items, hoist=hoist)
+        last, results = loops.scan_windows(step, first, _segment(trial), items, hoist=hoist)
     else:
-        last, (error, extras) = loops.scan_rows(step, first, trial.rows, items)
-    return last[0], error, extras
+        last, results = loops.scan_rows(step, first, trial.rows, items)
+    return last[0], *results
 
 
-def _filter_blocks(
-    algorithm: Filter, record: tuple[str, ...], block: int, state: FilterState, trial: Trial
-) -> Any:
+def _filter_blocks(watch: _Watch, block: int, state: FilterState, trial: Trial) -> Any:
     count = len(trial.desired)
     whole = Block(_segment(trial) if trial.rows is None else trial.rows, trial.desired)
 
-    def step(state: FilterState, start: Array) -> Any:
-        observe = functools.partial(_observe, record, algorithm.read_weights(state))
+    def step(before: FilterState, start: Array) -> Any:
+        def own(series: Any) -> Any:
+            return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), series)
+
+        observe = functools.partial(watch.weights, before)
         if moves(trial.plant):
-            extras = jax.vmap(observe)(lax.dynamic_slice_in_dim(trial.plant, start, block))  # type: ignore[arg-type]
+            observed = jax.vmap(observe)(own(trial.plant))
         else:
-            extras = jax.vmap(lambda: observe(trial.plant), axis_size=block)()
+            observed = jax.vmap(lambda: observe(trial.plant), axis_size=block)()
         part = part_of(whole, start, block)
-        state, output = part.feed(algorithm, state)
-        return state, (part.desired - output, extras)
+        state, output = part.feed(watch.algorithm, before)
+        if watch.metrics is not None:
+            measure = jax.vmap(watch.measure, (None, 0, 0, None, 0))
+            observed |= measure(before, part.rows, output, trial, own(watch.items(trial)))
+        return state, (part.desired - output, observed)
 
     state, results = lax.scan(step, state, jnp.arange(0, count, block, jnp.int32))
     return state, *jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)

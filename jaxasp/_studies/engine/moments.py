@@ -1,6 +1,5 @@
 """Means and variances over trials, merged in float64 so that a million trials lose nothing."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,26 +26,34 @@ class Moments(NamedTuple):
             return infinite_for_nan(np.sqrt(self.scatter / (self.count * (self.count - 1.0))))
 
 
-def over_lanes(values: Array, present: Array, *, relative: bool) -> Moments:
+def over_lanes(values: Array, present: Array, *, squares: bool) -> Moments:
     """The moments along the last axis, of the entries that are present.
 
     The scatter of a squared error is a fourth power, which leaves float32's range for signals as
-    ordinary as nanovolts. So it may be given ``relative`` to the squared mean.
+    ordinary as nanovolts. So for ``squares`` it is relative to the squared mean, and for other
+    values its square root is given.
     """
     count = jnp.sum(present, axis=-1, dtype=values.real.dtype)
-    # For a plain 0, XLA on a GPU would read the array of zeros that a loop's results start from.
-    mean = jnp.sum(jnp.where(present, values, -0.0), axis=-1) / jnp.maximum(count, 1)
+
+    def total(terms: Array) -> Array:
+        # For a plain 0, XLA on a GPU would read the array of zeros that a loop's results start as.
+        return jnp.sum(jnp.where(present, terms, -0.0), axis=-1)
+
+    mean = total(values) / jnp.maximum(count, 1)
     distance = values - mean[..., None]
-    if relative:
-        distance *= (1 / jnp.maximum(mean, jnp.finfo(mean.dtype).tiny))[..., None]
-    scatter = jnp.sum(jnp.where(present, power(distance), -0.0), axis=-1)
+    unit = mean if squares else total(jnp.abs(distance)) / jnp.maximum(count, 1)
+    unit = jnp.maximum(unit, jnp.finfo(unit.dtype).tiny)
+    scatter = total(power(distance * (1 / unit)[..., None]))
+    scatter = scatter if squares else unit * jnp.sqrt(scatter)
     return Moments(jnp.broadcast_to(count, mean.shape), mean, scatter)
 
 
-def absolute(relative: Moments) -> Moments:
-    """Fetched moments with their scatter in its own units again, in float64."""
+def absolute(fetched: Moments, *, squares: bool) -> Moments:
+    """The result of ``over_lanes`` with its scatter in its own units again, in float64."""
+    count, mean, scatter = fetched
     with np.errstate(all="ignore"):
-        return relative._replace(scatter=relative.scatter * relative.mean.astype(np.float64) ** 2)
+        scatter = scatter * mean.astype(float) ** 2 if squares else scatter.astype(float) ** 2
+    return Moments(count, mean, scatter)
 
 
 def merge(first: Moments, second: Moments) -> Moments:
@@ -57,24 +64,6 @@ def merge(first: Moments, second: Moments) -> Moments:
         gap = second.mean - first.mean.astype(np.result_type(first.mean, np.float64))
         between = np.abs(gap) ** 2 * first.count * share
         return Moments(count, first.mean + gap * share, between + first.scatter + second.scatter)
-
-
-class Totals(NamedTuple):
-    """What some trials of one filter add up to."""
-
-    moments: dict[str, Moments]
-    diverged: Any
-
-
-def add(first: Sequence[Totals], second: Sequence[Totals]) -> list[Totals]:
-    """An older checkpoint may lack a series that is measured now, which is then dropped."""
-    return [
-        Totals(
-            {name: merge(a.moments[name], b.moments[name]) for name in a.moments},
-            np.int64(a.diverged) + b.diverged,
-        )
-        for a, b in zip(first, second, strict=True)
-    ]
 
 
 def infinite_for_nan(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxasp._core.checks import check_choice
 from jaxasp._core.pytree import cast
 from jaxasp._core.user_code import traces
 from jaxasp._execution import hosts, memory, sizing
@@ -16,16 +15,15 @@ from jaxasp._execution.program import allowed
 from jaxasp._execution.sharding import described, on_devices
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.guards import block_length
-from jaxasp._studies.engine import batch, vetting
+from jaxasp._studies.engine import batch, records, vetting
 from jaxasp._studies.problems.base import Problem, Trial
 
-RECORDS = ("mse", "excess_mse", "msd", "mean_weights")
 _BYTES_A_TAP = 36  # at the least: weights, plant and delay line, three times over
 
 BEGIN = on_devices("drawing", batch.begin, "steps", "layout", shared=2)
 DRAW = on_devices("drawing", batch.draw, "layout", shared=2, spent=2)
 DRAW_WHOLE = on_devices("drawing", batch.draw_whole, "steps", "layout", shared=2)
-ADVANCE = on_devices("filtering with", batch.advance, "layout", shared=3)
+ADVANCE = on_devices("filtering with", batch.advance, "layout", shared=4)
 
 
 def _sketch(problem: Problem, steps: int) -> tuple[Any, Trial]:
@@ -36,12 +34,13 @@ def _sketch(problem: Problem, steps: int) -> tuple[Any, Trial]:
 class Plan:
     """The first choice of ``layout`` for a study's batches. The devices need only be described.
 
-    The filters of one of the ``grids`` differ only in their values, so the first stands for all.
+    Each of the ``kinds`` is a filter, with the number that it stands for, which differ only in
+    their values. The study has so many ``problems``, of which this is one.
     """
 
     def __init__(
         self,
-        grids: Sequence[Sequence[Filter]],
+        kinds: Sequence[tuple[Filter, int]],
         problem: Problem,
         devices: tuple[Any, ...],
         *,
@@ -49,29 +48,38 @@ class Plan:
         steps: int,
         record: Sequence[str] | None = None,
         every: int = 1,
+        metrics: records.Metrics | None = None,
+        quantiles: bool = False,
+        per_trial: bool = False,
+        problems: int = 1,
     ) -> None:
-        stated, problem = problem._floor() is not None, problem._for_steps(steps)
-        self.problem, self.trials, self.steps = problem, trials, steps
-        self.counts, self.taps = [*map(len, grids)], problem.taps  # type: ignore[attr-defined]
+        self.floor, problem = problem._floor(), problem._for_steps(steps)
+        self.problem, self.trials, self.steps, self.problems = problem, trials, steps, problems
+        self.counts, self.taps = [count for _, count in kinds], problem.taps  # type: ignore[attr-defined]
         memory.check_taps(self.taps, _BYTES_A_TAP * self.taps)  # since tracing makes some arrays
         alone = traces.remembered(vetting.vet_problem, problem, steps=steps, many=trials > 1)
         carry, trial = traces.shapes(_sketch, problem, steps=steps)
-        self.kinds = [cast(points[0], trial.desired.dtype) for points in grids]
+        self.kinds = [cast(kind, trial.desired.dtype) for kind, _ in kinds]
         self.sketch, self.dtype = trial, trial.desired.dtype.name
-        self.record = _resolve(record, trial)
+        self.record = records.resolve(record, trial)
         vetted = [traces.remembered(vetting.vet_filter, kind, trial) for kind in self.kinds]
+        self.metrics = metrics and metrics.replace(problem=problem)
+        if self.metrics is not None:
+            vetted += [vetting.vet_metrics(kind, self.metrics, trial) for kind in self.kinds]
         alone = alone or any(vetted)
         self.devices, self.limit = devices[: alone or None], allowed("lanes", devices[0])
 
-        self.starts = [traces.shapes(batch.initial, kind, trial) for kind in self.kinds]
+        self.weights = problem._initial_weights()
+        self.starts = [traces.shapes(batch.initial, x, trial, self.weights) for x in self.kinds]
         self.block = math.lcm(*(block_length(kind) or 1 for kind in self.kinds))
         self.footprint, share = self._footprint(carry), -(-trials // hosts.count())
         sizes = sizing.choose(self.footprint, share, steps, self.block, self.devices)
         if alone:  # with no padding, so that each effect happens once, and in order
             sizes = sizing.Sizes(width=1, chunk=steps + -steps % self.block, threads=1)
         self.threads, self.draw_ahead = sizes.threads, sizes.draw_ahead
-        gaps, noise = problem._has_gaps(), "excess_mse" in self.record and not stated
-        self.layout = batch.Layout(*sizes[:2], every, self.record, gaps, alone, noise)
+        gaps, noise = problem._has_gaps(), "excess_mse" in self.record and self.floor is None
+        extras = metrics is not None, quantiles, per_trial
+        self.layout = batch.Layout(*sizes[:2], every, self.record, gaps, alone, noise, *extras)
 
     def _footprint(self, carry: Any) -> sizing.Footprint:
         states, trial = [start.state for start in self.starts], self.sketch
@@ -84,7 +92,7 @@ class Plan:
             hot=max(map(sizing.size_of, jax.tree.leaves(states))),
             held=of_filters + sizing.size_of(carry),
             per_step=per_step,
-            moved=4 * (of_filters + per_step * sum(self.counts)),
+            moved=4 * self.problems * (of_filters + per_step * sum(self.counts)),
         )
 
     def halved(self, layout: batch.Layout) -> batch.Layout | None:
@@ -117,17 +125,4 @@ class Plan:
             trial = drawing.out_info[0][1]
         for kind, start, count in zip(self.kinds, self.starts, self.counts, strict=True):
             own = jax.tree.map(spread, start), trial, spread(np.True_)
-            yield lowered(ADVANCE, (kind, step, step), own), count
-
-
-def _resolve(record: Sequence[str] | None, trial: Trial) -> tuple[str, ...]:
-    """The curves to record. The MSE is always one."""
-    lacking = {name: part for name, part in batch.NEEDS.items() if getattr(trial, part) is None}
-    if record is None:
-        return tuple(name for name in RECORDS[:3] if name not in lacking)
-    record = [record] if isinstance(record, str) else record
-    for name in record:
-        check_choice("record", name, RECORDS)
-        if name in lacking:
-            raise ValueError(f"Recording {name} needs a problem that gives Trial.{lacking[name]}.")
-    return tuple(name for name in RECORDS if name == "mse" or name in record)
+            yield lowered(ADVANCE, (kind, step, step, self.metrics), own), count

@@ -1,7 +1,7 @@
 """Fit a study's batches to the memory, or refuse the study before it takes any."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxasp._execution import memory, sizing
 from jaxasp._execution.threads import workers
@@ -13,20 +13,27 @@ from jaxasp._studies.problems.base import Problem
 # These are measured, in bytes.
 _VALUE, _VALUE_A_THREAD = 100, 44  # a count, a mean and a scatter, in all their copies
 _GRID_POINT = 50_000  # a filter, and the arrays that hold its state and its results
+_TRIAL = 32  # one trial's own value
+_HISTOGRAM = 100  # values, whose bytes a typical one takes
 
 # On a CPU, a batch and a state that are both smaller surely fit, with any likely temporaries.
 _SMALL_BATCH, _SMALL_STATE = 32 * sizing.MIB, 2**15
 _FEWER_POINTS = "take fewer grid points or filters"
 
 
-def fitted(plan: Plan) -> tuple[Layout, int, bool]:
-    """A layout that fits, how many batches may run at once, and whether that took compiling."""
+class Fit(NamedTuple):
+    layout: Layout
+    threads: int  # how many batches may run at once
+    is_compiled: bool  # to find this out
+
+
+def fitted(plan: Plan) -> Fit:
     layout, footprint, (on_the_host, threads) = plan.layout, plan.footprint, _for_curves(plan)
     room: float = sizing.accelerator_memory(plan.devices[0]) or 0
     if not room:
         guess = layout.width * (footprint.held + layout.chunk * footprint.per_step)
         if guess < _SMALL_BATCH and footprint.hot < _SMALL_STATE:
-            return layout, threads, False
+            return Fit(layout, threads, False)
         room = (memory.of_host() - on_the_host) / len(plan.devices)
     if (least := 3 * footprint.held + plan.block * footprint.per_step) > room:
         raise _refusal_of_a_trial(plan, least, room)
@@ -39,7 +46,7 @@ def fitted(plan: Plan) -> tuple[Layout, int, bool]:
         while smaller.width > 1 and math.inf > needed * smaller.width / layout.width > room / 2:
             smaller = smaller._replace(width=-(-smaller.width // 2))
         layout = smaller
-    return layout, int(max(1, min(threads, room / 2 / max(needed, 1)))), True
+    return Fit(layout, int(max(1, min(threads, room / 2 / max(needed, 1)))), True)
 
 
 def compiled(plan: Plan, layout: Layout) -> list[tuple[Any, int]]:
@@ -71,24 +78,31 @@ def _refusal_of_a_trial(plan: Plan, needed: float, room: float) -> memory.TooLar
 
 def _for_curves(plan: Plan) -> tuple[int, int]:
     """The bytes that the results take on the host, and how many threads may each hold theirs."""
-    points, filters = -(-plan.steps // plan.layout.every), sum(plan.counts)
-    values = filters * (len(plan.record) + plan.layout.noise)
+    layout, filters = plan.layout, sum(plan.counts) * plan.problems
+    points = -(-plan.steps // layout.every)
+    curves = len(plan.record) + (len(plan.metrics.named) if plan.metrics else 0)
+    values = filters * (curves + layout.noise)
     if "mean_weights" in plan.record:
         weights = (start.state.weights for start in plan.starts)
         others = (x.size * (2 if x.dtype.kind == "c" else 1) - 1 for x in weights)
-        values += sum(map(math.prod, zip(plan.counts, others, strict=True)))
-    needed = _VALUE * points * values + _GRID_POINT * filters
-    each = _VALUE_A_THREAD * points * values + _GRID_POINT * filters // 2
+        values += plan.problems * sum(map(math.prod, zip(plan.counts, others, strict=True)))
+    units = values + _HISTOGRAM * filters * curves * layout.quantiles
+    fixed = filters * (_GRID_POINT + _TRIAL * plan.trials * curves * layout.per_trial)
+    needed = _VALUE * points * units + fixed
+    each = _VALUE_A_THREAD * points * units + _GRID_POINT * filters // 2
     if needed + each * plan.threads < memory.SURELY_FREE:
         return needed, plan.threads
     if needed <= (room := memory.of_host()):
         return needed, int(min(plan.threads, 1 + (room - needed) / 2 / each))
 
     remedies = []
-    if (affordable := (room / 2 - _GRID_POINT * filters) // (_VALUE * values)) >= 1:
+    if (affordable := (room / 2 - fixed) // (_VALUE * units)) >= 1:
         every = 10 ** math.ceil(math.log10(plan.steps / affordable))
         remedies.append(f"keep fewer steps, with every={every}")
     remedies += ['record less, with record=["mse"]'] * (len(plan.record) > 1)
+    remedies += [
+        f"drop {name}=True" for name in ("quantiles", "per_trial") if getattr(layout, name)
+    ]
     remedies += [_FEWER_POINTS] * (filters > 1)
     sizes = f"{filters:,} × {values // filters:,} × {points:,}"
     subject = f"The curves (filters × values a step × steps kept = {sizes}) need"

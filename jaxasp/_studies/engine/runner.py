@@ -1,10 +1,9 @@
-"""Run batches of trials and add them up, on every core, device and host."""
+"""Run batches of one problem's trials through every filter, on this host's devices."""
 
-import collections
 import functools
 import logging
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,25 +12,26 @@ import numpy as np
 
 from jaxasp._core.describe import is_ours
 from jaxasp._core.pytree import cast
-from jaxasp._execution import hosts, memory, sizing
-from jaxasp._execution.devices import local_devices
+from jaxasp._execution import memory
 from jaxasp._execution.report import listening
 from jaxasp._execution.sharding import place
-from jaxasp._execution.threads import ahead, workers
+from jaxasp._execution.threads import ahead
 from jaxasp._filters.contract.base import Filter
-from jaxasp._studies.engine import batch, room
-from jaxasp._studies.engine.moments import Moments, Totals, absolute, add
+from jaxasp._studies.engine import batch
+from jaxasp._studies.engine.collect import Collector
 from jaxasp._studies.engine.plan import ADVANCE, BEGIN, DRAW, DRAW_WHOLE, Plan
-from jaxasp._studies.problems.base import Problem, Trial
+from jaxasp._studies.engine.room import Fit
+from jaxasp._studies.engine.totals import Totals, add
+from jaxasp._studies.problems.base import Trial
 
 Report = Callable[[float], Any]  # takes the trials' worth of work that has just been done
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _initial(algorithm: Filter, trial: Trial, devices: int, width: int) -> batch.Running:
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _initial(algorithm: Filter, trial: Trial, weights: Any, devices: int, width: int) -> Any:
     return jax.tree.map(
         lambda x: jnp.broadcast_to(x[..., None], (devices, *x.shape, width)),
-        batch.initial(algorithm, trial),
+        batch.initial(algorithm, trial, weights),
     )
 
 
@@ -40,47 +40,47 @@ def _layouts_met(structure: Any) -> set[Any]:
     return set()
 
 
+class Shared:
+    """The filters and their first states on the devices, which like problems have in common."""
+
+    def __init__(self, grids: Sequence[Sequence[Filter]]) -> None:
+        self._grids, self.lock = grids, threading.RLock()
+        self._filters: dict[Any, list[Filter]] = {}
+        self.starts: dict[Any, list[batch.Running]] = {}
+
+    def filters(self, plan: Plan) -> list[Filter]:
+        if (key := (plan.dtype, plan.devices)) not in self._filters:
+            filters = (cast(x, plan.dtype) for points in self._grids for x in points)
+            self._filters[key] = [place(algorithm, plan.devices) for algorithm in filters]
+        return self._filters[key]
+
+    def start(self, plan: Plan, width: int) -> list[batch.Running]:
+        setup, devices = batch.setup_of(plan.sketch), plan.devices
+        key = setup, devices, width, plan.weights is None or plan.weights.tobytes()
+        with self.lock:
+            if key not in self.starts:
+                trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), plan.sketch)
+                given = trial, plan.weights, len(devices), width
+                starts = (_initial(algorithm, *given) for algorithm in self.filters(plan))
+                self.starts[key] = [place(x, devices, split=True) for x in starts]
+            return self.starts[key]
+
+
 class Engine:
-    """The constants of one study, on its devices, and the ``layout`` that now fits them."""
+    """The constants of one problem, on its devices, and the ``layout`` that now fits them."""
 
     def __init__(
-        self, grids: Sequence[Sequence[Filter]], problem: Problem, *, seed: int, **study: Any
+        self, plan: Plan, fit: Fit, seed: int, shared: Shared, cancelled: threading.Event
     ) -> None:
-        self.plan = plan = Plan(grids, problem, local_devices(), **study)
-        self.layout, self.threads, self.is_compiled = room.fitted(plan)
-        self.span = self.layout.width * len(plan.devices)
-        self.filters = [place(cast(x, plan.dtype), plan.devices) for xs in grids for x in xs]
-        constants = plan.problem, np.uint32(seed), np.int32(plan.steps)
-        self.problem, self.seed, self.last = place(constants, plan.devices)
-        self.cancelled, self._lock = threading.Event(), threading.Lock()
-        self._starts: dict[int, list[batch.Running]] = {}
+        self.plan, self.shared, self.cancelled = plan, shared, cancelled
+        self.layout, self.threads, self.is_compiled = fit
+        self.span, self.filters = self.layout.width * len(plan.devices), shared.filters(plan)
+        constants = plan.problem, plan.metrics, np.uint32(seed), np.int32(plan.steps)
+        self.problem, self.metrics, self.seed, self.last = place(constants, plan.devices)
 
-    def rounds(self, done: int, report: Report) -> Generator[tuple[int, Any]]:
-        """The trials done so far, and what the latest added. The order is always the same."""
-        stride, offset = self.span * hosts.count(), self.span * hosts.index()
-
-        def finish(first: int, wait: Callable[[], list[Totals]]) -> tuple[int, Any]:
-            totals = functools.reduce(add, hosts.from_all(wait()))
-            return min(first + stride, self.plan.trials), totals
-
-        queue: collections.deque[Any] = collections.deque()
-        with workers(self.threads) as start, workers(sizing.cores(), "compiling") as meanwhile:
-            try:
-                for i in self._not_yet_compiled():  # side by side with the first drawing
-                    meanwhile(functools.partial(self._compile, i, self.layout))
-                for first in range(done, self.plan.trials, stride):
-                    job = functools.partial(self._span, first + offset, report)
-                    queue.append((first, start(job)))
-                    if len(queue) > 2 * self.threads:
-                        yield finish(*queue.popleft())
-                while queue:
-                    yield finish(*queue.popleft())
-            finally:
-                self.cancelled.set()
-
-    def _span(self, first: int, report: Report) -> list[Totals]:
-        """The trials of one round: one batch, or several if the memory has run out."""
-        end, reported = min(first + self.span, self.plan.trials), 0.0
+    def run(self, first: int, end: int, report: Report) -> list[Totals]:
+        """The totals of each filter for a range of trials, which may be empty."""
+        reported = 0.0
         totals: list[Totals] = []
 
         def tally(work: float) -> None:
@@ -109,23 +109,13 @@ class Engine:
                 f"The memory ran out with one trial at a time ({error!s:.200}). Make the filter "
                 "smaller, take fewer grid points, or free the device of other work."
             ) from error
-        with self._lock:
+        with self.shared.lock:
             if self.layout == layout:
-                self.layout, self._starts = smaller, {}
+                self.layout, self.shared.starts = smaller, {}
                 logging.getLogger("jaxasp").warning(
                     f"The memory ran out, so the study goes on in smaller batches "
                     f"(trials × steps = {smaller.width} × {smaller.chunk})."
                 )
-
-    def _start(self, width: int) -> list[batch.Running]:
-        """The states before the first step, which all batches share."""
-        with self._lock:
-            if width not in self._starts:
-                trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.plan.sketch)
-                devices = self.plan.devices
-                starts = (_initial(x, trial, len(devices), width) for x in self.filters)
-                self._starts = {width: [place(x, devices, split=True) for x in starts]}
-            return self._starts[width]
 
     def _drawn(self, indices: np.ndarray, layout: batch.Layout) -> Iterator[Trial]:
         limit, steps = self.plan.limit, self.plan.steps
@@ -147,62 +137,44 @@ class Engine:
         work = counted.sum() / (len(starts) * len(self.filters))
         drawn = self._drawn(indices, layout)
         drawn = ahead(drawn) if plan.draw_ahead and len(starts) > 1 else drawn
-        running: list[batch.Running] = []
-        chunks: list[tuple[int, Any]] = []
+        running = list(self.shared.start(plan, layout.width))
+        collectors = [Collector(counted) for _ in self.filters]
+        pending: list[tuple[Any, int]] = []
         for start, trial in zip(starts, drawn, strict=True):
-            running, results = running or list(self._start(layout.width)), []
+            stop, earlier, pending = min(start + layout.chunk, plan.steps), pending, []
+            kept = len(range(start + -start % layout.every, stop, layout.every))
             for i, algorithm in enumerate(self.filters):
-                arguments = algorithm, np.int32(start), self.last, running[i], trial, counted
-                running[i], *result = ADVANCE.within(plan.limit, *arguments, **statics)
-                results.append(result)
+                shared = algorithm, np.int32(start), self.last, self.metrics
+                own = running[i], trial, counted
+                running[i], summary = ADVANCE.within(plan.limit, *shared, *own, **statics)
+                pending.append((summary, kept))
+                if earlier:  # wait for the chunk before, or queued ones could fill the memory
+                    collectors[i].take(*earlier[i])
                 if self.cancelled.is_set():
                     return []
                 report(work)
-            if chunks:  # wait for the one before, or queued chunks could fill the memory
-                kept, before = chunks.pop()
-                before = jax.tree.map(np.asarray, before)
-                chunks += [(kept, before)] if kept else []
-            stop = min(start + layout.chunk, plan.steps)
-            chunks.append((len(range(start + -start % layout.every, stop, layout.every)), results))
-        return _collected(chunks, len(plan.devices))
+        for collector, last in zip(collectors, pending, strict=True):
+            collector.take(*last)
+        return [collector.totals() for collector in collectors]
+
+    def compilations(self) -> Iterator[Callable[[], None]]:
+        """A job for each kind of filter that is new. A user's own code may not expect zeros."""
+        layout = self.layout
+        if self.is_compiled or layout.alone or layout.metrics or self.plan.limit.form == "plain":
+            return
+        data = layout, self.plan.dtype, *map(np.shape, vars(self.plan.sketch).values())
+        for i, algorithm in enumerate(self.filters):
+            met = _layouts_met(jax.tree.structure(algorithm))
+            if data not in met and is_ours(algorithm):
+                met.add(data)
+                yield functools.partial(self._compile, i, layout)
 
     def _compile(self, i: int, layout: batch.Layout) -> None:
         """Run one filter on zeros. Any error will come again from the study itself."""
         devices, shape = self.plan.devices, (len(self.plan.devices), layout.width)
         blank = batch.blank(self.plan.sketch, layout, shape[0])
         blank = place(blank, devices, split=True) if shape[0] > 1 else blank
-        arguments = self.filters[i], np.int32(0), self.last, self._start(layout.width)[i], blank
-        statics = {"layout": layout, "devices": devices}
+        shared = self.filters[i], np.int32(0), self.last, None
+        own = self.shared.start(self.plan, layout.width)[i], blank, np.zeros(shape, bool)
         with listening():  # so that `explain` lists the parts in their own order
-            ADVANCE.within(self.plan.limit, *arguments, np.zeros(shape, bool), **statics)
-
-    def _not_yet_compiled(self) -> Iterator[int]:
-        """One of each kind of filter that is new. A user's own may not expect zeros."""
-        if self.is_compiled or self.layout.alone or self.plan.limit.form == "plain":
-            return
-        data = self.layout, self.plan.dtype, *map(np.shape, vars(self.plan.sketch).values())
-        for i, algorithm in enumerate(self.filters):
-            met = _layouts_met(jax.tree.structure(algorithm))
-            if data not in met and is_ours(algorithm):
-                met.add(data)
-                yield i
-
-
-def _collected(chunks: Sequence[tuple[int, Any]], devices: int) -> list[Totals]:
-    """Join the chunks, of which so many points each are kept, and add up the devices."""
-    kept, results = zip(*chunks, strict=True)
-
-    def joined(name: str, parts: list[Moments], device: int) -> Moments:
-        whole = Moments._make(
-            np.concatenate([np.asarray(x)[device, :n] for x, n in zip(xs, kept, strict=True)])
-            for xs in zip(*parts, strict=True)
-        )
-        return absolute(whole) if name in batch.SQUARES else whole
-
-    def totals(results: Any, device: int) -> Totals:
-        names, diverged = results[-1]
-        series = {name: joined(name, [x[name] for x, _ in results], device) for name in names}
-        return Totals(series, np.asarray(diverged)[device])
-
-    by_filter = list(zip(*results, strict=True))
-    return functools.reduce(add, ([totals(x, i) for x in by_filter] for i in range(devices)))
+            ADVANCE.within(self.plan.limit, *shared, *own, layout=layout, devices=devices)

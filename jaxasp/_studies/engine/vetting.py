@@ -14,6 +14,7 @@ from jaxasp._execution import jaxprs
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.start import trace_step
 from jaxasp._studies.engine import batch
+from jaxasp._studies.engine.records import Metrics
 from jaxasp._studies.problems.base import Problem, Trial
 
 
@@ -46,6 +47,11 @@ def vet_filter(algorithm: Filter, trial: Trial) -> bool:
         return False
     state = jax.eval_shape(batch.initial, algorithm, trial).state
     return _needs_to_be_alone(trace_step(algorithm, state, batch.setup_of(trial)))
+
+
+def vet_metrics(algorithm: Filter, metrics: Metrics, trial: Trial) -> bool:
+    """Raise, with its name, if a metric is at fault. Returns whether one needs a trial alone."""
+    return _needs_to_be_alone(jax.make_jaxpr(batch.one_step)(algorithm, metrics, trial))
 
 
 def _mentions_a_generator(method: Any) -> bool:

@@ -94,6 +94,10 @@ class Problem(Pytree):
         """Whether a desired sample can be missing."""
         return True
 
+    def _initial_weights(self) -> Any:
+        """Those from which a study's filters start, if not their own."""
+        return None
+
     def _floor(self) -> Floor | None:
         """None if a study must measure it."""
         return None

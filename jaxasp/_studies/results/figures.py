@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxasp._studies.engine.moments import Moments, infinite_for_nan
+from jaxasp._studies.engine.records import TAIL
 from jaxasp._studies.problems.base import Floor
 from jaxasp._studies.results import bands
 
 Series = dict[str, Moments]
 
 # These are empirical.
-_TAIL = 0.2  # the last part of a curve, taken as its steady state
 _SIGNIFICANT = 4  # standard errors
 # A curve is still moving if its last two fifths differ by 1 dB, or by 5% of its whole fall.
 _MOST_CHANGE, _MOST_SHARE = 10**0.1, 0.05
@@ -21,7 +21,7 @@ _VISIBLE = 3  # the MSE shows a fall of this many times its steady state, which 
 
 def _fifth(curve: np.ndarray, back: int = 0) -> np.ndarray:
     length = curve.shape[-1]
-    size = max(1, int(_TAIL * length))
+    size = max(1, length // TAIL)
     end = max(size, length - back * size)
     return curve[..., end - size : end]
 
@@ -53,6 +53,8 @@ def misadjustment(series: Series, floor: Floor | None) -> float:
     mse, excess = (_fifth(series[name].curve) for name in ("mse", "excess_mse"))
     if not np.isfinite(_average(excess)):
         return np.inf
+    if floor is not None and np.isinf(floor.power):
+        return np.nan
     with np.errstate(all="ignore"):
         if floor is None and "noise" not in series:  # an older file of a user's own problem
             noise = mse - excess

@@ -5,15 +5,18 @@ from typing import Any
 import numpy as np
 
 from jaxasp._core import archive
-from jaxasp._studies.engine.moments import Moments, Totals
+from jaxasp._studies.engine.histograms import Histogram
+from jaxasp._studies.engine.moments import Moments
+from jaxasp._studies.engine.totals import Totals
 from jaxasp._studies.problems.base import Floor
 from jaxasp._studies.problems.cancellation import NoiseCancellation
 from jaxasp._studies.problems.equalization import ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp._studies.problems.prediction import LinearPrediction
-from jaxasp._studies.results.study import Curves, Study
+from jaxasp._studies.results.curves import Curves
+from jaxasp._studies.results.study import Study
 
-FORMAT = {"jaxasp study": 1}
+FORMAT = {"jaxasp study": 2}
 _PROBLEMS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (ChannelEqualization, LinearPrediction, NoiseCancellation, SystemIdentification)
@@ -23,37 +26,48 @@ _PROBLEMS: dict[str, Any] = {
 def write_study(path: archive.PathLike, study: Study) -> None:
     arrays = {}
     for i, curves in enumerate(study.values()):
-        arrays[f"{i}/diverged"] = curves._totals.diverged
-        arrays |= {f"{i}/settings/{name}": values for name, values in curves.settings.items()}
-        for name, moments in curves._totals.moments.items():
-            arrays |= {f"{i}/{name}/{part}": x for part, x in moments._asdict().items()}
+        totals, own = curves._totals, {"diverged": curves._totals.diverged}
+        own |= {f"settings/{name}": values for name, values in curves.settings.items()}
+        own |= {f"{name}/trials": values for name, (values,) in totals.trials.items()}
+        groups: Any = *totals.moments.items(), *totals.histograms.items(), ("floor", curves._floor)
+        for name, group in groups:
+            own |= {f"{name}/{part}": x for part, x in (group._asdict() if group else {}).items()}
+        arrays |= {f"{i}/{key}": values for key, values in own.items()}
     ((name, version),) = FORMAT.items()
     header = {"format": name, "version": version, "names": list(study), "trials": study.trials}
     header |= {"settings": study.settings, "versions": study.versions, "code": study._code}
-    floor = next(iter(study.values()))._floor
-    archive.write(path, header | {"floor": floor and floor._asdict()}, arrays)
+    archive.write(path, header | {"problem_axes": study._problem_axes}, arrays)
 
 
 def as_study(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
     settings = header["settings"]
-    step, floor = np.arange(0, settings["steps"], settings["every"]), _floor(header)
+    step, metrics = np.arange(0, settings["steps"], settings["every"]), settings.get("metrics", ())
+    groups: dict[str, dict[str, dict[str, Any]]] = {}
+    for key, values in arrays.items():
+        i, name, part = f"{key}/".split("/", 2)
+        groups.setdefault(i, {}).setdefault(name, {})[part[:-1]] = values
 
-    def curves(i: int) -> Curves:
-        prefix = f"{i}/settings/"
-        swept = {key.removeprefix(prefix): x for key, x in arrays.items() if key.startswith(prefix)}
-        moments = {
-            name: Moments(*(arrays[f"{i}/{name}/{part}"] for part in Moments._fields))
-            for name in [*settings["record"], "noise"]
-            if name != "noise" or f"{i}/noise/mean" in arrays
-        }
-        return Curves(step, swept, Totals(moments, arrays[f"{i}/diverged"]), floor)
+    def curves(own: dict[str, dict[str, Any]]) -> Curves:
+        swept, diverged = own.pop("settings", {}), own["diverged"][""]
 
-    named = {name: curves(i) for i, name in enumerate(header["names"])}
-    return Study(named, header["trials"], settings, header["versions"], _code=header.get("code"))
+        def each(kind: Any) -> dict[str, Any]:
+            fields = kind._fields
+            return {name: kind(*map(x.get, fields)) for name, x in own.items() if fields[0] in x}
+
+        trials = {name: (parts["trials"],) for name, parts in own.items() if "trials" in parts}
+        floor = each(Floor).get("floor")
+        if header["version"] == 1 and (floor := _floor(header)):
+            floor = Floor(*(np.full(diverged.shape, part) for part in floor))
+        totals = Totals(each(Moments), diverged, each(Histogram), trials)
+        return Curves(step, swept, totals, floor, tuple(metrics))
+
+    named = {name: curves(groups[str(i)]) for i, name in enumerate(header["names"])}
+    extras = {"_code": header.get("code"), "_problem_axes": header.get("problem_axes", 0)}
+    return Study(named, header["trials"], settings, header["versions"], **extras)
 
 
 def _floor(header: dict[str, Any]) -> Floor | None:
-    """The stored floor. A file with none may describe a built-in problem, which knows it."""
+    """That of a file of version 1. One with none may describe a built-in problem, which knows it."""
     if "floor" in header:
         return header["floor"] and Floor(**header["floor"])
     described = dict(header["settings"]["problem"])

@@ -18,7 +18,8 @@ from jaxasp._core.pytree import cast
 from jaxasp._execution import accelerator, sizing
 from jaxasp._execution.builder import Builder
 from jaxasp._studies.engine import batch
-from jaxasp._studies.engine.plan import RECORDS, Plan
+from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine.records import RECORDS
 
 BENCHMARKS = Path(__file__).parents[3] / "experiments" / "benchmarks"
 
@@ -76,7 +77,7 @@ def test_a_wide_batch_skips_a_branch_that_no_trial_takes(as_on_a_gpu, monkeypatc
 @pytest.mark.parametrize("steps", [1000, 10**5])
 def test_a_batch_fills_the_device_and_ends_in_seconds(as_on_a_gpu, algorithm, taps, steps):
     problem, devices = asp.SystemIdentification(taps, dtype="float32"), tuple(jax.devices())
-    width, chunk, *_ = Plan([[algorithm]], problem, devices, trials=10**9, steps=steps).layout
+    width, chunk, *_ = Plan([(algorithm, 1)], problem, devices, trials=10**9, steps=steps).layout
     state = 4 * taps ** (2 if isinstance(algorithm, asp.RLS) else 1)
     seconds_a_step = 4 * width * state / 1e12  # four passes over the states, at 1 TB a second
     assert width * state > 10**6
@@ -126,7 +127,7 @@ def test_every_filter_lowers_for_cuda_at_full_precision(name):
     def study_and_stream(algorithm, trial):
         lanes = jax.vmap(lambda: (batch.initial(algorithm, trial), trial), 0, -1, axis_size=8)()
         study = batch.advance(
-            algorithm, 0, 240, *lanes, np.ones(8, bool), layout=layout, build=Builder("lanes")
+            algorithm, 0, 240, None, *lanes, np.ones(8, bool), layout=layout, build=Builder("lanes")
         )
         return study, asp.adapt(algorithm, trial.input, trial.desired, 4)
 

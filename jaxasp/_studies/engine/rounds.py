@@ -1,0 +1,63 @@
+"""Give a study's trials, a round at a time, to every core and host."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
+
+from jaxasp._execution import hosts, sizing
+from jaxasp._execution.devices import local_devices
+from jaxasp._execution.threads import workers
+from jaxasp._studies.engine import room
+from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine.runner import Engine, Report, Shared
+from jaxasp._studies.engine.totals import Totals, add
+from jaxasp._studies.grid import Points
+
+
+class Rounds:
+    """In a round, every problem and filter takes the same trials.
+
+    Totals are listed by problem, then by grid of filters, and then by point.
+    """
+
+    def __init__(
+        self, grids: Sequence[Points], problems: Points, *, seed: int, **study: Any
+    ) -> None:
+        kinds, devices = [kind for points in grids for kind in points.kinds()], local_devices()
+        shared, self.cancelled = Shared(grids), threading.Event()
+
+        def engine(problem: Any) -> Engine:
+            plan = Plan(kinds, problem, devices, problems=len(problems), **study)
+            return Engine(plan, room.fitted(plan), seed, shared, self.cancelled)
+
+        self.engines, self.trials = [*map(engine, problems)], study["trials"]
+
+    def after(self, done: int, report: Report) -> Generator[tuple[int, list[Totals]]]:
+        """The trials done so far, and what the latest added. The order is always the same."""
+        engines = self.engines
+        span, threads = max(x.span for x in engines), min(x.threads for x in engines)
+        stride, offset = span * hosts.count(), span * hosts.index()
+
+        def run(first: int) -> list[Totals]:
+            end = min(first + span, self.trials)
+            runs = (x.run(first, end, lambda work: report(work / len(engines))) for x in engines)
+            return [totals.in_one_piece() for results in runs for totals in results]
+
+        def finish(first: int, wait: Callable[[], list[Totals]]) -> tuple[int, list[Totals]]:
+            return min(first + stride, self.trials), functools.reduce(add, hosts.from_all(wait()))
+
+        queue: collections.deque[Any] = collections.deque()
+        with workers(threads) as start, workers(sizing.cores(), "compiling") as meanwhile:
+            try:
+                for job in (job for engine in engines for job in engine.compilations()):
+                    meanwhile(job)  # side by side with the first drawing
+                for first in range(done, self.trials, stride):
+                    queue.append((first, start(functools.partial(run, first + offset))))
+                    if len(queue) > 2 * threads:
+                        yield finish(*queue.popleft())
+                while queue:
+                    yield finish(*queue.popleft())
+            finally:
+                self.cancelled.set()

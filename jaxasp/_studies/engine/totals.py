@@ -1,0 +1,74 @@
+"""What some trials of one filter add up to, and how such totals are joined."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxasp._studies.engine import histograms, moments
+from jaxasp._studies.engine.histograms import Histogram
+from jaxasp._studies.engine.moments import Moments
+
+
+class Totals(NamedTuple):
+    """Each dict is by the names of series. A grid puts its axes in front of all but the bins."""
+
+    moments: dict[str, Moments]
+    diverged: Any
+    histograms: dict[str, Histogram]
+    trials: dict[str, tuple[np.ndarray, ...]]  # a value for each trial, in consecutive pieces
+
+    def at(self, index: Any) -> "Totals":
+        """Some points of a grid. The index must not reach the other axes."""
+        index = np.arange(np.size(self.diverged)).reshape(np.shape(self.diverged))[index]
+        places = np.unravel_index(index, np.shape(self.diverged))
+        counts = {name: x._replace(counts=x.counts[places]) for name, x in self.histograms.items()}
+        rest = jax.tree.map(lambda x: x[places], self._replace(histograms={}))
+        return rest._replace(histograms=counts)
+
+    def in_one_piece(self) -> "Totals":
+        pieces = self.trials.items()
+        return self._replace(trials={name: (np.concatenate(xs, axis=-1),) for name, xs in pieces})
+
+
+def add(first: Sequence[Totals], second: Sequence[Totals]) -> list[Totals]:
+    """An older checkpoint may lack a series that is measured now, which is then dropped."""
+    return [
+        Totals(
+            {name: moments.merge(x, b.moments[name]) for name, x in a.moments.items()},
+            np.int64(a.diverged) + b.diverged,
+            {name: histograms.merge(x, b.histograms[name]) for name, x in a.histograms.items()},
+            {name: functools.reduce(_append, b.trials[name], xs) for name, xs in a.trials.items()},
+        )
+        for a, b in zip(first, second, strict=True)
+    ]
+
+
+def _append(pieces: tuple[np.ndarray, ...], piece: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Only pieces of like size are joined, so that no value is copied often."""
+    while pieces and len(pieces[-1]) <= 2 * len(piece):
+        pieces, piece = pieces[:-1], np.concatenate([pieces[-1], piece])
+    return *pieces, piece
+
+
+def stack(points: Sequence[Totals], shape: tuple[int, ...]) -> Totals:
+    """The totals of a grid. The mean weights of a shorter filter end in zeros."""
+
+    def stacked(*parts: np.ndarray) -> np.ndarray:
+        if len({np.shape(part) for part in parts}) > 1:
+            longest = max(part.shape[-1] for part in parts)
+            parts = tuple(np.pad(x, [(0, 0), (0, longest - x.shape[-1])]) for x in parts)
+        kind = np.result_type(*{np.result_type(part) for part in parts})
+        wide = kind if kind in (np.bool_, np.uint32) else np.result_type(kind, np.int64)
+        return np.array(parts, wide).reshape(shape + np.shape(parts[0]))
+
+    def histogram(name: str) -> Histogram:
+        bins, counts = histograms.aligned([point.histograms[name] for point in points])
+        return Histogram(bins, stacked(*counts))
+
+    whole = jax.tree.map(stacked, *(x.in_one_piece()._replace(histograms={}) for x in points))
+    if (weights := whole.moments.get("mean_weights")) is not None:
+        weights.count[...] = weights.count[..., :1]
+    return whole._replace(histograms={name: histogram(name) for name in points[0].histograms})

@@ -1,0 +1,51 @@
+"""Functions of a ``Step`` for ``monte_carlo(..., metrics=)``, beside any of your own."""
+
+from typing import Any as _Any
+
+import jax.numpy as _jnp
+
+from jaxasp._core.arrays import power as _power
+
+__all__ = ["echo_return_loss_enhancement", "residual_isi", "symbol_error_rate"]
+
+
+def symbol_error_rate(step: _Any) -> _Any:
+    """Whether the symbol that is nearest to an equaliser's output is the wrong one.
+
+    >>> problem, metrics = asp.ChannelEqualization(), {"SER": asp.metrics.symbol_error_rate}
+    >>> study = asp.monte_carlo(asp.RLS(), problem, trials=32, steps=99, metrics=metrics)
+    >>> print(study["RLS"].metrics["SER"].mean[[0, -1]])
+    [1. 0.]
+    """
+    distances = _power(_equalising(step)._derived["points"] - step.output)
+    # A tie, as for the first output of zero, or an output of NaN, is no right decision.
+    return _jnp.sum(~(distances > _power(step.error) * (1 + 1e-4))) != 1
+
+
+def residual_isi(step: _Any) -> _Any:
+    """Intersymbol interference: ``Σ|c|² / max|c|² − 1``, for the channel and equaliser together.
+
+    It ignores the gain, the phase and the delay of their response ``c``, so it suits a blind
+    equaliser. Weights that are all zero count as no equaliser.
+    """
+    channel, weights = _equalising(step).channel, step.weights
+    if weights.size != step.row.size:
+        raise ValueError("residual_isi needs a linear filter, with a weight for each tap.")
+    size = _jnp.max(_jnp.abs(weights))
+    weights = _jnp.where(size == 0, _jnp.arange(weights.size) == 0, weights / size)
+    shifted = (_jnp.pad(weights, (i, len(channel) - 1 - i)) for i in range(len(channel)))
+    powers = _power(sum(tap * x for tap, x in zip(channel, shifted, strict=True)))
+    # The peak is left out, not subtracted, which would lose a slight interference to rounding.
+    peak = _jnp.max(powers)
+    return _jnp.sum(_jnp.where(powers == peak, 0, powers)) / peak + (_jnp.sum(powers == peak) - 1)
+
+
+def echo_return_loss_enhancement(step: _Any) -> _Any:
+    """The power of the desired signal over that of the error, each averaged over the trials."""
+    return _power(step.desired), _power(step.error)
+
+
+def _equalising(step: _Any) -> _Any:
+    if not hasattr(step.problem, "channel") or not hasattr(step.problem, "symbols"):
+        raise TypeError(f"It is for ChannelEqualization, not {type(step.problem).__name__}.")
+    return step.problem
