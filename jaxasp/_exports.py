@@ -112,6 +112,9 @@ from jaxasp._studies.problems.base import Problem as Problem, Trial as Trial, re
 from jaxasp._studies.problems.cancellation import NoiseCancellation as NoiseCancellation
 from jaxasp._studies.problems.equalization import ChannelEqualization as ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification as SystemIdentification
+from jaxasp._studies.problems.inputs import Input as Input
+from jaxasp._studies.problems.noise import Noise as Noise
+from jaxasp._studies.problems.plants import Plant as Plant
 from jaxasp._studies.problems.prediction import LinearPrediction as LinearPrediction
 from jaxasp._studies.results.curves import Average as Average, Curves as Curves
 from jaxasp._studies.results.study import Study as Study

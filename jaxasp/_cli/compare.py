@@ -1,28 +1,32 @@
 """``jaxasp compare``: its options, and what it prints and writes."""
 
 import argparse
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from jaxasp import plot
-from jaxasp._cli import algorithms
+from jaxasp import metrics, plot
+from jaxasp._cli import algorithms, problems
 from jaxasp._cli.messages import FLAGS, note
 from jaxasp._cli.outputs import check_outputs, new_figure, save_figure
 from jaxasp._cli.pair import add_dialect
+from jaxasp._core.checks import check_choice
 from jaxasp._execution.report import listening
-from jaxasp._files.export import write_csv
-from jaxasp._files.signals import read_signals
+from jaxasp._files.export import summary_format, write_csv, write_summary
 from jaxasp._files.store import save
 from jaxasp._filters.contract.base import Filter
-from jaxasp._filters.contract.scale import Scale, measure
 from jaxasp._recordings import limits, specs
 from jaxasp._recordings.stability import unstable_steps
+from jaxasp._studies.engine.records import RECORDS
+from jaxasp._studies.grid import Points, base_of, grid
 from jaxasp._studies.monte_carlo import StudyInterrupted, monte_carlo
-from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp._studies.results.study import Study
 
+_METRICS = {
+    "ser": metrics.symbol_error_rate,
+    "isi": metrics.residual_isi,
+    "erle": metrics.echo_return_loss_enhancement,
+}
 _MAX_POINTS = 10**6  # on one learning curve
 
 
@@ -42,21 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--taps", type=int, metavar="N", help="filter length (default: the plant's, or 5)")
     algorithms.add_shortcuts(group)
 
-    add = parser.add_argument_group("problem").add_argument
-    add("--plant", metavar="FILE", help="an impulse response (default: random for each trial)")
-    add("--plant-column", metavar="COL", help="its column or channel: a name or a number from 1")
-    add("--plant-taps", type=int, metavar="N", help="length of a random plant")
-    add("--nonzero", type=int, metavar="N", help="nonzero taps of a sparse random plant")
-    add("--drift", type=float, metavar="VAR", help="variance that each tap gains in a step")
-    add("--switch-at", type=int, metavar="STEP", help="step at which the plant changes")
-    add("--input", metavar="FILE", help="a recording, such as a WAV file, to cut trials from")
-    add("--input-column", metavar="COL", help="likewise")
-    add("--ar", type=float, nargs="+", metavar="C", help="colour the input, as in --ar 0.9")
-    add("--complex", action="store_true", help="complex input, plant and noise")
-    add("--regressors", choices=["delay", "independent"], default="delay")
-    add("--snr-db", type=float, default=30, metavar="DB", help="(default: 30)")
-    add("--impulse-rate", type=float, metavar="P", help="chance of a noise impulse, 30 dB up")
-
+    problems.configure(parser.add_argument_group("problem").add_argument)
     add_dialect(parser.add_argument_group("reading a table").add_argument)
 
     add = parser.add_argument_group("study").add_argument
@@ -65,10 +55,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N")
     add("--every", type=int, default=1, metavar="N", help="keep every N-th step of the curves")
     add("--checkpoint", metavar="FILE", help="resume from this file, and save progress to it")
+    several: Any = {"nargs": "+", "action": "extend", "default": []}
+    add("--record", choices=RECORDS[3:], **several, help="curves to keep besides the usual three")
+    words = "symbol error rate, intersymbol interference, echo return loss enhancement"
+    add("--metric", choices=list(_METRICS), **several, help=words)
+    add("--quantiles", action="store_true", help="keep the quantiles of the trials, for --save")
+    add("--per-trial", action="store_true", help="keep each trial's steady values, for error bars")
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", default="compare.png", metavar="FILE", help="(default: compare.png)")
-    add("--curve", choices=["mse", "excess_mse", "msd"], default="mse", help="the curve to plot")
+    add("--curve", choices=[*RECORDS[:-1], *_METRICS], default="mse", help="the curve to plot")
+    add("--plot", choices=["curves", "percentiles", "weights"], default="curves")
+    add("--against", metavar="SETTING", help="plot the steady state against a swept setting")
+    add("--for-print", action="store_true", help="one column wide and in greyscale; try -o x.pdf")
+    add("--summary", metavar="FILE", help="write the summary as .csv, .md, .tex or .txt")
     add("--no-theory", action="store_true", help="leave the predictions out of the plot")
     add("--csv", metavar="FILE", help="write the curves as a table")
     add("--save", metavar="FILE", help="save the study, for asp.load")
@@ -76,25 +76,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    outputs = [options.output, options.csv, options.save, options.checkpoint]
+    outputs = [options.output, options.csv, options.summary, options.save, options.checkpoint]
     check_outputs(outputs, inputs=[options.plant, options.input], figure=options.output)
-    problem = _problem(options)
+    if options.summary:
+        summary_format(options.summary)
+    whole = problems.build(options)
+    # The defaults suit the longest filter of a sweep, whose steps must be the smallest.
+    problem = max((point for point, _ in Points(whole).kinds()), key=lambda point: point.taps)
     chosen = options.algorithm or ["lms", "nlms", "ap", "rls" if problem.taps <= 256 else "fdaf"]
     for spec in chosen:
         limits.check_taps(spec, problem.taps, FLAGS)
-    filters = specs.build(chosen, _scale(problem), algorithms.shortcuts(options))
-    warn_of_unstable_steps(filters, problem)
+    filters = specs.build(chosen, problems.scale(problem), algorithms.shortcuts(options), grid)
+    _check_plot(options, filters, whole)
+    samples, bases = problems.typical_input(problem), {k: base_of(x) for k, x in filters.items()}
+    warn_of_unstable_steps(bases, *((problem,) if samples is None else (samples, problem.taps)))
     steps = min(max(100 * problem.taps, 500), 10_000)
-    if problem.recording is not None:
-        steps = max(1, min(steps, len(problem.recording) // 2))
+    if (recording := getattr(problem, "recording", None)) is not None:
+        steps = max(1, min(steps, len(recording) // 2))
     steps = steps if options.steps is None else options.steps
     _check_points(steps, options.every)
     trials = 4096 if problem.taps <= 32 else 256
     trials = trials if options.trials is None else options.trials
-    keeping = {"every": options.every, "checkpoint": options.checkpoint}
+    keeping = {"every": options.every, "checkpoint": options.checkpoint} | _records(options)
     try:
         with listening() as forms:
-            study = monte_carlo(filters, problem, trials, steps, options.seed, **keeping)
+            study = monte_carlo(filters, whole, trials, steps, options.seed, **keeping)
     except StudyInterrupted as stopped:
         _report(stopped.study, options)
         raise
@@ -119,51 +125,33 @@ def _check_points(steps: int, every: int) -> None:
         )
 
 
-def _problem(options: argparse.Namespace) -> SystemIdentification:
-    for taps in (options.taps, options.plant_taps):
-        limits.check_taps("fdaf", 1 if taps is None else taps, FLAGS)  # the highest limit
-    plant, plant_rate = _one_signal(options, "plant")
-    recording, rate = _one_signal(options, "input")
-    if plant_rate and rate and plant_rate != rate:
-        raise ValueError(
-            f"{options.plant} is at {plant_rate:g} Hz but {options.input} is at {rate:g} Hz. "
-            "Resample one of them."
-        )
-    unsized = options.taps is None and plant is None and options.plant_taps is None
-    shared = "plant_taps", "nonzero", "drift", "switch_at", "ar", "regressors", "impulse_rate"
-    return SystemIdentification(
-        5 if unsized else options.taps,
-        options.snr_db,
-        plant=plant,
-        recording=recording,
-        dtype="complex64" if options.complex else "float32",
-        **{name: getattr(options, name) for name in shared},
-    )
+def _records(options: argparse.Namespace) -> dict[str, Any]:
+    """What the study must keep for the plot and the files."""
+    if options.curve in _METRICS and options.curve not in options.metric:
+        options.metric.append(options.curve)
+    extra = {options.curve, *options.record, "mean_weights" * (options.plot == "weights")}
+    return {
+        "record": [name for name in RECORDS if name in RECORDS[:3] or name in extra],
+        "metrics": {name: _METRICS[name] for name in options.metric},
+        "quantiles": options.quantiles or options.plot == "percentiles",
+        "per_trial": options.per_trial,
+    }
 
 
-def _one_signal(options: argparse.Namespace, role: str) -> tuple:
-    """The samples and the rate of the plant or of the input. A single row is a signal too."""
-    path, column = getattr(options, role), getattr(options, f"{role}_column")
-    if path is None:
-        return None, None
-    dialect = {n: getattr(options, n) for n in ("delimiter", "decimal", "encoding", "skip_rows")}
-    signals = read_signals(path, None if column is None else [column], **dialect)
-    if signals.samples.shape[1] > 1 and len(signals.samples) > 1:
-        count = signals.samples.shape[1]
-        raise ValueError(f"{path} has {count} columns or channels. Choose with --{role}-column.")
-    return signals.samples.ravel(), signals.rate
-
-
-def _scale(problem: SystemIdentification) -> Scale:
-    """The scale of the recording, or of a typical stretch of Gaussian input."""
-    taps, recording = problem.taps, problem.recording
-    output = np.sqrt([problem._output_power()])
-    if recording is not None:
-        return measure(recording[:, None], output, taps)
-    # Coloured input comes in bursts along R's strongest eigenvector, whose power is at most this.
-    strongest = min(2 * float(np.abs(problem._autocorrelation(taps)).sum()) - 1, taps)
-    peak = max(3.0 * taps, 12 * strongest)
-    return Scale(taps, 1, 1.0, float(output[0] ** 2), peak_energy=peak)
+def _check_plot(options: argparse.Namespace, filters: Mapping[str, Any], problem: Any) -> None:
+    points = [Points(problem), *map(Points, filters.values())]
+    if options.against is not None:
+        if not (swept := [name for grid in points for name in grid.settings]):
+            raise ValueError(
+                "--against needs a sweep, as in --sweep snr_db=10,20 or -a lms:step_size=0.01,0.1."
+            )
+        check_choice("--against", options.against, dict.fromkeys(swept))
+        if options.plot != "curves":
+            raise ValueError("--against and --plot each choose the plot. Give one.")
+    if options.plot == "weights" and len(points[0]) * sum(map(len, points[1:])) > 1:
+        raise ValueError("--plot weights shows one filter. Choose it with --algorithm.")
+    if options.plot == "percentiles" and options.curve == "erle":
+        raise ValueError("erle is a ratio of means, which has no percentiles.")
 
 
 def _report(study: Study, options: argparse.Namespace) -> None:
@@ -172,7 +160,22 @@ def _report(study: Study, options: argparse.Namespace) -> None:
         save(options.save, study)
     if options.csv:
         write_csv(options.csv, study)
-    figure = new_figure()
-    plot.learning_curves(study, options.curve, theory=not options.no_theory, ax=figure.subplots())
-    save_figure(figure, options.output)
-    note(f"saved {', '.join(filter(None, [options.output, options.csv, options.save]))}")
+    if options.summary:
+        write_summary(options.summary, study)
+    with plot.for_print() if options.for_print else contextlib.nullcontext():
+        figure = new_figure(3.5, 2.6) if options.for_print else new_figure()
+        _draw(study, options, figure.subplots())
+        save_figure(figure, options.output, 300 if options.for_print else 130)
+    written = options.output, options.csv, options.summary, options.save
+    note(f"saved {', '.join(filter(None, written))}")
+
+
+def _draw(study: Study, options: argparse.Namespace, ax: Any) -> None:
+    if options.against is not None:
+        plot.sweep(study, options.against, options.curve, theory=not options.no_theory, ax=ax)
+    elif options.plot == "percentiles":
+        plot.percentiles(study, options.curve, ax=ax)
+    elif options.plot == "weights":
+        plot.mean_weights(next(study._points())[-1], ax=ax)
+    else:
+        plot.learning_curves(study, options.curve, theory=not options.no_theory, ax=ax)

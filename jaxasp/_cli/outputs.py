@@ -34,6 +34,6 @@ def new_figure(width: float = 8, height: float = 4.8) -> Any:
     return Figure((width, height), layout="constrained")
 
 
-def save_figure(figure: Any, path: str) -> None:
+def save_figure(figure: Any, path: str, dpi: int = 130) -> None:
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=130, format=Path(path).suffix[1:].lower())
+        figure.savefig(scratch, dpi=dpi, format=Path(path).suffix[1:].lower())

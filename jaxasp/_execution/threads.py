@@ -3,11 +3,12 @@
 A setting made by ``with``, such as ``jax.default_device``, is local to the thread that made it.
 """
 
+import collections
 import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
 
@@ -67,6 +68,23 @@ def _pool(count: int, purpose: str) -> futures.ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def in_order(
+    jobs: Iterable[Callable[[], T]], count: int, cancel: Callable[[], Any] = lambda: None
+) -> Generator[T]:
+    """The results of jobs that run on so many threads. ``cancel`` tells those under way to stop."""
+    queue: collections.deque[Callable[[], T]] = collections.deque()
+    with workers(count) as start:
+        try:
+            for job in jobs:
+                queue.append(start(job))
+                if len(queue) > 2 * count:
+                    yield queue.popleft()()
+            while queue:
+                yield queue.popleft()()
+        finally:
+            cancel()
 
 
 def ahead(items: Iterator[T]) -> Iterator[T]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxasp._core.checks import check_choice
-from jaxasp._core.fields import is_vector
+from jaxasp._core.fields import is_static, is_vector
 from jaxasp._filters import catalogue
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.scale import Scale, of_white_noise
@@ -41,8 +41,13 @@ def is_unit_free(spec: str, shortcuts: Mapping[str, float]) -> bool:
     )
 
 
-def build(specs: list[str], scale: Scale, shortcuts: Mapping[str, float]) -> dict[str, Filter]:
-    """The filter of each ``NAME[:SETTING=VALUE...]``. Values with commas make a grid."""
+def build(
+    specs: list[str], scale: Scale, shortcuts: Mapping[str, float], grid: Any = None
+) -> dict[str, Filter]:
+    """The filter of each ``NAME[:SETTING=VALUE...]``. Values with commas are swept.
+
+    Sizes can be swept only if there is a function ``grid``.
+    """
     built, unused = {}, set(shortcuts)
     for spec in specs:
         name, _, given = _split(spec)
@@ -53,19 +58,24 @@ def build(specs: list[str], scale: Scale, shortcuts: Mapping[str, float]) -> dic
         }
         unused -= {fields[key].name for key in values}
         swept: list[str] = []
+        sizes: dict[str, Any] = {}
         for setting in reversed(given):
             key, numbers = _parse(setting)
             if key in fields and is_vector(fields[key]):
                 values[key] = numbers
             elif len(numbers) == 1:
                 values[key] = numbers[0]
+            elif grid and key in fields and is_static(fields[key]):
+                sizes = {key: numbers} | sizes
+                swept.append(setting)
             else:
-                values[key] = np.reshape(numbers, [-1] + [1] * len(swept))
+                values[key] = np.reshape(numbers, [-1] + [1] * (len(swept) - len(sizes)))
                 swept.append(setting)
         label = " ".join([name.upper(), *(s for s in spec.split(":")[1:] if s not in swept)])
         if label in built:
             raise ValueError(f"{label} is given twice. List its values at once: step_size=0.1,0.5.")
-        built[label] = with_values(algorithm, values)
+        algorithm = with_values(algorithm, values)
+        built[label] = grid(algorithm, **sizes) if sizes else algorithm
     if unused:
         raise ValueError(f"No chosen algorithm has the setting {', '.join(sorted(unused))}.")
     return built

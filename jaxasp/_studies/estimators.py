@@ -1,8 +1,10 @@
 """Compare state estimators on many simulated runs of a model."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -14,6 +16,9 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import energy
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.pytree import Pytree
+from jaxasp._execution import hosts, memory, sizing
+from jaxasp._execution.devices import local_devices, on_cpu
+from jaxasp._execution.threads import in_order
 from jaxasp._statespace.covariances.roots import (
     diagonal,
     invert_lower,
@@ -25,9 +30,12 @@ from jaxasp._statespace.covariances.triangular import reveal_rank
 from jaxasp._statespace.models.resolution import check_draws
 from jaxasp._statespace.models.sampling import Model
 from jaxasp._statespace.models.simulation import Simulation, simulate
+from jaxasp._studies.engine.moments import Moments
+from jaxasp._studies.engine.totals import Totals, add
 from jaxasp._studies.problems.base import check_seed, trial_key
+from jaxasp._studies.progress import progress_bar
 
-_TILE = 32  # trials in memory at once
+_TILE, _WIDEST = 32, 2**14  # trials side by side: on a CPU, and at most on an accelerator
 
 
 class EstimatorScores(Pytree):
@@ -52,12 +60,16 @@ def compare_estimators(
     *,
     inputs: ArrayLike | None = None,
     residual: Callable[[Array, Array], Array] = jnp.subtract,
+    progress: bool | None = None,
 ) -> dict[str, EstimatorScores]:
     """Simulate ``model``, run every estimator on the same data, and score it against the truth.
 
     An estimator is a JAX function ``(model, y)`` whose result has ``mean`` and ``cov``. It is also
     given ``key=`` if it has such a parameter, and ``inputs=`` if there are any. The error is
     ``residual(true state, mean)``. A trial depends on the seed and its index alone.
+
+    Like ``monte_carlo``, it uses every core, device and host, and may show a ``progress`` bar. Its
+    memory grows with the trials only by the two numbers that it returns for each.
 
     >>> model = asp.LinearGaussian(0.9, 1, 1, 1, initial_mean=0, initial_cov=1)
     >>> study = asp.compare_estimators({"KF": asp.kalman_filter}, model, trials=320, steps=50)
@@ -94,17 +106,41 @@ def compare_estimators(
         return jnp.abs(error), nees, ~finite | getattr(result, "diverged", False)
 
     scorers = {name: jax.jit(jax.vmap(functools.partial(score, name))) for name in estimators}
-    tiles: dict[str, list[Any]] = {name: [] for name in estimators}
-    for first in range(0, trials, _TILE):
-        drawn = draw(np.arange(first, first + _TILE, dtype=np.uint32))
-        if first == 0:
-            check_draws(model, drawn[0].observations, drawn[0].states)
-        for name, scorer in scorers.items():
-            tiles[name].append(jax.device_get(scorer(*drawn)))
-    return {
-        name: _summarize(*(np.concatenate(part)[:trials] for part in zip(*parts, strict=True)))
-        for name, parts in tiles.items()
-    }
+
+    def tile(first: int, width: int, device: Any) -> list[Totals]:
+        indices, count = np.arange(first, first + width, dtype=np.uint32), max(0, trials - first)
+        with jax.default_device(device):
+            drawn = draw(indices)
+            if first == 0:
+                check_draws(model, drawn[0].observations, drawn[0].states)
+            results = [jax.device_get(scorer(*drawn)) for scorer in scorers.values()]
+        return [_totals(*(part[:count] for part in result)) for result in results]
+
+    devices = local_devices()
+    totals: list[Totals] = []
+    width = _width(draw, scorers.values(), -(-trials // (hosts.count() * len(devices))), devices[0])
+    firsts = range(0, trials, width * hosts.count())
+    turns = zip(firsts, itertools.cycle(devices), strict=False)
+    jobs = (functools.partial(tile, i + width * hosts.index(), width, x) for i, x in turns)
+    threads = max(len(devices), sizing.cores()) if on_cpu() else len(devices)
+    with (
+        progress_bar(trials, 0, progress) as bar,
+        contextlib.closing(in_order(jobs, threads)) as results,
+    ):
+        for first, latest in zip(firsts, results, strict=True):
+            totals = functools.reduce(add, [totals] * (first > 0) + hosts.from_all(latest))
+            bar.update(min(firsts.step, trials - first))
+    return {name: _scores(x.in_one_piece()) for name, x in zip(estimators, totals, strict=True)}
+
+
+def _width(draw: Any, scorers: Iterable[Any], trials: int, device: Any) -> int:
+    """The trials of a tile. On an accelerator, its programs take a quarter of the memory."""
+    if (room := sizing.accelerator_memory(device)) is None or trials <= _TILE:
+        return _TILE
+    drawing = draw.lower(np.zeros(_TILE, np.uint32))
+    programs = [x.compile() for x in (drawing, *(f.lower(*drawing.out_info) for f in scorers))]
+    fitting = _TILE * room // 4 // memory.at_the_peak(programs, [1] * len(programs))
+    return max(1, min(fitting, trials, _WIDEST))
 
 
 def _nees(error: Array, cov: Array, sizes: Array) -> Array:
@@ -120,23 +156,36 @@ def _nees(error: Array, cov: Array, sizes: Array) -> Array:
     return jnp.where(jnp.all(jnp.abs(unexplained) <= rounding), energy(whitened), jnp.inf)
 
 
-def _summarize(errors: np.ndarray, nees: np.ndarray, diverged: np.ndarray) -> EstimatorScores:
-    squares, nees, count = errors.astype(float) ** 2, nees.astype(float), np.sum(~diverged)
+def _totals(errors: np.ndarray, nees: np.ndarray, diverged: np.ndarray) -> Totals:
+    """Those of one tile, whose arrays have the trials first."""
 
-    def average(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = values[~diverged].sum(axis=0) / count
-        return mean, np.sqrt(((values[~diverged] - mean) ** 2).sum(axis=0) / (count - 1) / count)
+    def moments(values: np.ndarray) -> Moments:
+        kept = values[~diverged]
+        mean = kept.sum(axis=0) / max(len(kept), 1)
+        return Moments(np.float64(len(kept)), mean, ((kept - mean) ** 2).sum(axis=0))
+
+    with np.errstate(all="ignore"):
+        squares = errors.astype(float) ** 2
+        series = {"mse": squares.sum(axis=2), "nees": nees.astype(float)}
+        trials = {name: (np.where(diverged, np.nan, x.mean(axis=1)),) for name, x in series.items()}
+        curves = {name: moments(x) for name, x in (series | {"parts": squares}).items()}
+    return Totals(curves, diverged.sum(), {}, trials)  # type: ignore[arg-type]
+
+
+def _scores(totals: Totals) -> EstimatorScores:
+    def average(name: str) -> tuple[np.ndarray, np.ndarray]:
+        count, _, scatter = moments = totals.moments[name]
+        return moments.curve, np.sqrt(scatter / (count - 1) / count)
 
     with np.errstate(all="ignore"):  # too few trials give NaN
-        mse, mse_stderr = average(squares.sum(axis=2))
-        mean_nees, nees_stderr = average(nees)
+        (mse, mse_stderr), (nees, nees_stderr) = average("mse"), average("nees")
         return EstimatorScores(
             rmse=np.sqrt(mse),
             rmse_stderr=np.where(mse == 0, mse_stderr, mse_stderr / (2 * np.sqrt(mse))),
-            component_rmse=np.sqrt(average(squares)[0]),
-            nees=mean_nees,
+            component_rmse=np.sqrt(average("parts")[0]),
+            nees=nees,
             nees_stderr=nees_stderr,
-            trial_mse=np.where(diverged, np.nan, squares.sum(axis=2).mean(axis=1)),
-            trial_nees=np.where(diverged, np.nan, nees.mean(axis=1)),
-            diverged=int(diverged.sum()),
+            trial_mse=totals.trials["mse"][0],
+            trial_nees=totals.trials["nees"][0],
+            diverged=int(totals.diverged),
         )

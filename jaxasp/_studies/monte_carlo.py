@@ -22,6 +22,7 @@ from jaxasp._studies.engine.rounds import Rounds
 from jaxasp._studies.engine.totals import Totals, add
 from jaxasp._studies.grid import Grid, Points, base_of
 from jaxasp._studies.problems.base import MOST_TRIALS, Problem, check_seed
+from jaxasp._studies.progress import progress_bar
 from jaxasp._studies.results import arrange, bands, storage
 from jaxasp._studies.results.study import Study
 
@@ -123,7 +124,7 @@ def monte_carlo(
     if _confident(totals, done, tolerance_db):
         return result()
     saved = time.monotonic()
-    with _progress_bar(trials, done, progress) as bar:
+    with progress_bar(trials, done, progress) as bar:
         try:
             results = rounds.after(done, lambda n: bar.update(n * hosts.count()))
             with contextlib.closing(results):
@@ -228,14 +229,3 @@ def _confident(totals: list[Totals], done: int, tolerance_db: float | None) -> b
     curves = [total.moments["mse"] for total in totals if not total.diverged]
     narrow = (((bands.Z95 * c.stderr <= allowed * c.mean) | (c.count == 0)).all() for c in curves)
     return all(narrow) and all(map(bands.is_reliable, curves))
-
-
-def _progress_bar(trials: int, done: int, progress: bool | None) -> Any:
-    from tqdm import tqdm
-
-    hidden = True if hosts.index() else None if progress is None else not progress
-    style = "{percentage:3.0f}%|{bar}| {n:.0f}/{total} trials [{elapsed}<{remaining}]"
-    delay = 0 if progress else 2
-    return tqdm(
-        total=trials, initial=done, disable=hidden, delay=delay, bar_format=style, leave=False
-    )

@@ -2,5 +2,16 @@
 
 from jaxasp.plot._curves import learning_curves
 from jaxasp.plot._identified import frequency_response, impulse_response, prediction_error
+from jaxasp.plot._print import for_print
+from jaxasp.plot._summaries import mean_weights, percentiles, sweep
 
-__all__ = ["frequency_response", "impulse_response", "learning_curves", "prediction_error"]
+__all__ = [
+    "for_print",
+    "frequency_response",
+    "impulse_response",
+    "learning_curves",
+    "mean_weights",
+    "percentiles",
+    "prediction_error",
+    "sweep",
+]

@@ -1,9 +1,32 @@
 """What every plot needs: axes, decibels, and a legend in which a user's text stays text."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxasp._studies.results.curves import Curves
+
+_CURVES = {"mse": "Mean squared error", "excess_mse": "Excess MSE", "msd": "Weight deviation"}
+_CURVES["nmsd"] = "Normalised misalignment"
+
+
+class Quantity(NamedTuple):
+    """What an axis shows. Powers and their ratios are in decibels, and other metrics as they are."""
+
+    words: str
+    in_db: bool
+
+    @classmethod
+    def of(cls, curves: Curves, curve: str) -> "Quantity":
+        return cls(_CURVES.get(curve, curve), curves._is_ratio(curve) or curve in _CURVES)
+
+    @property
+    def label(self) -> str:
+        return self.words + " (dB)" * self.in_db
+
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        return db(values) if self.in_db else np.where(np.isfinite(values), values, np.nan)
 
 
 def axes_or_new(ax: Any) -> Any:
@@ -25,8 +48,8 @@ def escaped(label: str) -> str:
     return f" {label}" if label.startswith("_") or not label else label
 
 
-def add_legend(ax: Any, names: Mapping[str, str]) -> None:
+def add_legend(ax: Any, names: Mapping[str, str], place: str = "upper right") -> None:
     """``names`` holds the user's labels, by their escaped forms."""
-    for text in ax.legend(loc="upper right").get_texts():
+    for text in ax.legend(loc=place).get_texts():
         if text.get_text() in names:
             text.set(text=names[text.get_text()], parse_math=False)

@@ -52,6 +52,39 @@ def check_identification(problem: Any) -> None:
     check_instance("problem", problem, Problem, "asp.SystemIdentification(taps=5)")
     if type(problem) is not SystemIdentification:
         raise NoTheory(f"There is theory for SystemIdentification, not {type(problem).__name__}.")
+    source = problem._input
+    _refuse_any(
+        {
+            "an input that is not Gaussian": source.distribution != "gaussian",
+            "a non-circular input": bool(source.noncircularity),
+            "several channels": source.channels > 1,
+            "noise on the input": bool(source.noise_var),
+        }
+    )
+
+
+def _check_the_rest(problem: Any) -> None:
+    """What a bound on the step size does not depend on, but a curve does."""
+    plant = problem._plant
+    _refuse_any(
+        {
+            "coloured noise": not problem._noise._is_white,
+            "noise of infinite variance": not problem._noise._has_variance,
+            "a delay line that starts empty": problem._input.starts_empty,
+            "given initial weights": problem.initial_weights is not None,
+            "a decaying random plant": plant.decay is not None,
+            "a Markov plant": plant.markov is not None,
+            "a nonlinear plant": plant.nonlinearity is not None,
+            "several switches": len(problem._switches) > 1,
+            "a switch that alters the present plant": plant._switches_itself,
+        }
+    )
+
+
+def _refuse_any(cases: dict[str, bool]) -> None:
+    for case, holds in cases.items():
+        if holds:
+            raise NoTheory(f"There is no theory for {case}. Simulate it.")
 
 
 class Setting:
@@ -59,6 +92,7 @@ class Setting:
 
     def __init__(self, problem: Any) -> None:
         check_identification(problem)
+        _check_the_rest(problem)
         if problem.recording is not None:
             raise NoTheory(
                 "There is no theory for a recording, which need be neither stationary nor "
@@ -72,18 +106,15 @@ class Setting:
         self.in_plant = np.arange(problem._width) < problem._plant_size
         self.wide_R = toeplitz(problem._autocorrelation(problem._width))
 
-        first = self._plant(problem.plant)
-        self.plants = {0: first}  # by the step at which each takes over
-        if problem.switch_at is not None:
-            negated = problem.switch_to is None and problem.plant is not None
-            second = -problem.plant if negated else problem.switch_to
-            self.plants[problem.switch_at] = self._plant(second)
+        steps, given = (0, *problem._switches), (problem._response, *problem._later_plants())
+        # By the step at which each takes over.
+        self.plants = dict(zip(steps, map(self._plant, given), strict=True))
 
     def _plant(self, given: Any) -> Plant:
         zeros = np.zeros(len(self.in_plant))
         if given is None:
             return Plant(zeros, self.in_plant / self.in_plant.sum())
-        return Plant(np.concatenate([given, zeros[len(given) :]]), zeros)
+        return Plant(np.concatenate([given.ravel(), zeros[len(given) :]]), zeros)
 
     @property
     def last_plant(self) -> Plant:

@@ -1,14 +1,14 @@
 """Give a study's trials, a round at a time, to every core and host."""
 
-import collections
+import contextlib
 import functools
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from typing import Any
 
 from jaxasp._execution import hosts, sizing
 from jaxasp._execution.devices import local_devices
-from jaxasp._execution.threads import workers
+from jaxasp._execution.threads import in_order, workers
 from jaxasp._studies.engine import room
 from jaxasp._studies.engine.plan import Plan
 from jaxasp._studies.engine.runner import Engine, Report, Shared
@@ -45,19 +45,12 @@ class Rounds:
             runs = (x.run(first, end, lambda work: report(work / len(engines))) for x in engines)
             return [totals.in_one_piece() for results in runs for totals in results]
 
-        def finish(first: int, wait: Callable[[], list[Totals]]) -> tuple[int, list[Totals]]:
-            return min(first + stride, self.trials), functools.reduce(add, hosts.from_all(wait()))
-
-        queue: collections.deque[Any] = collections.deque()
-        with workers(threads) as start, workers(sizing.cores(), "compiling") as meanwhile:
-            try:
-                for job in (job for engine in engines for job in engine.compilations()):
-                    meanwhile(job)  # side by side with the first drawing
-                for first in range(done, self.trials, stride):
-                    queue.append((first, start(functools.partial(run, first + offset))))
-                    if len(queue) > 2 * threads:
-                        yield finish(*queue.popleft())
-                while queue:
-                    yield finish(*queue.popleft())
-            finally:
-                self.cancelled.set()
+        firsts = range(done, self.trials, stride)
+        jobs = (functools.partial(run, first + offset) for first in firsts)
+        with workers(sizing.cores(), "compiling") as meanwhile:
+            for job in (job for engine in engines for job in engine.compilations()):
+                meanwhile(job)  # side by side with the first drawing
+            with contextlib.closing(in_order(jobs, threads, self.cancelled.set)) as results:
+                for first, latest in zip(firsts, results, strict=True):
+                    totals = functools.reduce(add, hosts.from_all(latest))
+                    yield min(first + stride, self.trials), totals

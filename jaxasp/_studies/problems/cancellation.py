@@ -13,7 +13,8 @@ from jaxasp._core.pytree import static, vector
 from jaxasp._execution import memory
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.convolution import through
-from jaxasp._studies.problems.textbook import Stationary, check_scalar, checked_response
+from jaxasp._studies.problems.options import check_scalar
+from jaxasp._studies.problems.textbook import Stationary, checked_response
 
 
 class NoiseCancellation(Stationary):
@@ -29,6 +30,7 @@ class NoiseCancellation(Stationary):
         snr_db: The tone's power over that of the noise, before cancellation.
         path: The impulse response from the reference to the noise.
         frequency: The tone's, in cycles a sample.
+        initial_weights: Those from which a study's filters start.
 
     >>> round(asp.NoiseCancellation(taps=2, snr_db=-10, path=[3, 1]).minimum_mse, 6)
     1.0
@@ -41,6 +43,7 @@ class NoiseCancellation(Stationary):
 
     def __post_init__(self) -> None:
         check_size("taps", self.taps)
+        self._take_initial_weights()
         check_scalar("snr_db", self.snr_db)
         check_scalar("frequency", self.frequency, above=0, below=0.5)
         path = checked_response("path", self.path)

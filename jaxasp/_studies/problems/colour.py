@@ -24,6 +24,17 @@ def ar_autocorrelation(coefficients: np.ndarray, lags: int) -> tuple[np.ndarray,
     return np.array(values[:lags]), power**-0.5
 
 
+def autocorrelation(ar: np.ndarray | None, ma: np.ndarray | None, lags: int) -> np.ndarray:
+    """The same, at unit power, for an autoregression and then a moving average."""
+    reach = 0 if ma is None else len(ma) - 1
+    values = ar_autocorrelation(np.zeros(0) if ar is None else ar, lags + reach)[0]
+    if ma is None:
+        return values
+    both_ways = np.concatenate([values[reach:0:-1].conj(), values])
+    values = np.convolve(both_ways, np.correlate(ma, ma, "full"), "valid")
+    return values / values[0].real
+
+
 def sample_autocorrelation(signal: np.ndarray, lags: int) -> np.ndarray:
     spectrum = np.fft.fft(signal, len(signal) + lags)
     values = np.fft.ifft(np.abs(spectrum) ** 2)[:lags] / len(signal)

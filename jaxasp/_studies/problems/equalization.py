@@ -1,5 +1,6 @@
 """Undo a channel that smears each symbol over its neighbours."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,10 +13,14 @@ from jaxasp._core.checks import check_choice, check_size
 from jaxasp._core.pytree import static, vector
 from jaxasp._execution import memory
 from jaxasp._execution.lanes import once
-from jaxasp._studies.problems.base import Trial
+from jaxasp._studies.problems import colour
+from jaxasp._studies.problems.base import Floor, Trial
 from jaxasp._studies.problems.convolution import through
-from jaxasp._studies.problems.textbook import Stationary, check_scalar, checked_response
+from jaxasp._studies.problems.noise import Noise
+from jaxasp._studies.problems.options import OPTION, check_scalar
+from jaxasp._studies.problems.textbook import Stationary, checked_response
 
+_NOISE = Noise()
 _LEVELS = (-3, -1, 1, 3)
 _CONSTELLATIONS: dict[str, Any] = {
     "bpsk": (-1, 1),
@@ -37,6 +42,9 @@ class ChannelEqualization(Stationary):
         channel: Its impulse response, at one sample a symbol.
         symbols: ``"bpsk"``, ``"4-pam"``, ``"qpsk"`` or ``"16-qam"``.
         delay: By default the channel's largest tap plus half of the equaliser.
+        noise: A ``Noise``, or the name of its distribution. If it has no variance, ``optimum`` is
+            that for Gaussian noise of its scale.
+        initial_weights: Those from which a study's filters start.
 
     >>> problem = asp.ChannelEqualization(taps=1, snr_db=0, channel=[2])
     >>> problem.optimum, problem.minimum_mse
@@ -48,9 +56,12 @@ class ChannelEqualization(Stationary):
     channel: Any = vector(default=(0.3, 1.0, 0.3), kw_only=True)
     symbols: str = static(default="bpsk", kw_only=True)
     delay: int | None = static(default=None, kw_only=True)
+    noise: Any = dataclasses.field(default=None, kw_only=True, metadata=OPTION)
 
     def __post_init__(self) -> None:
         check_size("taps", self.taps)
+        self._take_initial_weights()
+        self._take("noise", Noise)
         if np.ndim(self.snr_db) or self.snr_db != np.inf:
             check_scalar("snr_db", self.snr_db)
         check_choice("symbols", self.symbols, _CONSTELLATIONS)
@@ -62,16 +73,18 @@ class ChannelEqualization(Stationary):
             raise ValueError(f"delay must be at most {latest} to reach the taps, got {delay}.")
 
         memory.check_taps(self.taps, 32 * self.taps**2)  # for the Wiener solution
-        points = np.array(_CONSTELLATIONS[self.symbols]) * np.ones(1, channel.dtype)
-        noise_var = np.sum(np.abs(channel) ** 2) * 10 ** (-self.snr_db / 10)
+        noise = self._option("noise", _NOISE)
+        noise_std = noise._deviation(np.sum(np.abs(channel) ** 2), self.snr_db)
+        lags = noise_std**2 * colour.autocorrelation(noise.ar, noise.ma, self.taps)
+        points = np.array(_CONSTELLATIONS[self.symbols]) * np.ones(1, np.result_type(channel, lags))
         overall = scipy.linalg.convolution_matrix(channel, self.taps).astype(points.dtype)
-        R = overall.conj().T @ overall + noise_var * np.eye(self.taps)
+        R = overall.conj().T @ overall + colour.toeplitz(lags)
         optimum = np.linalg.solve(R, overall[delay].conj())
         derived = {
             "optimum": optimum,
             "minimum_mse": max(1 - (overall[delay] @ optimum).real, 0),
             "points": points / np.sqrt(np.mean(np.abs(points) ** 2)),
-            "noise_std": np.sqrt(noise_var),
+            "noise_std": noise_std,
             "first": latest - delay,  # the place of the first desired symbol
         }
         self._set(channel=channel, _derived=derived)
@@ -82,10 +95,20 @@ class ChannelEqualization(Stationary):
         points = jnp.asarray(derived["points"], self._dtype)
         lots = jax.random.choice(symbol_key, len(points), (count + len(self.channel) - 1,))
         sent = once(_chosen, points, lots)
-        noise = jax.random.normal(noise_key, (count,), self._dtype) * derived["noise_std"]
+        noise = self._unit_noise(noise_key, count) * derived["noise_std"]
         first = jnp.asarray(derived["first"]).astype(jnp.int32)
         desired = jax.lax.dynamic_slice_in_dim(sent, first, steps)
         return self._trial(through(self.channel, sent) + noise, desired)
+
+    def _unit_noise(self, key: Array, count: int) -> Array:
+        noise, dtype = self._option("noise", _NOISE), self._dtype
+        if noise._is_plain:
+            return jax.random.normal(key, (count,), dtype)
+        return noise._next(noise._begin(jax.random.key_data(key), dtype), 0, count, dtype)[1]
+
+    def _floor(self) -> Floor:
+        has_variance = self._option("noise", _NOISE)._has_variance
+        return super()._floor() if has_variance else Floor(np.inf, independent=False)
 
 
 def _chosen(points: Array, lots: Array) -> Array:

@@ -6,36 +6,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxasp._core.arrays import as_array, energy
-from jaxasp._core.checks import check_choice, check_finite, check_number, check_size
-from jaxasp._core.equation import apply, matmul
+from jaxasp._core.checks import check_choice, check_size
 from jaxasp._core.pytree import cast, static, vector
 from jaxasp._execution import memory
-from jaxasp._execution.lanes import once
-from jaxasp._filters.drivers.loops import scan_rows, scan_windows
-from jaxasp._studies.problems import colour, gaussian
+from jaxasp._studies.problems import colour, identification_trial
 from jaxasp._studies.problems.base import Floor, Problem, Trial
-from jaxasp._studies.problems.convolution import through
+from jaxasp._studies.problems.inputs import Input
+from jaxasp._studies.problems.noise import Noise
+from jaxasp._studies.problems.options import OPTION, BuiltIn, check_scalar, optional_signal
+from jaxasp._studies.problems.plants import Plant
+from jaxasp._studies.problems.process import Process
 
-# Random streams. Each takes two numbers, since a complex draw needs both.
-_START, _SIGNALS, _ROWS, _DRIFT, _CHOICES, _IMPULSES = range(0, 12, 2)
+_INPUT, _NOISE, _PLANT = Input(), Noise(), Plant()
 
 
-class SystemIdentification(Problem):
+class SystemIdentification(BuiltIn):
     """Identify an FIR plant. Every trial draws its own input, noise and (unless given) plant.
 
     Args:
         taps: The filter's length; by default the plant's.
         snr_db: The noise lies this far below the plant's output power, averaged over trials, at
             step 0. ``math.inf`` means no noise.
-        plant: An impulse response. By default each trial draws a Gaussian one of unit norm.
+        plant: An impulse response, or a ``Plant``. By default each trial draws a Gaussian one of
+            unit norm.
         plant_taps: The length of a random plant; by default the filter's.
         nonzero: Makes a random plant sparse, with this many nonzero taps at random places.
         drift: The variance that each tap gains in a step of a random walk.
-        switch_at: The step at which the plant becomes ``switch_to``.
-        switch_to: By default a fresh random plant, or minus the given one.
+        switch_at: The step at which the plant becomes ``switch_to``, or a list of such steps.
+        switch_to: By default a fresh random plant, or minus the given one. It may have a row for
+            each switch.
         ar: Colours the input as ``u[k] = ar[0] u[k−1] + ar[1] u[k−2] + … + noise``. The input has
             unit power and is stationary from step 0.
         recording: A signal, not rescaled, of which each trial takes a random segment as input.
@@ -43,6 +44,9 @@ class SystemIdentification(Problem):
         impulse_rate: The chance that a noise sample is an impulse. ``snr_db`` is for the rest.
         impulse_db: How much more power an impulse has.
         dtype: By default JAX's default float, or complex if any given array is.
+        noise: A ``Noise``, or the name of its distribution.
+        input: An ``Input``, or the name of its distribution.
+        initial_weights: Those from which a study's filters start.
 
     >>> problem = asp.SystemIdentification(taps=8, snr_db=20, ar=0.9, drift=1e-6)
     >>> asp.replay(problem, trial=0, steps=100).plant.shape, round(problem.noise_var, 6)
@@ -56,7 +60,7 @@ class SystemIdentification(Problem):
     plant_taps: int | None = static(default=None, kw_only=True)
     nonzero: int | None = static(default=None, kw_only=True)
     drift: Any = None
-    switch_at: int | None = static(default=None, kw_only=True)
+    switch_at: Any = static(default=None, kw_only=True)
     switch_to: Any = vector(default=None, kw_only=True)
     ar: Any = vector(default=None, kw_only=True)
     recording: Any = vector(default=None, kw_only=True)
@@ -64,99 +68,177 @@ class SystemIdentification(Problem):
     impulse_rate: Any = None
     impulse_db: float = 30.0
     dtype: Any = static(default=None, kw_only=True)
+    noise: Any = dataclasses.field(default=None, metadata=OPTION)
+    input: Any = dataclasses.field(default=None, metadata=OPTION)
     _derived: Any = dataclasses.field(default=None, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        names = "plant", "switch_to", "ar", "recording"
-        self._set(**{name: _signal(name, getattr(self, name)) for name in names})
-        if self.taps is None and self.plant is None and self.plant_taps is None:
+        self._take("noise", Noise)
+        self._take("input", Input)
+        self._take_initial_weights()
+        self._set(
+            **{name: optional_signal(name, getattr(self, name)) for name in ("ar", "recording")}
+        )
+        if not isinstance(self.plant, Plant):
+            self._set(plant=optional_signal("plant", self.plant, channels=self._input.channels > 1))
+        if np.ndim(self.switch_at):
+            steps = tuple(np.ravel(self.switch_at).tolist())
+            self._set(switch_at=steps if len(steps) > 1 else steps[0] if steps else None)
+        is_table = len(self._switches) > 1 or self._input.channels > 1
+        self._set(switch_to=optional_signal("switch_to", self.switch_to, channels=is_table))
+        if self.taps is None and self._response is None and self.plant_taps is None:
             raise TypeError("SystemIdentification needs taps, or a plant.")
         if self.taps is None:
             self._set(taps=self._plant_size)
-        self._check()
-        self._set(drift=self.drift or None, impulse_rate=self.impulse_rate or None)
+        self._check_numbers()
+        self._check_plant()
+        self._check_input()
+        keeps_zero = self._plant.markov is not None  # for which no drift means another default
+        self._set(drift=self.drift if keeps_zero else self.drift or None)
+        self._set(impulse_rate=self.impulse_rate or None)
         self._set(dtype=self.dtype and np.dtype(self.dtype).name, _derived=self._derive())
 
-    def _check(self) -> None:
-        for name in ("taps", "plant_taps", "nonzero", "switch_at"):
+    def _check_numbers(self) -> None:
+        for name in ("taps", "plant_taps", "nonzero"):
             if getattr(self, name) is not None:
                 check_size(name, getattr(self, name))
-        for name in ("snr_db", "drift", "impulse_rate", "impulse_db"):
-            if np.ndim(getattr(self, name)):
-                raise ValueError(f"{name} must be one number. Run a study for each value.")
-        if self.snr_db != np.inf:
-            check_number("snr_db", self.snr_db)
-        check_number("drift", self.drift or 0, at_least=0)
-        check_number("impulse_rate", self.impulse_rate or 0, at_least=0, at_most=1)
-        check_number("impulse_db", self.impulse_db)
-        check_choice("regressors", self.regressors, ("delay", "independent"))
+        for step in self._switches:
+            check_size("switch_at", step)
+        if np.ndim(self.snr_db) or self.snr_db != np.inf:
+            check_scalar("snr_db", self.snr_db)
+        check_scalar("drift", 0 if self.drift is None else self.drift, at_least=0)
+        rate = 0 if self.impulse_rate is None else self.impulse_rate
+        check_scalar("impulse_rate", rate, at_least=0, at_most=1)
+        check_scalar("impulse_db", self.impulse_db)
         if self.dtype is not None:
             dtypes = "float32", "float64", "complex64", "complex128"
             check_choice("dtype", np.dtype(self.dtype).name, dtypes)
-        if self.plant is not None and (self.plant_taps or self.nonzero):
+
+    def _check_plant(self) -> None:
+        taps, channels, switches = self._plant_size, self._input.channels, self._switches
+        if self._response is not None and (self.plant_taps or self.nonzero):
             raise ValueError("plant_taps and nonzero describe a random plant. Drop them or plant.")
-        if (self.nonzero or 0) > self._plant_size:
-            raise ValueError(f"nonzero must be at most {self._plant_size}, got {self.nonzero}.")
-        if self.switch_to is not None and self.switch_at is None:
-            raise ValueError("switch_to needs switch_at, the step at which the plant changes.")
-        if self.switch_to is not None and len(self.switch_to) != self._plant_size:
-            raise ValueError(f"switch_to must have the plant's {self._plant_size} taps. Pad one.")
-        if self.recording is not None and (self.ar is not None or self.regressors != "delay"):
+        if self._response is not None and self._response.size != taps * channels:
+            shape = self._response.shape
+            raise ValueError(f"The plant needs a column for each of {channels} channels: {shape}.")
+        if (self.nonzero or 0) > taps * channels:
+            raise ValueError(f"nonzero must be at most {taps * channels}, got {self.nonzero}.")
+        if list(switches) != sorted(set(switches)):
+            raise ValueError(f"The steps of switch_at must rise, got {list(switches)}.")
+        ways = {
+            "switch_to": self.switch_to,
+            "switch": self._plant.switch,
+            "shift": self._plant.shift,
+        }
+        ways = {name: value for name, value in ways.items() if value is not None}
+        if ways and not switches:
+            raise ValueError(f"{min(ways)} needs switch_at, the step at which the plant changes.")
+        if len(ways) > 1:
+            raise ValueError(f"{' and '.join(ways)} both say what a switch does. Give one.")
+        if self.switch_to is not None and self.switch_to.size != len(switches) * taps * channels:
+            each = f", in a row for each of {len(switches)} switches" * (len(switches) > 1)
+            raise ValueError(
+                f"switch_to must have the plant's {taps * channels} taps{each}. Pad one."
+            )
+
+    def _check_input(self) -> None:
+        source = self._input
+        check_choice("regressors", self.regressors, ("delay", "independent"))
+        if self.ar is not None and source.ar is not None:
+            raise ValueError("ar is given twice: to the problem, and to its input.")
+        if self.regressors != "delay" and (source.channels > 1 or source.starts_empty):
+            raise ValueError("Independent rows have no channels, and no delay line to start empty.")
+        if self.recording is None:
+            return
+        if self.ar is not None or self.regressors != "delay":
             raise ValueError("A recording is the input as it stands. Drop ar and regressors.")
+        plain = source.replace(noise_var=None, starts_empty=False)
+        if jax.tree.structure(plain) != jax.tree.structure(_INPUT):  # type: ignore[operator]
+            raise ValueError("With a recording, an Input can give only noise_var and starts_empty.")
 
     def _derive(self) -> dict[str, Any]:
-        derived: dict[str, Any] = {}
-        power = self._output_power()
-        if not power > 0:
+        if not (power := self._output_power()) > 0:
             raise ValueError("The plant or the recording is all zeros, so snr_db has no meaning.")
-        derived["noise_std"] = np.sqrt(power) * 10 ** (-self.snr_db / 20)
-        if self.ar is not None:
-            size = len(self.ar) if self.regressors == "delay" else self._width
-            memory.check_taps(size, 32 * size**2)
-            lags, derived["ar_gain"] = colour.ar_autocorrelation(self.ar, size)
+        derived: dict[str, Any] = {"noise_std": self._noise._deviation(power, self.snr_db)}
+        if self.regressors == "delay":
+            derived["process"] = Process.of(self._ar, self._input.ma)
+        elif self._ar is not None or self._input.ma is not None:
+            memory.check_taps(self._width, 32 * self._width**2)
+            lags = colour.autocorrelation(self._ar, self._input.ma, self._width)
             derived["colouring"] = colour.colouring(lags)
+        if self.drift is not None:
+            derived["drift"] = self.drift
+        elif self._plant.markov is not None:
+            norm = 1 if self._response is None else np.sum(np.abs(self._response) ** 2)
+            size = self._plant_size * self._input.channels
+            derived["drift"] = (1 - self._plant.markov**2) * norm / size
         return derived
 
     @property
     def noise_var(self) -> float:
         """The variance of the noise, impulses aside."""
-        return float(self._derived["noise_std"]) ** 2
+        return float(self._derived["noise_std"]) ** 2 if self._noise._has_variance else np.inf
 
     @property
     def _noise_power(self) -> float:
         """The variance of the noise, impulses included."""
         return self.noise_var * (1 + (self.impulse_rate or 0) * (10 ** (self.impulse_db / 10) - 1))
 
-    @property
-    def _plant_size(self) -> int:
-        return len(self.plant) if self.plant is not None else self.plant_taps or self.taps
+    _input = property(lambda self: self._option("input", _INPUT))
+    _noise = property(lambda self: self._option("noise", _NOISE))
+    _plant = property(lambda self: self._option("plant", _PLANT))
+    _ar = property(lambda self: self._input.ar if self.ar is None else self.ar)
+    _order = property(lambda self: 0 if self._ar is None else len(self._ar))
+    _width = property(lambda self: max(self.taps, self._plant_size))
 
     @property
-    def _width(self) -> int:
-        return max(self.taps, self._plant_size)
+    def _response(self) -> Any:
+        return self.plant.response if isinstance(self.plant, Plant) else self.plant
+
+    @property
+    def _plant_size(self) -> int:
+        """In taps of each channel."""
+        return self.plant_taps or self.taps if self._response is None else len(self._response)
+
+    @property
+    def _switches(self) -> tuple[int, ...]:
+        steps = self.switch_at
+        return steps if isinstance(steps, tuple) else () if steps is None else (steps,)
+
+    def _later_plants(self) -> list[Any]:
+        """What each switch puts in place: None for a random one. Empty if it alters the present."""
+        count = 0 if self._plant._switches_itself else len(self._switches)
+        if self.switch_to is not None:
+            return list(self.switch_to.reshape(count, -1))
+        if self._response is None or self._plant.switch == "random":
+            return [None] * count
+        return [self._response if i % 2 else -self._response for i in range(count)]
 
     @property
     def _dtype(self) -> np.dtype:
-        arrays = self.plant, self.switch_to, self.ar, self.recording
-        dtype = np.result_type(self.dtype or float, 1j if any(map(np.iscomplexobj, arrays)) else 1)
+        arrays = self._response, self.switch_to, self._ar, self.recording, self._input.ma
+        is_complex = any(map(np.iscomplexobj, (*arrays, self._noise.ar, self._noise.ma)))
+        is_complex |= self._input.noncircularity is not None
+        dtype = np.result_type(self.dtype or float, 1j if is_complex else 1)
         return jax.dtypes.canonicalize_dtype(dtype)
 
     def _autocorrelation(self, lags: int) -> np.ndarray:
-        """The first column of ``R = E[a* aᵀ]``."""
+        """The first column of ``R = E[a* aᵀ]``, for one channel of the plant's input."""
         if self.recording is not None:
             return colour.sample_autocorrelation(self.recording, lags)
-        return colour.ar_autocorrelation(np.zeros(0) if self.ar is None else self.ar, lags)[0]
+        return (self._input.power or 1) * colour.autocorrelation(self._ar, self._input.ma, lags)
 
     def _output_power(self) -> float:
-        if self.plant is None:
+        if self._response is None:
             return self._autocorrelation(1)[0].real
-        return colour.output_power(self.plant, self._autocorrelation(self._plant_size))
+        lags = self._autocorrelation(self._plant_size)
+        return sum(colour.output_power(x, lags) for x in self._response.reshape(len(lags), -1).T)
 
     def _has_gaps(self) -> bool:
         return False
 
     def _floor(self) -> Floor:
-        return Floor(self._noise_power, independent=True)
+        return Floor(self._noise_power, independent=self._noise._is_white)
 
     def _for_steps(self, steps: int) -> Problem:
         if self.dtype and np.finfo(self.dtype).bits > np.finfo(self._dtype).bits:
@@ -171,106 +253,12 @@ class SystemIdentification(Problem):
         return cast(self, self._dtype)
 
     def draw(self, key: Array, steps: int) -> Trial:
-        ready, own = self._for_steps(steps), SystemIdentification  # not a subclass's
-        return own._next(ready, own._begin(ready, key, steps, steps), jnp.int32(0), steps)[1]  # type: ignore[arg-type]
+        ready = self._for_steps(steps)
+        carry = identification_trial.begin(ready, jax.random.key_data(key), steps)
+        return identification_trial.advance(ready, carry, jnp.int32(0), steps)[1]
 
-    def _begin(self, key: Array, steps: int, padded: int) -> dict[str, Any]:
-        words, dtype, older = jax.random.key_data(key), self._dtype, self._width - 1
-        order = 0 if self.ar is None else len(self.ar)
+    def _begin(self, key: Array, steps: int, padded: int) -> Any:
+        return identification_trial.begin(self, jax.random.key_data(key), steps)
 
-        def table(row: int) -> Array:
-            return gaussian.normal(words, _START, row, (1, max(self._width, order)), dtype)[0]
-
-        carry = {"key": words, "plant": self._start_plant(self.plant, words, table(0), 0)}
-        if self.switch_at is not None:
-            negated = self.switch_to is None and self.plant is not None
-            second = -self.plant if negated else self.switch_to
-            carry["next_plant"] = self._start_plant(second, words, table(1), 1)
-        if self.recording is not None:
-            places = np.uint32(len(self.recording) - steps - older + 1)
-            place = gaussian.words(words, _CHOICES, 2, (1, 1))[0][0, 0] % places
-            carry["place"] = place.astype(jnp.int32) + older
-            carry["past"] = self._recorded(carry["place"] - older, older)
-        elif self.regressors == "delay":
-            carry["past"] = table(2)[:older]
-            if order:
-                recent = matmul(table(3)[:order], self._derived["colouring"])
-                carry["recent"], carry["past"] = self._coloured(recent, carry["past"])
-        return carry
-
-    def _start_plant(self, given: Any, words: Array, drawn: Array, row: int) -> Array:
-        if given is not None:
-            return jnp.asarray(given, self._dtype)
-        plant = drawn[: self._plant_size]
-        if self.nonzero:
-            lots = gaussian.words(words, _CHOICES, row, (1, plant.size))[0][0]
-            plant = jnp.where(jnp.argsort(jnp.argsort(lots)) < self.nonzero, plant, 0)
-        return plant * lax.rsqrt(energy(plant))
-
-    def _recorded(self, start: Array, count: int) -> Array:
-        recording = jnp.asarray(self.recording, self._dtype)
-        return recording.at[start + jnp.arange(count)].get(mode="clip")
-
-    def _coloured(self, recent: Array, white: Array) -> tuple[Array, Array]:
-        def step(recent: Array, innovation: Array) -> tuple[Array, Array]:
-            sample = apply(self.ar, recent) + self._derived["ar_gain"] * innovation
-            return jnp.concatenate([sample[None], recent[:-1]]), sample
-
-        return lax.scan(step, recent, white)
-
-    def _next(self, carry: dict[str, Any], start: Array, count: int) -> tuple[Any, Trial]:
-        carry, key, dtype = dict(carry), carry["key"], self._dtype
-        signal, noise = (
-            x[:, 0] for x in gaussian.normal_pair(key, _SIGNALS, start, (count, 1), dtype)
-        )
-        noise = noise * self._derived["noise_std"]
-        if self.impulse_rate is not None:
-            lots = gaussian.words(key, _IMPULSES, start, (count, 1))[0][:, 0]
-            struck = gaussian.uniform(lots, noise.real.dtype) <= self.impulse_rate
-            noise = jnp.where(struck, noise * 10 ** (self.impulse_db / 20), noise)
-
-        if self.regressors == "independent":
-            source = gaussian.normal(key, _ROWS, start, (count, self._width), dtype)
-            if self.ar is not None:  # the product reads each sample many times
-                source = once(matmul, once(jnp.copy, source), self._derived["colouring"])
-            scan, seen = scan_rows, {"rows": source[:, : self.taps]}
-        else:
-            if self.recording is not None:
-                signal = self._recorded(carry["place"] + start, count)
-            elif self.ar is not None:
-                carry["recent"], signal = self._coloured(carry["recent"], signal)
-            seen = {"input": signal, "past": carry["past"][self._width - self.taps :]}
-            segment = jnp.concatenate([carry["past"], signal])
-            scan, source, carry["past"] = scan_windows, segment[:, None], segment[count:]  # type: ignore[assignment]
-            if self.switch_at is None and self.drift is None:
-                output = through(carry["plant"], segment[self._width - self._plant_size :])
-                return carry, Trial(output + noise, plant=carry["plant"], noise=noise, **seen)
-
-        def respond(plant: Array, row: Array, item: dict[str, Array]) -> tuple[Array, Any]:
-            if "switch" in item:
-                plant = jnp.where(item["switch"], carry["next_plant"], plant)
-            desired = apply(row[: plant.size], plant) + item["noise"]
-            moved = plant + item["drift"] if "drift" in item else plant
-            return moved, (desired, plant if len(item) > 1 else None)
-
-        items = {"noise": noise}
-        if self.switch_at is not None:
-            items["switch"] = start + jnp.arange(count, dtype=jnp.int32) == self.switch_at
-        if self.drift is not None:
-            walk = gaussian.normal(key, _DRIFT, start, (count, self._plant_size), dtype)
-            items["drift"] = walk * jnp.sqrt(self.drift)
-        carry["plant"], (desired, path) = scan(respond, carry["plant"], source, items)
-        plant = carry["plant"] if path is None else path
-        return carry, Trial(desired, plant=plant, noise=noise, **seen)
-
-
-def _signal(name: str, value: Any) -> np.ndarray | None:
-    if value is None:
-        return None
-    array = np.atleast_1d(np.squeeze(np.asarray(as_array(name, value))))
-    if name == "ar" and not array.any():
-        return None
-    if array.ndim != 1 or not array.size:
-        raise ValueError(f"{name} must be one non-empty signal, got shape {np.shape(value)}.")
-    check_finite(name, array)
-    return array.astype(np.result_type(array, float))
+    def _next(self, carry: Any, start: Array, count: int) -> tuple[Any, Trial]:
+        return identification_trial.advance(self, carry, start, count)

@@ -26,6 +26,7 @@ class LinearPrediction(Stationary):
         taps: How many past samples the predictor sees.
         ar: The process is ``u[k] = ar[0] u[k−1] + ar[1] u[k−2] + … + noise``.
         horizon: The desired sample is ``u[k + horizon]``.
+        initial_weights: Those from which a study's filters start.
 
     >>> problem = asp.LinearPrediction(taps=1, ar=0.5, horizon=2)
     >>> problem.optimum.round(4), round(problem.minimum_mse, 4)
@@ -38,6 +39,7 @@ class LinearPrediction(Stationary):
 
     def __post_init__(self) -> None:
         check_size("taps", self.taps)
+        self._take_initial_weights()
         check_size("horizon", self.horizon)
         ar = checked_response("ar", self.ar)
         memory.check_taps(self.taps, 16 * self.taps)

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxasp._core.arrays import as_array
-from jaxasp._core.checks import check_finite, check_number
+from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import cast
 from jaxasp._studies.problems.base import Floor, Problem, Trial
 from jaxasp._studies.problems.convolution import through
+from jaxasp._studies.problems.options import BuiltIn
 
 
-class Stationary(Problem):
+class Stationary(BuiltIn):
     """A problem whose best weights are known, and whose delay line is full at step 0."""
 
     # Worked out in NumPy: "optimum", "minimum_mse", and whatever ``draw`` needs.
@@ -59,9 +60,3 @@ def checked_response(name: str, value: Any) -> np.ndarray:
     if not array.any():
         raise ValueError(f"{name} must have a nonzero coefficient, got {array.tolist()}.")
     return array.astype(np.result_type(array, float))
-
-
-def check_scalar(name: str, value: Any, **bounds: float) -> None:
-    if np.ndim(value):
-        raise ValueError(f"{name} must be one number. Run a study for each value.")
-    check_number(name, value, **bounds)

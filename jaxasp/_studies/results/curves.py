@@ -82,16 +82,19 @@ class Curves:
         check_choice("curve", curve, self._keys)
         return self._keys[curve]
 
+    def _is_ratio(self, curve: str) -> bool:
+        return self._key(curve) + BELOW in self._totals.moments
+
     def _average(self, curve: str) -> Average:
         key, series = self._key(curve), self._totals.moments
-        if key + BELOW in series:
+        if self._is_ratio(curve):
             return _ratio(series[key], series[key + BELOW], series[key + BOTH])
         return Average(series[key].curve, series[key].stderr)
 
     def _steady(self, curve: str) -> Any:
         key, series = self._key(curve), self._totals.moments
         with np.errstate(all="ignore"):
-            below = figures.steady(series[key + BELOW].curve) if key + BELOW in series else 1
+            below = figures.steady(series[key + BELOW].curve) if self._is_ratio(curve) else 1
             return figures.steady(series[key].curve) / below
 
     def quantile(self, curve: str, share: Any) -> np.ndarray:
@@ -192,8 +195,7 @@ class Curves:
         It cannot if the trials are too few, or if a few of them carry the mean, as under
         impulsive noise. The band is then too narrow, and at most steps too low.
         """
-        key = self._key(curve)
-        key += BELOW * (key + BELOW in self._totals.moments)
+        key = self._key(curve) + BELOW * self._is_ratio(curve)
         return self._each(lambda one: bands.is_reliable(one._totals.moments[key]))
 
     @property

@@ -55,7 +55,7 @@ def test_cma_opens_the_eye_without_the_symbols():
         (lambda: asp.ChannelEqualization(3, delay=5), "delay must be at most 4"),
         (lambda: asp.ChannelEqualization(symbols="qam16"), "symbols must be one of"),
         (lambda: asp.ChannelEqualization(channel=[0, 0]), "channel must have a nonzero"),
-        (lambda: asp.ChannelEqualization(snr_db=[10, 20]), "Run a study for each"),
+        (lambda: asp.ChannelEqualization(snr_db=[10, 20]), "use asp.grid"),
         (lambda: asp.LinearPrediction(ar=1.1), "unstable"),
         (lambda: asp.LinearPrediction(horizon=0), "horizon must be at least 1"),
         (lambda: asp.NoiseCancellation(frequency=50), "frequency must be .* below 0.5"),

@@ -1,6 +1,7 @@
 """The figures of a study's table, against closed forms and the textbooks."""
 
 import json
+import re
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,8 @@ def without_a_floor(study, path):
     asp.save(path, study)
     with np.load(path) as file:
         header = json.loads(str(file["header"]))
-        arrays = {k: v for k, v in file.items() if k != "header" and "/noise/" not in k}
+        arrays = {k: v for k, v in file.items() if not re.search("header|/noise/|/floor/", k)}
+    header["version"] = 1
     archive.write(path, {k: v for k, v in header.items() if k not in ("floor", "code")}, arrays)
     return asp.load(path)
 

@@ -1,0 +1,59 @@
+"""Colour white samples, a chunk at a time, so that they are stationary from the first."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxasp._core.equation import apply, matmul
+from jaxasp._core.pytree import Pytree
+from jaxasp._studies.problems import colour
+from jaxasp._studies.problems.convolution import through
+
+
+class Process(Pytree):
+    """An autoregression and then a moving average, either of which may be None. It keeps power."""
+
+    ar: Any
+    gain: Any
+    start: Any  # colours the autoregression's first state
+    ma: Any
+
+    @classmethod
+    def of(cls, ar: np.ndarray | None, ma: np.ndarray | None) -> "Process":
+        if ma is not None:
+            ma = ma / np.sqrt(colour.output_power(ma, colour.autocorrelation(ar, None, len(ma))))
+        if ar is None:
+            return cls(None, None, None, ma)
+        lags, gain = colour.ar_autocorrelation(ar, len(ar))
+        return cls(ar, gain, colour.colouring(lags), ma)
+
+    @property
+    def order(self) -> int:
+        return 0 if self.ar is None else len(self.ar)
+
+    @property
+    def lead(self) -> int:
+        """How many samples pass before the moving average is full."""
+        return 0 if self.ma is None else len(self.ma) - 1
+
+    def begin(self, normals: Array, white: Array) -> tuple[Any, Array]:
+        """The state and the first samples, from ``order`` normals and ``lead`` more samples."""
+        recent = None if self.ar is None else matmul(normals[: self.order], self.start)
+        state, samples = self.next((recent, white[: self.lead]), white)
+        return state, samples[self.lead :]
+
+    def next(self, state: Any, samples: Array) -> tuple[Any, Array]:
+        recent, earlier = state
+
+        def step(recent: Array, innovation: Array) -> tuple[Array, Array]:
+            sample = apply(self.ar, recent) + self.gain * innovation
+            return jnp.concatenate([sample[None], recent[:-1]]), sample
+
+        if self.ar is not None:
+            recent, samples = lax.scan(step, recent, samples)
+        if self.ma is not None and len(samples):
+            segment = jnp.concatenate([earlier, samples])
+            earlier, samples = segment[len(samples) :], through(self.ma, segment)
+        return (recent, earlier), samples

@@ -1,0 +1,74 @@
+"""White samples of several distributions, which can be drawn for any step of any trial."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasp._execution.lanes import once
+from jaxasp._execution.threefry import threefry
+from jaxasp._studies.problems import gaussian
+from jaxasp._studies.problems.gaussian import uniform
+
+
+def subkey(key: Array, number: int) -> Array:
+    """The words of another key, whose streams are all independent of this one's."""
+    return jnp.stack(threefry(key, jnp.uint32(number), jnp.uint32(2**32 - 1)))
+
+
+def white(
+    distribution: str,
+    shaping: Any,
+    key: Array,
+    stream: int,
+    start: Any,
+    shape: tuple[int, int],
+    dtype: Any,
+) -> Array:
+    """Rows from ``start`` on, of unit variance where they have one. ``shaping`` is ν or α.
+
+    The two parts of a complex sample are independent.
+    """
+    if distribution == "gaussian":
+        return gaussian.normal(key, stream, start, shape, dtype)
+
+    def part(stream: int) -> Array:
+        def draw(key: Array) -> Array:
+            words = gaussian.words(key, stream, start, shape)
+            size = _SIZES[distribution](
+                *(uniform(x, jnp.finfo(dtype).dtype) for x in words), shaping
+            )
+            return jnp.where(words[0] & 1, size, -size)
+
+        return once(draw, key)
+
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return (part(stream) + 1j * part(stream + 1)) * 0.5**0.5
+    return part(stream)
+
+
+def _student(u: Array, v: Array, dof: Any) -> Array:
+    """Bailey's polar method."""
+    unit = jnp.where(dof > 2, dof - 2, dof)
+    return jnp.sqrt(unit * jnp.expm1(-2 / dof * jnp.log(u))) * jnp.sin(v * (math.pi / 2))
+
+
+def _stable(u: Array, v: Array, alpha: Any) -> Array:
+    """The method of Chambers, Mallows and Stuck, scaled so that α = 2 has unit variance."""
+    rest = v * (math.pi / 2)  # of a right angle. Its sine keeps the digits that the tail needs.
+    angle, exponential = math.pi / 2 - rest, jnp.maximum(-jnp.log(u), 2.0**-32)
+    others = jnp.sin(rest + jnp.minimum(alpha, 2 - alpha) * angle) / exponential
+    logarithm = ((1 - alpha) * jnp.log(others) - jnp.log(jnp.sin(rest))) / alpha
+    return jnp.abs(jnp.sin(alpha * angle)) * jnp.exp(logarithm) * 0.5**0.5
+
+
+# The size of a sample, from two numbers in (0, 1]. Its sign is drawn apart.
+_SIZES = {
+    "uniform": lambda u, v, _: 3**0.5 * u,
+    "binary": lambda u, v, _: jnp.ones_like(u),
+    "laplacian": lambda u, v, _: -(0.5**0.5) * jnp.log(u),
+    "student-t": _student,
+    "stable": _stable,
+}
+DISTRIBUTIONS = ("gaussian", *_SIZES)

@@ -1,0 +1,180 @@
+"""Plots of a study other than its mean curves: sweeps, percentiles and weights."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxasp import theory as _predictions
+from jaxasp._core.checks import check_choice, check_instance, check_number
+from jaxasp._studies.results.bands import Z95
+from jaxasp._studies.results.curves import Curves
+from jaxasp._studies.results.study import Study
+from jaxasp._studies.results.tables import in_words
+from jaxasp.plot import _theory
+from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, escaped
+
+_FIGURES = {"misadjustment": "Misadjustment", "steps_to_converge": "Steps to converge"}
+_THEORY = {"linestyle": "--", "linewidth": 1.1}
+_WIDE = 30  # positive values that span this factor go on a logarithmic axis
+_MOST_WEIGHTS = 8
+
+
+def sweep(
+    study: Study, setting: str, figure: str = "mse", *, theory: bool = True, ax: Any = None
+) -> Any:
+    """Draw a summary ``figure`` against a swept ``setting``. Returns the axes.
+
+    The figure is the steady state of a curve or a metric, ``"misadjustment"`` or
+    ``"steps_to_converge"``. Each algorithm has a line for each value of its other settings, or a
+    level line if it lacks this one. A point with a diverged trial is left out. A study with
+    ``per_trial`` has 95% error bars, and ``theory`` adds the predicted steady state.
+
+    >>> from matplotlib.figure import Figure
+    >>> study = asp.monte_carlo(asp.NLMS([0.1, 1]), asp.SystemIdentification(4), 8, 20)
+    >>> asp.plot.sweep(study, "step_size", ax=Figure().subplots()).get_ylabel()
+    'Steady mean squared error (dB)'
+    """
+    check_instance("study", study, Study, "the result of asp.monte_carlo")
+    if not (swept := {name: None for curves in study.values() for name in curves.settings}):
+        raise ValueError("This study sweeps nothing. Give it a grid, as from asp.grid.")
+    check_choice("setting", setting, swept)
+    first = next(iter(study.values()))
+    check_choice("figure", figure, [*first._keys, *_FIGURES])
+    if figure == "misadjustment" and first.excess_mse is None:
+        raise ValueError("The misadjustment needs a study that records excess_mse.")
+    quantity = (
+        Quantity(_FIGURES[figure], False) if figure in _FIGURES else Quantity.of(first, figure)
+    )
+    lines: dict[str, list[Any]] = {}
+    for (name, *_, point), subject in zip(study._points(), _theory.subjects(study), strict=True):
+        others = (f"{key}={in_words(x)}" for key, x in point.settings.items() if key != setting)
+        predicted = _predicted(subject if theory else None, figure)
+        values = quantity.shown(np.array([*_measured(point, figure), predicted]))
+        lines.setdefault(" ".join([name, *others]), []).append(
+            (point.settings.get(setting), values)
+        )
+
+    ax, places = axes_or_new(ax), [x for line in lines.values() for x, _ in line if x is not None]
+    for label, line in lines.items():
+        line = line if line[0][0] is not None else [(x, line[0][1]) for x in places]
+        if not isinstance(places[0], str):
+            line = sorted(line, key=lambda point: point[0])
+        x, (y, low, high, predicted) = [x for x, _ in line], np.array([y for _, y in line]).T
+        look = {"markevery": 1} | ({"marker": ""} if lines[label][0][0] is None else _marker())
+        colour = ax.plot(x, y, label=escaped(label), **look)[0].get_color()
+        ax.vlines(x, low, high, colors=colour, linewidth=1)
+        if np.isfinite(predicted).any():
+            _theory.draw(ax, x, predicted, colour, **_THEORY)
+    if any(np.isfinite(values[-1]) for line in lines.values() for _, values in line):
+        _theory.add_key(ax, "theory", **_THEORY)
+    _label_sweep(ax, setting, places, quantity, figure in _FIGURES)
+    add_legend(ax, {escaped(label): label for label in lines}, "best")
+    return ax
+
+
+def _marker() -> dict[str, Any]:
+    from matplotlib import rcParams
+
+    return {} if "marker" in rcParams["axes.prop_cycle"].keys else {"marker": "o", "markersize": 4}
+
+
+def _measured(point: Curves, figure: str) -> list[float]:
+    """The figure, and the ends of its 95% interval."""
+    if figure in _FIGURES:
+        value, margin = getattr(point, figure), np.nan
+    else:
+        value, trials = point._steady(figure), point.per_trial.get(figure, ())
+        with np.errstate(all="ignore"):
+            known = len(trials) > 1 and not point._is_ratio(figure)
+            margin = Z95 * np.std(trials, ddof=1) / len(trials) ** 0.5 if known else np.nan
+    is_shown = np.isfinite(value) and not point.diverged
+    return [value, value - margin, value + margin] if is_shown else [np.nan] * 3
+
+
+def _predicted(subject: Any, figure: str) -> float:
+    if subject is not None and figure in (*_theory.CURVES, "misadjustment"):
+        with contextlib.suppress(_predictions.NoTheory):
+            return getattr(_predictions.steady_state(*subject), figure)
+    return np.nan
+
+
+def _label_sweep(ax: Any, setting: str, places: Any, quantity: Quantity, is_figure: bool) -> None:
+    if isinstance(places[0], str):
+        ax.set_xticks(range(len(names := dict.fromkeys(places))), names, parse_math=False)
+    elif min(places) > 0 and max(places) >= _WIDE * min(places):
+        ax.set_xscale("log")
+    ax.set_xlabel(setting, parse_math=False)
+    words = quantity.label if is_figure else f"Steady {quantity.label.replace('Mean s', 'mean s')}"
+    ax.set_ylabel(words, parse_math=False)
+    ax.grid(alpha=0.3)
+
+
+def percentiles(
+    study: Study, curve: str = "mse", *, band: Sequence[float] | None = (10, 90), ax: Any = None
+) -> Any:
+    """Draw each algorithm's median ``curve``, in a ``band`` between two percentiles of the trials.
+
+    The study needs ``quantiles=True``. Returns the axes.
+
+    >>> from matplotlib.figure import Figure
+    >>> study = asp.monte_carlo(asp.NLMS(), asp.SystemIdentification(4), 8, 20, quantiles=True)
+    >>> asp.plot.percentiles(study, "msd", ax=Figure().subplots()).get_title()
+    'Median of 8 trials, with percentiles 10 to 90'
+    """
+    check_instance("study", study, Study, "the result of asp.monte_carlo")
+    if band is not None:
+        check_number("band", band, at_least=0, at_most=100)
+        if np.shape(band) != (2,):
+            raise ValueError(f"band must be two percentiles, such as (10, 90), got {band!r}.")
+    quantity, names = Quantity.of(next(iter(study.values())), curve), {}
+    shares = np.array([50, *(() if band is None else band)]) / 100
+    drawn = [(label, x, x.quantile(curve, shares)) for _, _, label, x in study._points()]
+    ax = axes_or_new(ax)
+    for label, point, levels in drawn:
+        label += f" ({point.diverged} diverged)" if point.diverged else ""
+        names[escaped(label)], (median, *edges) = label, quantity.shown(levels)
+        (line,) = ax.plot(point.step, median, linewidth=1.2, label=escaped(label))
+        if edges:
+            ax.fill_between(point.step, *edges, color=line.get_color(), alpha=0.2, linewidth=0)
+    within = "" if band is None else ", with percentiles {:g} to {:g}".format(*band)
+    ax.set(xlabel="Step", xlim=(0, max(study.steps - 1, 1)))
+    ax.set_ylabel(quantity.label.replace("Mean squared", "Squared"), parse_math=False)
+    ax.set_title(f"Median of {study.trials} trials{within}")
+    ax.grid(alpha=0.3)
+    add_legend(ax, names)
+    return ax
+
+
+def mean_weights(curves: Curves, *, taps: Sequence[int] | None = None, ax: Any = None) -> Any:
+    """Draw the mean of some weights against the step, with 95% bands. Returns the axes.
+
+    ``curves`` is one filter's, such as ``study["LMS"]``, recorded with ``"mean_weights"``. By default
+    the ``taps`` are the 8 that end largest. An imaginary part is dotted.
+
+    >>> from matplotlib.figure import Figure
+    >>> problem = asp.SystemIdentification(plant=[1, -0.5])
+    >>> study = asp.monte_carlo(asp.NLMS(), problem, 8, 20, record="mean_weights")
+    >>> len(asp.plot.mean_weights(study["NLMS"], ax=Figure().subplots()).lines)
+    2
+    """
+    check_instance("curves", curves, Curves, "study['LMS']")
+    if (weights := curves.mean_weights) is None:
+        raise ValueError('These curves have no weights. Run the study with record="mean_weights".')
+    if weights.ndim > 2:
+        raise ValueError("These curves are a grid. Choose one point, as in curves[0].")
+    largest = np.sort(np.argsort(-np.abs(weights[-1]))[:_MOST_WEIGHTS])
+    check_number("taps", chosen := largest if taps is None else taps, below=weights.shape[1])
+    ax, margins = axes_or_new(ax), Z95 * curves.mean_weights_stderr
+    for tap in np.ravel(chosen):
+        mean, margin = weights[:, tap], margins[:, tap]
+        colour = ax.plot(curves.step, mean.real, linewidth=1.2, label=f"tap {tap}")[0].get_color()
+        edges = mean.real - margin, mean.real + margin
+        ax.fill_between(curves.step, *edges, color=colour, alpha=0.25, linewidth=0)
+        if np.iscomplexobj(mean):
+            ax.plot(curves.step, mean.imag, ":", color=colour, marker="", markevery=1)
+    ax.set(xlabel="Step", ylabel="Mean weight", xlim=(0, max(curves.step[-1], 1)))
+    ax.grid(alpha=0.3)
+    ax.legend(loc="best", ncols=2)
+    return ax
