@@ -34,7 +34,7 @@ def residual_isi(step: _Any) -> _Any:
     size = _jnp.max(_jnp.abs(weights))
     weights = _jnp.where(size == 0, _jnp.arange(weights.size) == 0, weights / size)
     shifted = (_jnp.pad(weights, (i, len(channel) - 1 - i)) for i in range(len(channel)))
-    powers = _power(sum(tap * x for tap, x in zip(channel, shifted, strict=True)))
+    powers = _power(_jnp.asarray(sum(tap * x for tap, x in zip(channel, shifted, strict=True))))
     # The peak is left out, not subtracted, which would lose a slight interference to rounding.
     peak = _jnp.max(powers)
     return _jnp.sum(_jnp.where(powers == peak, 0, powers)) / peak + (_jnp.sum(powers == peak) - 1)

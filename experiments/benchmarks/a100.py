@@ -24,7 +24,9 @@ def described(target):
     if not any(re.match(r"jax.cuda\d+.plugin", name) for name in packages):
         _skip('the cuda extra is not installed. Run: pip install ".[cuda]"')
     if not target.is_file():
-        _skip(f"there is no description of a GPU at {target}. Give one with --target")
+        (_skip if target == TARGET["default"] else sys.exit)(
+            f"there is no description of a GPU at {target}. Give one with --target"
+        )
     from jax.experimental import topologies
 
     jax.config.update("jax_platforms", "cpu")
@@ -32,7 +34,9 @@ def described(target):
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_autotune_level=0"
     text = target.read_text()
     # A device that is only described cannot be asked for its memory.
-    memory = int(_SHARE * int(re.search(r"device_memory_size: (\d+)", text)[1]))
+    if not (size := re.search(r"device_memory_size: (\d+)", text)):
+        sys.exit(f"{target} is no description of a GPU: it gives no device_memory_size.")
+    memory = int(_SHARE * int(size[1]))
     sizing.accelerator_memory = lambda device: None if device.platform == "cpu" else memory
     topology = topologies.get_topology_desc("a100", "cuda", target_config=text, topology="1x1x1")
     return topology.devices[0]

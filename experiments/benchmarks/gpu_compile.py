@@ -1,6 +1,8 @@
 """Compile studies for an A100, and count what their programs would launch and move."""
 
 import json
+import re
+import sys
 import time
 
 import a100
@@ -24,7 +26,7 @@ COLUMNS = {
     "all_bytes_per_update": ("All bytes", "{:,.0f}"),
     "operations_per_update": ("Operations", "{:,.0f}"),
     "compile_seconds": ("Compilation, s", "{:.1f}"),
-    "peak_memory_bytes": ("Peak memory, bytes", "{:.2g}"),
+    "peak_memory_bytes": ("Peak memory, bytes", "{:,}"),
 }
 
 
@@ -65,6 +67,11 @@ def main():
         steps={"type": int, "default": 1000},
         target=a100.TARGET,
     )
+    for case in chosen.cases:
+        if not re.fullmatch(rf"({'|'.join(built_in())}):[1-9]\d*", case):
+            sys.exit(f"Cannot read {case!r}. Write NAME:TAPS, with one of {', '.join(built_in())}.")
+    if min(chosen.trials, chosen.steps) < 1:
+        sys.exit("--trials and --steps must be at least 1.")
     device, rows = a100.described(chosen.target), []
     for case in chosen.cases[: chosen.quick or None]:
         name, taps = case.split(":")

@@ -27,6 +27,7 @@ from jaxasp._studies.engine.records import RECORDS
 
 DTYPES = "float32", "complex64", "float64"
 TAPS, STEPS = 8, 512
+QUICK = "study with nlms", "adapt with nlms", "CG"
 REAL_ONLY = "echo", "extended_kalman", "particle"
 
 
@@ -44,6 +45,12 @@ def problems(dtype):
         "rows": system(ar=0.5, regressors="independent"),
         "recording": system(recording=np.sin(np.arange(4 * STEPS) ** 2.0)),
         "long": system(plant_taps=500),
+        "scenarios": system(
+            noise=asp.Noise("stable", alpha=1.5, ar=0.5, ma=[1, 0.5]),
+            input=asp.Input("uniform", channels=2, noise_var=0.1),
+            plant=asp.Plant(decay=4, markov=0.999, shift=2, nonlinearity=jnp.tanh),
+            switch_at=[9, 99],
+        ),
         "equalization": asp.ChannelEqualization(symbols="qpsk" if dtype == "complex64" else "bpsk"),
         "prediction": asp.LinearPrediction(),
         "cancellation": asp.NoiseCancellation(),
@@ -143,7 +150,7 @@ def fault(programs):
 def main():
     chosen = options(
         __doc__,
-        only={"default": "", "metavar": "PATTERN", "help": "a regular expression for the names"},
+        only={"default": "", "metavar": "TEXT", "help": 'a part of the names, as in "with rls"'},
         target=a100.TARGET,
     )
     device, failures = a100.described(chosen.target), 0
@@ -154,8 +161,10 @@ def main():
             jobs = {}
             for name, lower in everything(device, dtype):
                 is_defined = dtype != "complex64" or not any(word in name for word in REAL_ONLY)
-                if is_defined and re.search(" nlms|^CG$" if chosen.quick else chosen.only, name):
+                if is_defined and (name in QUICK if chosen.quick else chosen.only in name):
                     jobs[name] = start(lambda lower=lower: fault(lower()))
+            if not jobs and dtype == DTYPES[0]:
+                sys.exit(f"No name holds {chosen.only!r}. Try rls, kalman_filter or CG.")
             for name, wait in jobs.items():
                 try:
                     found = wait()

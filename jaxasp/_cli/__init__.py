@@ -79,6 +79,6 @@ def _run(options: argparse.Namespace) -> int:
         reason = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
         note(f"error: {' '.join(reason.splitlines()) or 'out of memory'}")
         return 1
-    except KeyboardInterrupt:
-        note("interrupted")
+    except KeyboardInterrupt as interrupt:
+        note(". ".join(["interrupted", *getattr(interrupt, "__notes__", ())]))
         return 130

@@ -18,7 +18,12 @@ def run(options: argparse.Namespace) -> int:
         if not options.json:
             print(line, flush=True)
 
-    machine = device.machine()
+    try:
+        machine = device.machine()
+    except ValueError as error:
+        if options.json:
+            print(json.dumps({"passed": False, "devices": [], "notice": str(error), "studies": []}))
+        raise
     say(_described(machine))
     say(f"Studies of {device.TAPS} taps in float32, against NumPy in float64:")
     say(_ROW.format("Family", "Filter", "Result", "Error", "Updates a second", "Form"))

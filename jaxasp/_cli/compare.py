@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxasp._cli.messages import FLAGS, note
 from jaxasp._cli.outputs import check_outputs, new_figure, save_figure
 from jaxasp._cli.pair import add_dialect
 from jaxasp._core.checks import check_choice
+from jaxasp._execution.memory import TooLarge
 from jaxasp._execution.report import listening
 from jaxasp._files.export import summary_format, write_csv, write_summary
 from jaxasp._files.store import save
@@ -104,6 +106,9 @@ def run(options: argparse.Namespace) -> int:
     except StudyInterrupted as stopped:
         _report(stopped.study, options)
         raise
+    except TooLarge as refusal:  # in the words of flags
+        flags = str(refusal).replace("every=", "--every ")
+        raise TooLarge(re.sub(r"; or record less[^;.]*", "", flags)) from None
     _report(study, options)
     for form in forms if options.explain else ():
         note(str(form))

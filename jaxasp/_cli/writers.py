@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxasp._cli.messages import note
 from jaxasp._core.archive import replacing
-from jaxasp._files.export import _as_text
 from jaxasp._recordings.streaming import Write
+from jaxasp._studies.results.tables import as_cell
 
 TABLES = (".csv", ".tsv", ".txt", ".npy")
 AUDIO = (".wav", ".flac")
@@ -43,7 +43,7 @@ def table_writer(path: str, names: list[str], length: int) -> Iterator[Write]:
                 file, delimiter="," if suffix == ".csv" else "\t", lineterminator="\n"
             )
             if suffix != ".txt":
-                writer.writerow(map(_as_text, names))
+                writer.writerow(map(as_cell, names))
             yield lambda samples: writer.writerows(np.char.strip(samples.astype(str), "()"))
 
 

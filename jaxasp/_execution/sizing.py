@@ -15,6 +15,7 @@ _WIDTHS = 32, 48, 64, 96, 128, 192, 256  # LLVM makes scalar code of a loop over
 _TILE, _FEWEST_IN_A_TILE = 64, 12  # under a user's jit, LLVM unrolls twice as much
 _FEW, _LONG_TRIAL = 3, 2**20  # so few trials a core, of so many bytes times steps, each run alone
 _UPDATES = 2**18  # in a call: enough to dwarf Python's share, and few enough to stay in the cache
+_HOT_IN_A_CALL, _SHORTEST = 2**30, 16  # bytes times updates, since Ctrl-C waits for a call; steps
 _LONG_VECTOR, _LARGE_MATRIX = 1800, 12_000  # bytes, from which a batch would overflow the cache
 
 # These are estimates, for an accelerator that moves 1 TB a second and starts a launch in 5 µs.
@@ -58,13 +59,16 @@ def choose(footprint: Footprint, trials: int, steps: int, block: int, devices: A
     if memory is None:
         own = max(1, cores() // len(devices))
         width = min(_cpu_width(footprint, trials, steps, own), max(1, 256 * MIB // footprint.held))
+        brief = _HOT_IN_A_CALL // max(footprint.hot, 1)
+        width = min(width, max(1, brief // _SHORTEST))
         longest = min(_UPDATES // max(width, 8), 8 * MIB // (width * footprint.per_step))
+        longest = min(longest, brief // width)
         # Two threads a core, so that one computes while the other is in Python.
         threads, draw_ahead = 2 * own, -(-trials // width) < own
     else:
         threads, draw_ahead, block = 1, False, math.lcm(block, STEPS_A_TURN)
         width, longest = _accelerator_sizes(footprint, trials, steps, block, memory)
-    chunk = math.ceil(steps / math.ceil(steps / max(16, longest)))
+    chunk = math.ceil(steps / math.ceil(steps / max(_SHORTEST, longest)))
     return Sizes(width, _round_up(chunk, block), threads, draw_ahead)
 
 

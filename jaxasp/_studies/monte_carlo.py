@@ -91,8 +91,12 @@ def monte_carlo(
     check_instance("problem", base_of(problem), Problem, "asp.SystemIdentification(taps=5)")
     for name, size in {"trials": trials, "steps": steps, "every": every}.items():
         check_size(name, size)
-    if trials > MOST_TRIALS or max(steps, every) >= 2**30:
-        raise ValueError(f"At most {MOST_TRIALS} trials of under 2**30 steps fit one seed.")
+    if trials > MOST_TRIALS:
+        raise ValueError(
+            f"At most {MOST_TRIALS:,} trials fit one seed, not {trials:,}. Use several."
+        )
+    if (longest := max(steps, every)) >= 2**30:
+        raise ValueError(f"A trial must have under 2**30 steps, not {longest:,}. Take fewer.")
     check_seed(seed)
     check_number("tolerance_db", 1 if tolerance_db is None else tolerance_db, above=0)
     check_number("checkpoint_seconds", checkpoint_seconds, at_least=0)
@@ -103,7 +107,7 @@ def monte_carlo(
     parts = {f"algorithms.{name}": value for name, value in named.items()} | {"problem": problem}
     parts |= {"metrics": measures} if (measures := _metrics(metrics)) else {}
     code = {name: refresh(part) for name, part in parts.items()}
-    options = {"trials": int(trials), "record": record, "metrics": measures, **sizes, **kept}
+    options: Any = {"trials": int(trials), "record": record, "metrics": measures, **sizes, **kept}
     rounds = Rounds([*grids.values()], problems, **options)
     plans = [engine.plan for engine in rounds.engines]
     if len({plan.record for plan in plans}) > 1:
@@ -136,8 +140,9 @@ def monte_carlo(
                     if time.monotonic() - saved >= checkpoint_seconds:
                         save()
                         saved = time.monotonic()
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interrupt:
             if not done:
+                interrupt.add_note("No batch of trials had finished, so nothing was kept.")
                 raise
             save()
             raise StudyInterrupted(result()) from None

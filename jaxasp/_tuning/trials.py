@@ -42,11 +42,12 @@ class Recording(Problem):
         return Trial(desired=self.desired, input=self.input)
 
 
-def _filter(algorithm: Filter, trial: Trial, taps: int, state: Any) -> Fit:
+def _filter(algorithm: Filter, trial: Trial, problem: Any, state: Any) -> Fit:
+    start = {"state": state, "weights": problem._initial_weights() if state is None else None}
     if trial.rows is not None:
-        return run(algorithm, trial.rows, trial.desired, state=state)
+        return run(algorithm, trial.rows, trial.desired, **start)
     past = trial.past if state is None else None
-    return adapt(algorithm, trial.input, trial.desired, taps, past=past, state=state)  # type: ignore[arg-type]
+    return adapt(algorithm, trial.input, trial.desired, problem.taps, past=past, **start)  # type: ignore[arg-type]
 
 
 def _errors(
@@ -61,7 +62,7 @@ def _errors(
     def advance(carry: Any, start: Array) -> tuple[Any, None]:
         source, state, sums = carry
         source, trial = problem._next(source, start, chunk)
-        fit = _filter(algorithm, trial, problem.taps, state)
+        fit = _filter(algorithm, trial, problem, state)
         step = start + jnp.arange(chunk, dtype=jnp.int32)
         counted = (step >= scored[0]) & (step < scored[1]) & ~jnp.isnan(trial.desired)
         excess = fit.error if trial.noise is None else fit.error - trial.noise
@@ -69,7 +70,7 @@ def _errors(
         sums += power(jnp.where(counted, series, 0)).sum(axis=1)
         return (source, fit.state.replace(algorithm=None), sums), None
 
-    state = _filter(algorithm, nothing, problem.taps, None).state.replace(algorithm=None)
+    state = _filter(algorithm, nothing, problem, None).state.replace(algorithm=None)
     carry = source, state, jnp.zeros(4, first.desired.real.dtype)
     (_, state, sums), _ = lax.scan(advance, carry, starts)
     diverged = (state.diverged_at >= 0) & (state.diverged_at < scored[1])

@@ -12,7 +12,7 @@ _CURVES["nmsd"] = "Normalised misalignment"
 
 
 class Quantity(NamedTuple):
-    """What an axis shows. Powers and their ratios are in decibels, and other metrics as they are."""
+    """What an axis shows. Powers and their ratios are in dB, and other metrics as they are."""
 
     words: str
     in_db: bool
@@ -24,6 +24,12 @@ class Quantity(NamedTuple):
     @property
     def label(self) -> str:
         return self.words + " (dB)" * self.in_db
+
+    @property
+    def in_a_sentence(self) -> str:
+        return (
+            self.label[0].lower() + self.label[1:] if self.words in _CURVES.values() else self.label
+        )
 
     def shown(self, values: np.ndarray) -> np.ndarray:
         return db(values) if self.in_db else np.where(np.isfinite(values), values, np.nan)

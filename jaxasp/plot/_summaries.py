@@ -106,7 +106,7 @@ def _label_sweep(ax: Any, setting: str, places: Any, quantity: Quantity, is_figu
     elif min(places) > 0 and max(places) >= _WIDE * min(places):
         ax.set_xscale("log")
     ax.set_xlabel(setting, parse_math=False)
-    words = quantity.label if is_figure else f"Steady {quantity.label.replace('Mean s', 'mean s')}"
+    words = quantity.label if is_figure else f"Steady {quantity.in_a_sentence}"
     ax.set_ylabel(words, parse_math=False)
     ax.grid(alpha=0.3)
 
@@ -150,8 +150,8 @@ def percentiles(
 def mean_weights(curves: Curves, *, taps: Sequence[int] | None = None, ax: Any = None) -> Any:
     """Draw the mean of some weights against the step, with 95% bands. Returns the axes.
 
-    ``curves`` is one filter's, such as ``study["LMS"]``, recorded with ``"mean_weights"``. By default
-    the ``taps`` are the 8 that end largest. An imaginary part is dotted.
+    ``curves`` is one filter's, such as ``study["LMS"]``, recorded with ``"mean_weights"``. By
+    default the ``taps`` are the 8 that end largest. An imaginary part is dotted.
 
     >>> from matplotlib.figure import Figure
     >>> problem = asp.SystemIdentification(plant=[1, -0.5])

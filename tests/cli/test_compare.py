@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxasp as asp
@@ -68,3 +69,43 @@ def test_a_mistake_gets_one_line(tmp_path, capsys, arguments, message):
     assert main(["compare", *arguments]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (
+            "-a ap:order=1,2:step_size=0.1,1 --sweep snr_db=9,20 --against snr_db --per-trial",
+            "order=2",
+        ),
+        ("-a lms --noise stable:alpha=1.4 --curve nmsd --plot percentiles", "NMSD"),
+        (
+            "-a nlms --problem equalization --symbols qpsk --curve ser --for-print -o x.svg",
+            "steady ser",
+        ),
+        ("-a nlms --problem prediction --ar 0.9 --plot weights", "NLMS"),
+        ("-a lms --problem cancellation --curve erle", "steady erle"),
+        (
+            "-a lms --input-model binary:power=99:channels=2 --plant-model shift=1 --switch-at 9",
+            "LMS",
+        ),
+    ],
+)
+def test_scenarios_and_plots(command, tmp_path, flags, words):
+    outcome = command(f"compare --trials 8 --steps 40 --summary x.csv {flags}")
+    assert outcome.code == 0 and words in outcome.out, outcome.err
+    assert not pd.read_csv(tmp_path / "x.csv")["diverged"].any()
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--problem prediction --drift 1", "--drift does not apply"),
+        ("--against snr_db", "needs a sweep"),
+        ("--noise stable:alfa=1", "no setting 'alfa'"),
+        ("--summary x.doc", "must end in"),
+    ],
+)
+def test_flags_that_do_not_fit_are_refused_before_the_study(command, flags, words):
+    assert command(f"compare {flags}").refused(words)

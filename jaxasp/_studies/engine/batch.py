@@ -122,7 +122,7 @@ def advance(
     layout: Layout,
     build: Builder,
 ) -> tuple[Running, Summary]:
-    """Filter one chunk. Lanes that are not ``counted``, and steps from ``steps`` on, are padding."""
+    """Filter one chunk. Lanes not ``counted``, and steps from ``steps`` on, are padding."""
     numbers = start + jnp.arange(layout.chunk, dtype=jnp.int32)
     watch = _Watch(algorithm, layout.record, metrics, numbers)
     if block := block_length(algorithm):  # FFTs and large products suit JAX's own batching

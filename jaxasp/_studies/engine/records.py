@@ -42,7 +42,8 @@ class Metrics(Pytree):
     problem: Any = None
 
     def __call__(self, step: Step) -> dict[str, Array]:
-        series, real = {}, jnp.finfo(step.error.dtype).dtype
+        series: dict[str, Array] = {}
+        real = jnp.finfo(step.error.dtype).dtype
         for i, (name, function) in enumerate(self.named):
             parts = [jnp.asarray(x, real) for x in _checked(name, function, step)]
             parts += [jnp.sqrt(parts[0]) * jnp.sqrt(parts[1])] if len(parts) == 2 else []
@@ -110,7 +111,7 @@ def of_weights(record: tuple[str, ...], weights: Callable[[], Array], plant: Any
 
 
 def series(
-    layout: Any, trial: Trial, error: Array, observed: dict[str, Array], counted: Array
+    layout: Any, trial: Any, error: Array, observed: dict[str, Array], counted: Array
 ) -> dict[str, tuple[Array, Array]]:
     """Each series of a batch's chunk, and where its values are present."""
     present = counted & ~jnp.isnan(trial.desired) if layout.gaps else counted[None]
@@ -121,9 +122,9 @@ def series(
     if "excess_mse" in layout.record:
         found["excess_mse"] = power(error - trial.noise), present
     if layout.noise:
-        found["noise"] = power(trial.noise), present  # type: ignore[arg-type]
+        found["noise"] = power(trial.noise), present
     if "nmsd" in layout.record:
-        found["nmsd"] = observed["msd"] / power(trial.plant).sum(axis=-2), counted[None]  # type: ignore[arg-type]
+        found["nmsd"] = observed["msd"] / power(trial.plant).sum(axis=-2), counted[None]
     return {name: x for name, x in found.items() if name != "msd" or name in layout.record}
 
 

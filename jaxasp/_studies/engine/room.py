@@ -65,11 +65,11 @@ def _for_a_batch(plan: Plan, layout: Layout) -> float:
 
 
 def _refusal_of_a_trial(plan: Plan, needed: float, room: float) -> memory.TooLarge:
-    remedies = ["make the filter or the plant smaller"]
+    remedies = ["make the filter or the plant smaller, in its taps, order or block size"]
     if type(plan.problem)._begin is Problem._begin or plan.layout.alone:
         remedies.insert(0, "take fewer steps, since each trial of this study is drawn whole")
     if any(cost_of(kind) in ("quadratic", "cubic") for kind in plan.kinds):
-        remedies.append("take a filter that keeps no matrix, such as NLMS or LatticeRLS")
+        remedies.append("take a filter that keeps no matrix, such as NLMS")
     sizes = f"{plan.taps:,} taps and {plan.steps:,} steps"
     if (filters := sum(plan.counts)) > 1:
         sizes, remedies = f"{sizes}, for {filters:,} filters,", [*remedies, _FEWER_POINTS]
@@ -95,15 +95,21 @@ def _for_curves(plan: Plan) -> tuple[int, int]:
     if needed <= (room := memory.of_host()):
         return needed, int(min(plan.threads, 1 + (room - needed) / 2 / each))
 
-    remedies = []
-    if (affordable := (room / 2 - fixed) // (_VALUE * units)) >= 1:
+    # Only what would be enough by itself is offered.
+    remedies, kept = [], (needed - fixed) / points
+    if fixed < room / 2 and (affordable := (room / 2 - fixed) // kept) >= 1:
         every = 10 ** math.ceil(math.log10(plan.steps / affordable))
         remedies.append(f"keep fewer steps, with every={every}")
-    remedies += ['record less, with record=["mse"]'] * (len(plan.record) > 1)
-    remedies += [
-        f"drop {name}=True" for name in ("quantiles", "per_trial") if getattr(layout, name)
-    ]
+    if filters * (_GRID_POINT + _VALUE * points) < room:
+        extras = [
+            f"no {name}" for name in ("metrics", "quantiles", "per_trial") if getattr(layout, name)
+        ]
+        remedies.append(" and ".join(['record less, with record=["mse"]', *extras]))
     remedies += [_FEWER_POINTS] * (filters > 1)
-    sizes = f"{filters:,} × {values // filters:,} × {points:,}"
-    subject = f"The curves (filters × values a step × steps kept = {sizes}) need"
+    subject = "The curves (filters × values a step × steps kept = "
+    subject += f"{filters:,} × {values // filters:,} × {points:,}) need"
+    if fixed > needed / 2:
+        subject = (
+            f"The results of {filters:,} filters or grid points, over {plan.trials:,} trials, need"
+        )
     raise memory.too_large(subject, needed, room, remedies)

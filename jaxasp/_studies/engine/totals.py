@@ -29,6 +29,8 @@ class Totals(NamedTuple):
         return rest._replace(histograms=counts)
 
     def in_one_piece(self) -> "Totals":
+        if not self.trials:
+            return self
         pieces = self.trials.items()
         return self._replace(trials={name: (np.concatenate(xs, axis=-1),) for name, xs in pieces})
 
@@ -37,13 +39,20 @@ def add(first: Sequence[Totals], second: Sequence[Totals]) -> list[Totals]:
     """An older checkpoint may lack a series that is measured now, which is then dropped."""
     return [
         Totals(
-            {name: moments.merge(x, b.moments[name]) for name, x in a.moments.items()},
+            {name: _merged(x, b.moments[name]) for name, x in a.moments.items()},
             np.int64(a.diverged) + b.diverged,
             {name: histograms.merge(x, b.histograms[name]) for name, x in a.histograms.items()},
             {name: functools.reduce(_append, b.trials[name], xs) for name, xs in a.trials.items()},
         )
         for a, b in zip(first, second, strict=True)
     ]
+
+
+def _merged(first: Moments, second: Moments) -> Moments:
+    """A stored grid has padded the mean weights of its shorter filters."""
+    if first.mean.shape != second.mean.shape:
+        first = Moments._make(part[..., : second.mean.shape[-1]] for part in first)
+    return moments.merge(first, second)
 
 
 def _append(pieces: tuple[np.ndarray, ...], piece: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -38,10 +38,10 @@ class Trial(Pytree):
 
 
 class Floor(NamedTuple):
-    """The least MSE that a problem allows: the power of ``Trial.noise``."""
+    """The least MSE that a problem allows: the power of ``Trial.noise``. A grid has arrays."""
 
-    power: float
-    independent: bool  # of all that the filter has seen, so that the MSE is it plus the excess
+    power: Any
+    independent: Any  # of all that the filter has seen, so that the MSE is it plus the excess
 
 
 class Problem(Pytree):

@@ -23,7 +23,7 @@ def begin(problem: Any, key: Array, steps: int) -> dict[str, Any]:
     """Takes the words of the trial's key."""
     given, count = problem._later_plants(), len(problem._switches)
     rows = [1, *range(_MORE_PLANTS, _MORE_PLANTS + count - 1)]
-    carry = {"key": key, "plant": _plant(problem, problem._response, key, 0)}
+    carry: dict[str, Any] = {"key": key, "plant": _plant(problem, problem._response, key, 0)}
     carry["later"] = [_plant(problem, x, key, row) for x, row in zip(given, rows, strict=False)]
     if not problem._noise._is_plain:
         carry["noise"] = problem._noise._begin(key, problem._dtype)

@@ -50,8 +50,9 @@ def white(
 
 def _student(u: Array, v: Array, dof: Any) -> Array:
     """Bailey's polar method."""
-    unit = jnp.where(dof > 2, dof - 2, dof)
-    return jnp.sqrt(unit * jnp.expm1(-2 / dof * jnp.log(u))) * jnp.sin(v * (math.pi / 2))
+    unit, exponent = jnp.where(dof > 2, dof - 2, dof), -jnp.log(u) / dof
+    grown = jnp.tanh(exponent) * (jnp.exp(2 * exponent) + 1)  # expm1 of twice it, for a kernel
+    return jnp.sqrt(unit * grown) * jnp.sin(v * (math.pi / 2))
 
 
 def _stable(u: Array, v: Array, alpha: Any) -> Array:
@@ -64,7 +65,7 @@ def _stable(u: Array, v: Array, alpha: Any) -> Array:
 
 
 # The size of a sample, from two numbers in (0, 1]. Its sign is drawn apart.
-_SIZES = {
+_SIZES: dict[str, Any] = {
     "uniform": lambda u, v, _: 3**0.5 * u,
     "binary": lambda u, v, _: jnp.ones_like(u),
     "laplacian": lambda u, v, _: -(0.5**0.5) * jnp.log(u),

@@ -34,7 +34,7 @@ def as_curves(
 
         outer = {"problem." * (k in inner) + k: spread(x) for k, x in problems.settings.items()}
         swept = outer | {name: np.broadcast_to(values, shape) for name, values in inner.items()}
-        floor = Floor(*map(spread, zip(*floors, strict=True))) if all(floors) else None  # type: ignore[arg-type]
+        floor = Floor(*map(spread, zip(*floors, strict=True))) if all(floors) else None
         return Curves(step, swept, stack([totals[i] for i in own.flat], shape), floor, metrics)
 
     return dict(zip(grids, map(curves, grids.values(), columns), strict=True))

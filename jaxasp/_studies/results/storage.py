@@ -24,7 +24,7 @@ _PROBLEMS: dict[str, Any] = {
 
 
 def write_study(path: archive.PathLike, study: Study) -> None:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for i, curves in enumerate(study.values()):
         totals, own = curves._totals, {"diverged": curves._totals.diverged}
         own |= {f"settings/{name}": values for name, values in curves.settings.items()}
@@ -54,7 +54,7 @@ def as_study(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
             fields = kind._fields
             return {name: kind(*map(x.get, fields)) for name, x in own.items() if fields[0] in x}
 
-        trials = {name: (parts["trials"],) for name, parts in own.items() if "trials" in parts}
+        trials: Any = {name: (parts["trials"],) for name, parts in own.items() if "trials" in parts}
         floor = each(Floor).get("floor")
         if header["version"] == 1 and (floor := _floor(header)):
             floor = Floor(*(np.full(diverged.shape, part) for part in floor))
@@ -67,7 +67,7 @@ def as_study(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
 
 
 def _floor(header: dict[str, Any]) -> Floor | None:
-    """That of a file of version 1. One with none may describe a built-in problem, which knows it."""
+    """That of version 1. A file with none may describe a built-in problem, which knows it."""
     if "floor" in header:
         return header["floor"] and Floor(**header["floor"])
     described = dict(header["settings"]["problem"])

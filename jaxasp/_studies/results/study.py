@@ -51,7 +51,7 @@ class Study(Mapping[str, Curves]):
                 yield name, index, " ".join([name, *swept]), point
 
     def table(self) -> dict[str, Any]:
-        """The summary as a dict of columns, with a row for each point. ``pandas.DataFrame`` takes it.
+        """The summary as a dict of columns, with a row for each point, for ``pandas.DataFrame``.
 
         The columns are ``algorithm``, each swept setting, ``steady_state``, ``steady_state_db``,
         ``misadjustment``, ``steps_to_converge``, ``diverged``, ``steady_NAME`` for each other curve
@@ -71,7 +71,9 @@ class Study(Mapping[str, Curves]):
         rows = tables.cells([(label, point) for _, _, label, point in self._points()])
         if format != "text":
             return (tables.as_markdown if format == "markdown" else tables.as_latex)(rows)
-        title = f"{self.trials} trials of {self.steps} steps, seed {self.seed}"
+        title = (
+            f"{self.trials} trial{'s' * (self.trials > 1)} of {self.steps} steps, seed {self.seed}"
+        )
         return f"{title}\n{tables.as_text(rows)}"
 
     def __repr__(self) -> str:

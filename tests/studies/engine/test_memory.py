@@ -124,7 +124,7 @@ AXIS = np.linspace(0.1, 1, 10**4)
 @pytest.mark.parametrize(
     ("algorithm", "problem", "options", "words"),
     [
-        (asp.LMS(), PROBLEM, {"steps": 10**9}, r"1 × 3 × 1,000,000,000.* GB.*every=1000;.*record="),
+        (asp.LMS(), PROBLEM, {"steps": 10**9}, r"1 × 3 × 1,000,000,000.* GB.*every=1000.$"),
         (
             asp.LMS(),
             asp.SystemIdentification(10**5),

@@ -19,19 +19,28 @@ if cluster:
     jax.distributed.initialize(address, 2, int(rank), cluster_detection_method="deactivate",
                                coordinator_bind_address=address, initialization_timeout=120)
 problem = asp.SystemIdentification(taps=4, dtype="float32")
+more = {"quantiles": True, "per_trial": True}
 for trials in (700, 1001):
-    study = asp.monte_carlo(asp.LMS([0.05, 50]), problem, trials, 100, checkpoint=path)
+    study = asp.monte_carlo(asp.LMS([0.05, 50]), problem, trials, 100, checkpoint=path, **more)
+model = asp.LinearGaussian(0.9, 1, 1, 1, initial_mean=0, initial_cov=1)
+scores = asp.compare_estimators({"KF": asp.kalman_filter}, model, 70, 5)["KF"]
+assert len(set(scores.trial_mse)) == 70
+assert abs(scores.trial_mse.mean() - (scores.rmse**2).mean()) < 1e-9
 print(study.trials)
 """
 
 
 def single_device():
     problem = asp.SystemIdentification(taps=4, dtype="float32")
-    return asp.monte_carlo(asp.LMS([0.05, 50]), problem, 1001, 100)["LMS"]
+    return asp.monte_carlo(asp.LMS([0.05, 50]), problem, 1001, 100, quantiles=True, per_trial=True)[
+        "LMS"
+    ]
 
 
 def assert_same(curves, expected):
     assert curves.diverged.tolist() == [0, 1001]
+    assert_allclose(curves.per_trial["mse"][0], expected.per_trial["mse"][0], rtol=1e-3)
+    assert_allclose(curves.quantile("msd", 0.5)[0], expected.quantile("msd", 0.5)[0], rtol=0.01)
     assert_allclose(curves.mse[0], expected.mse[0], rtol=1e-4)
     assert_allclose(curves.msd_stderr[0, 1:], expected.msd_stderr[0, 1:], rtol=1e-4)
 
