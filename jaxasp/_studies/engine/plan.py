@@ -69,7 +69,7 @@ class Plan:
         alone = alone or any(vetted)
         self.devices, self.limit = devices[: alone or None], allowed("lanes", devices[0])
 
-        self.weights = problem._initial_weights()
+        self.setup, self.weights = batch.setup_of(trial), problem._initial_weights()
         self.starts = [traces.shapes(batch.initial, x, trial, self.weights) for x in self.kinds]
         self.block = math.lcm(*(block_length(kind) or 1 for kind in self.kinds))
         self.footprint, share = self._footprint(carry), -(-trials // hosts.count())

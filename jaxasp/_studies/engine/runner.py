@@ -55,8 +55,8 @@ class Shared:
         return self._filters[key]
 
     def start(self, plan: Plan, width: int) -> list[batch.Running]:
-        setup, devices = batch.setup_of(plan.sketch), plan.devices
-        key = setup, devices, width, plan.weights is None or plan.weights.tobytes()
+        devices = plan.devices
+        key = plan.setup, devices, width, plan.weights is None or plan.weights.tobytes()
         with self.lock:
             if key not in self.starts:
                 trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), plan.sketch)
