@@ -47,5 +47,7 @@ def echo_return_loss_enhancement(step: _Any) -> _Any:
 
 def _equalising(step: _Any) -> _Any:
     if not hasattr(step.problem, "channel") or not hasattr(step.problem, "symbols"):
-        raise TypeError(f"It is for ChannelEqualization, not {type(step.problem).__name__}.")
+        raise TypeError(
+            f"It needs the problem ChannelEqualization, not {type(step.problem).__name__}."
+        )
     return step.problem

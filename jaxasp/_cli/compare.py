@@ -155,6 +155,8 @@ def _check_plot(options: argparse.Namespace, filters: Mapping[str, Any], problem
             raise ValueError("--against and --plot each choose the plot. Give one.")
     if options.plot == "weights" and len(points[0]) * sum(map(len, points[1:])) > 1:
         raise ValueError("--plot weights shows one filter. Choose it with --algorithm.")
+    if options.problem != "equalization" and {"ser", "isi"} & {options.curve, *options.metric}:
+        raise ValueError("ser and isi are for an equaliser. Add --problem equalization.")
     if options.plot == "percentiles" and options.curve == "erle":
         raise ValueError("erle is a ratio of means, which has no percentiles.")
 

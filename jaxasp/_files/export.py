@@ -20,10 +20,14 @@ def write_csv(path: PathLike, study: Study) -> None:
     """
     check_instance("study", study, Study, "the result of asp.monte_carlo")
     curves = list(next(iter(study.values()))._keys)
-    columns = [tables.as_cell(name + suffix) for name in curves for suffix in ("", "_stderr")]
+    columns = ["algorithm", "step"]
+    for heading in (tables.as_cell(name + end) for name in curves for end in ("", "_stderr")):
+        while heading in columns:  # a metric may have any name
+            heading += "_"
+        columns.append(heading)
     with replacing(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["algorithm", "step", *columns])
+        writer.writerow(columns)
         for _, _, label, point in study._points():
             values = np.column_stack([x for name in curves for x in point._average(name)]).tolist()
             rows = zip(point.step, values, strict=True)

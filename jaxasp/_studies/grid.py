@@ -68,17 +68,20 @@ def base_of(value: Any) -> Any:
 
 def _field(node: Any, name: str) -> Field:
     head, _, rest = name.partition(".")
-    fields = dataclasses.fields(node) if isinstance(node, Pytree) else ()  # type: ignore[arg-type]
-    known = {field.name: field for field in fields if field.init}
+    known = {field.name: field for field in dataclasses.fields(node) if field.init}
     if head not in known:
-        listed = f"It has: {', '.join(known)}." if known else "Give the object that holds it first."
-        raise ValueError(f"{type(node).__name__} has no setting {head!r}. {listed}")
+        kind = type(node).__name__
+        raise ValueError(f"{kind} has no setting {head!r}. It has: {', '.join(known)}.")
+    if rest and not isinstance(getattr(node, head), Pytree):
+        raise ValueError(f"To sweep {name}, first give {head}= the object that holds it.")
     return _field(getattr(node, head), rest) if rest else known[head]
 
 
 def _are_numbers(field: Field, values: Any) -> bool:
     listed = values if isinstance(values, list | tuple) else []
-    if is_static(field) or any(x is None or isinstance(x, Pytree) for x in listed):
+    if is_static(field) or any(isinstance(x, Pytree) for x in listed):
+        return False
+    if field.default is None and any(x is None for x in listed):  # which turns an option off
         return False
     return not (is_vector(field) and (any(map(np.ndim, listed)) or np.ndim(values) > 1))
 

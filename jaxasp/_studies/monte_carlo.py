@@ -173,7 +173,8 @@ def _named(algorithms: Any) -> dict[str, Any]:
 def _metrics(metrics: Any) -> Metrics | None:
     if metrics is None:
         return None
-    check_instance("metrics", metrics, Mapping, "{'size': lambda s: abs(s.error)}")
+    if not isinstance(metrics, Mapping):
+        raise TypeError("metrics must be a dict of functions: {'size': lambda s: abs(s.error)}.")
     for name, function in metrics.items():
         if not isinstance(name, str) or name in (*RECORDS, "diverged"):
             raise ValueError(f"A metric needs a name that no curve has, got {name!r}.")

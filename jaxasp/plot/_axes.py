@@ -1,12 +1,13 @@
 """What every plot needs: axes, decibels, and a legend in which a user's text stays text."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxasp._studies.results.curves import Curves
 
+_HEADROOM_DB = 20  # how far above the start a diverging curve is followed
 _CURVES = {"mse": "Mean squared error", "excess_mse": "Excess MSE", "msd": "Weight deviation"}
 _CURVES["nmsd"] = "Normalised misalignment"
 
@@ -33,6 +34,26 @@ class Quantity(NamedTuple):
 
     def shown(self, values: np.ndarray) -> np.ndarray:
         return db(values) if self.in_db else np.where(np.isfinite(values), values, np.nan)
+
+
+def frame(ax: Any, levels: Sequence[np.ndarray], in_db: bool) -> None:
+    """Keep these levels in view, and no more than 20 dB beyond, whatever else was drawn.
+
+    Values that are not in dB get a logarithmic axis if none is negative and they spread widely.
+    """
+    values = np.concatenate([np.ravel(x) for x in levels])
+    if not len(values := values[np.isfinite(values)]):
+        return
+    lowest, highest, least = values.min(), values.max(), values[values > 0].min(initial=np.inf)
+    if not in_db and lowest >= 0 and highest >= 100 * least:
+        ax.set_yscale("log", nonpositive="mask")
+        ax.set_ylim(least / 2, highest * 2)
+        return
+    (bottom, top), room = ax.get_ylim(), _HEADROOM_DB if in_db else highest - lowest + abs(highest)
+    if top > highest + room:
+        ax.set_ylim(lowest - 0.15 * room, highest + room)
+    elif bottom < lowest - room:  # without noise, theory falls far below rounding
+        ax.set_ylim(lowest - room, highest + 0.05 * (highest - lowest) + 0.15 * room)
 
 
 def axes_or_new(ax: Any) -> Any:

@@ -13,9 +13,8 @@ from jaxasp._studies.results.bands import Z95
 from jaxasp._studies.results.curves import Curves
 from jaxasp._studies.results.study import Study
 from jaxasp.plot import _theory
-from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, db, escaped
+from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, db, escaped, frame
 
-_HEADROOM_DB = 20  # how far above the start a diverging curve is followed
 _LEVEL_FROM = 0.6  # the share of the steps at which the line of a steady state begins
 
 
@@ -42,8 +41,9 @@ def learning_curves(
     colours = [_draw(ax, drawn, label, point, curve) for _, _, label, point in study._points()]
     if theory and curve in _theory.CURVES:
         _overlay(study, curve, ax, drawn, colours)
-    if quantity.in_db:
-        _frame(ax, drawn)
+    if drawn.trials:
+        ax.autoscale(axis="y")  # the limits set for an earlier study may hide this one
+    frame(ax, drawn.levels, quantity.in_db)
     drawn.trials.add(study.trials)
     drawn.steps = max(drawn.steps, study.steps)
     drawn.curves[quantity.words] = None
@@ -93,21 +93,8 @@ def _draw(ax: Any, drawn: _Drawn, label: str, curves: Curves, curve: str) -> Any
         look = {"edgecolor": look["color"], "facecolor": "none", "alpha": 0.5, "hatch": "////"}
         drawn.hatched = True
     ax.fill_between(curves.step, *band, linewidth=0, **look)
-    drawn.levels.append(db(mean[:1] if curves.diverged else mean))
+    drawn.levels.append(shown(mean[:1] if curves.diverged else mean))
     return drawn.line.get_color()
-
-
-def _frame(ax: Any, drawn: _Drawn) -> None:
-    levels = np.concatenate(drawn.levels)
-    if not np.isfinite(levels).any():
-        return
-    if drawn.trials:
-        ax.autoscale(axis="y")  # the limits set for an earlier study may hide this one
-    lowest, highest, (bottom, top) = np.nanmin(levels), np.nanmax(levels), ax.get_ylim()
-    if top > highest + _HEADROOM_DB:
-        ax.set_ylim(lowest - 3, highest + _HEADROOM_DB)
-    elif bottom < lowest - _HEADROOM_DB:  # without noise, theory falls far below rounding
-        ax.set_ylim(lowest - _HEADROOM_DB, highest + 0.05 * (highest - lowest) + 3)
 
 
 def _overlay(study: Study, curve: str, ax: Any, drawn: _Drawn, colours: list[Any]) -> None:

@@ -13,7 +13,7 @@ from jaxasp._studies.results.curves import Curves
 from jaxasp._studies.results.study import Study
 from jaxasp._studies.results.tables import in_words
 from jaxasp.plot import _theory
-from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, escaped
+from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, escaped, frame
 
 _FIGURES = {"misadjustment": "Misadjustment", "steps_to_converge": "Steps to converge"}
 _THEORY = {"linestyle": "--", "linewidth": 1.1}
@@ -27,9 +27,9 @@ def sweep(
     """Draw a summary ``figure`` against a swept ``setting``. Returns the axes.
 
     The figure is the steady state of a curve or a metric, ``"misadjustment"`` or
-    ``"steps_to_converge"``. Each algorithm has a line for each value of its other settings, or a
-    level line if it lacks this one. A point with a diverged trial is left out. A study with
-    ``per_trial`` has 95% error bars, and ``theory`` adds the predicted steady state.
+    ``"steps_to_converge"``. Each algorithm has a line for each value of its other settings, one
+    point if it has this one fixed, or a level line if it lacks it. A point with a diverged trial is
+    left out. A study with ``per_trial`` has 95% error bars, and ``theory`` adds the prediction.
 
     >>> from matplotlib.figure import Figure
     >>> study = asp.monte_carlo(asp.NLMS([0.1, 1]), asp.SystemIdentification(4), 8, 20)
@@ -53,7 +53,7 @@ def sweep(
         predicted = _predicted(subject if theory else None, figure)
         values = quantity.shown(np.array([*_measured(point, figure), predicted]))
         lines.setdefault(" ".join([name, *others]), []).append(
-            (point.settings.get(setting), values)
+            (point.settings.get(setting, _fixed(study, name, setting)), values)
         )
 
     ax, places = axes_or_new(ax), [x for line in lines.values() for x, _ in line if x is not None]
@@ -62,16 +62,27 @@ def sweep(
         if not isinstance(places[0], str):
             line = sorted(line, key=lambda point: point[0])
         x, (y, low, high, predicted) = [x for x, _ in line], np.array([y for _, y in line]).T
-        look = {"markevery": 1} | ({"marker": ""} if lines[label][0][0] is None else _marker())
+        look = {"markevery": 1} | ({} if lines[label][0][0] is None else _marker())
         colour = ax.plot(x, y, label=escaped(label), **look)[0].get_color()
         ax.vlines(x, low, high, colors=colour, linewidth=1)
         if np.isfinite(predicted).any():
             _theory.draw(ax, x, predicted, colour, **_THEORY)
     if any(np.isfinite(values[-1]) for line in lines.values() for _, values in line):
         _theory.add_key(ax, "theory", **_THEORY)
+    if not quantity.in_db:
+        frame(ax, [values[0] for line in lines.values() for _, values in line], False)
     _label_sweep(ax, setting, places, quantity, figure in _FIGURES)
     add_legend(ax, {escaped(label): label for label in lines}, "best")
     return ax
+
+
+def _fixed(study: Study, name: str, setting: str) -> Any:
+    """An algorithm's one value of a setting, or None."""
+    described = study.settings["algorithms"][name]
+    described = described.get("_base", described)
+    for part in setting.split("."):
+        described = described.get(part) if isinstance(described, dict) else None
+    return described if isinstance(described, int | float) else None
 
 
 def _marker() -> dict[str, Any]:
@@ -85,10 +96,7 @@ def _measured(point: Curves, figure: str) -> list[float]:
     if figure in _FIGURES:
         value, margin = getattr(point, figure), np.nan
     else:
-        value, trials = point._steady(figure), point.per_trial.get(figure, ())
-        with np.errstate(all="ignore"):
-            known = len(trials) > 1 and not point._is_ratio(figure)
-            margin = Z95 * np.std(trials, ddof=1) / len(trials) ** 0.5 if known else np.nan
+        value, margin = point._steady(figure), Z95 * point._steady_stderr(figure)
     is_shown = np.isfinite(value) and not point.diverged
     return [value, value - margin, value + margin] if is_shown else [np.nan] * 3
 
@@ -138,6 +146,12 @@ def percentiles(
         (line,) = ax.plot(point.step, median, linewidth=1.2, label=escaped(label))
         if edges:
             ax.fill_between(point.step, *edges, color=line.get_color(), alpha=0.2, linewidth=0)
+    # The band of a filter with diverged trials may be anywhere, and so may its median.
+    shown = (
+        x[0, :1] if point.diverged > study.trials / 2 else x[: 1 if point.diverged else 3]
+        for _, point, x in drawn
+    )
+    frame(ax, [*map(quantity.shown, shown)], quantity.in_db)
     within = "" if band is None else ", with percentiles {:g} to {:g}".format(*band)
     ax.set(xlabel="Step", xlim=(0, max(study.steps - 1, 1)))
     ax.set_ylabel(quantity.label.replace("Mean squared", "Squared"), parse_math=False)
@@ -174,6 +188,8 @@ def mean_weights(curves: Curves, *, taps: Sequence[int] | None = None, ax: Any =
         ax.fill_between(curves.step, *edges, color=colour, alpha=0.25, linewidth=0)
         if np.iscomplexobj(mean):
             ax.plot(curves.step, mean.imag, ":", color=colour, marker="", markevery=1)
+    if np.iscomplexobj(weights):
+        _theory.add_key(ax, "imaginary part", linestyle=":")
     ax.set(xlabel="Step", ylabel="Mean weight", xlim=(0, max(curves.step[-1], 1)))
     ax.grid(alpha=0.3)
     ax.legend(loc="best", ncols=2)

@@ -216,14 +216,14 @@ def test_debug_nans_finds_a_nan_in_a_study_and_no_false_one():
 ON_TWO_DEVICES = """
 import jax, numpy as np, jaxasp as asp
 jax.config.update("jax_num_cpu_devices", 2)
-from jaxasp._studies.engine import runner as engine
+from jaxasp._studies.engine import plan
 
-used, advance = set(), engine._advance.within
+used, advance = set(), plan.ADVANCE.within
 def watched(*args, **statics):
     result = advance(*args, **statics)
     used.update(result[0].worst.devices())
     return result
-engine._advance.within = watched
+plan.ADVANCE.within = watched
 with jax.default_device(jax.devices()[1]):
     asp.monte_carlo(asp.LMS(), asp.SystemIdentification(2), 8, 10)
 assert used == {jax.devices()[1]}, used

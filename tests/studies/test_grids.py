@@ -117,6 +117,18 @@ def test_a_sweep_is_drawn_with_error_bars_and_theory(study):
     assert ax.get_legend().get_texts()[0].get_text() == f"{NAME} step_size=0.02"
 
 
+def test_a_filter_with_a_fixed_setting_is_one_point_of_a_sweep(study):
+    lines = asp.plot.sweep(study, "step_size", theory=False, ax=Figure().subplots()).lines
+    assert [list(line.get_xdata()) for line in lines[2:4]] == [[0.02, 0.1], [0.05]]
+
+
+def test_a_diverged_filter_leaves_the_others_in_view():
+    options = {"metrics": {"size": lambda s: abs(s.error)}, "quantiles": True}
+    study = run(asp.LMS([0.05, 50]), PROBLEM, **options)
+    assert asp.plot.percentiles(study, "msd", ax=Figure().subplots()).get_ylim()[1] < 30
+    assert asp.plot.learning_curves(study, "size", ax=Figure().subplots()).get_ylim()[1] < 9
+
+
 def test_percentiles_for_print_are_grey_and_one_column_wide(study, tmp_path):
     with asp.plot.for_print():
         ax = asp.plot.percentiles(study, "msd", ax=Figure().subplots())

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import jaxasp as asp
-from jaxasp._cli import compare
+from jaxasp._cli import problems
 from jaxasp._cli.compare import warn_of_unstable_steps
 from jaxasp._filters.contract.scale import measure
 from jaxasp._recordings import specs
@@ -87,6 +87,6 @@ def test_default_steps_are_stable(rng, capsys, taps, pole, scale):
 
 def test_the_default_step_of_compare_allows_for_bursts_of_coloured_input(rng):
     """A step that keeps μ‖a‖² below 2 on every row cannot increase the weight error."""
-    step = compare._scale(asp.SystemIdentification(8, ar=0.95)).lms_step
+    step = problems.scale(asp.SystemIdentification(8, ar=0.95)).lms_step
     u = lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95], rng.normal(size=200_000))
     assert step * np.convolve(u**2, np.ones(8)).max() < 2

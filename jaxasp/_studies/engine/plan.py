@@ -70,7 +70,12 @@ class Plan:
         self.devices, self.limit = devices[: alone or None], allowed("lanes", devices[0])
 
         self.setup, self.weights = batch.setup_of(trial), problem._initial_weights()
-        self.starts = [traces.shapes(batch.initial, x, trial, self.weights) for x in self.kinds]
+        try:
+            self.starts = [traces.shapes(batch.initial, x, trial, self.weights) for x in self.kinds]
+        except (TypeError, ValueError) as error:
+            if self.weights is None:
+                raise
+            raise type(error)(f"With the problem's initial_weights: {error}") from error
         self.block = math.lcm(*(block_length(kind) or 1 for kind in self.kinds))
         self.footprint, share = self._footprint(carry), -(-trials // hosts.count())
         sizes = sizing.choose(self.footprint, share, steps, self.block, self.devices)

@@ -51,7 +51,13 @@ def vet_filter(algorithm: Filter, trial: Trial) -> bool:
 
 def vet_metrics(algorithm: Filter, metrics: Metrics, trial: Trial) -> bool:
     """Raise, with its name, if a metric is at fault. Returns whether one needs a trial alone."""
-    return _needs_to_be_alone(jax.make_jaxpr(batch.one_step)(algorithm, metrics, trial))
+    remedy = "A metric must follow from its step alone."
+
+    def traced(pair: Any) -> Any:
+        one = metrics.replace(named=(pair,))
+        return trace_pure(f"metrics[{pair[0]!r}]", remedy, batch.one_step, algorithm, one, trial)
+
+    return any(map(_needs_to_be_alone, [*map(traced, metrics.named)]))
 
 
 def _mentions_a_generator(method: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxasp._core.checks import check_choice, check_instance, check_number
 from jaxasp._studies.engine import histograms
-from jaxasp._studies.engine.moments import Moments, infinite_for_nan
+from jaxasp._studies.engine.moments import Moments
 from jaxasp._studies.engine.records import BELOW, BOTH, RECORDS, key_of
 from jaxasp._studies.engine.totals import Totals
 from jaxasp._studies.problems.base import Floor
@@ -133,20 +133,27 @@ class Curves:
         check_instance("other", other, Curves, "study['NLMS']")
         if not (self._totals.trials and other._totals.trials):
             raise ValueError("A paired difference needs a study that was run with per_trial=True.")
-        ours, theirs = (one.per_trial[curve] for one in (self, other) if one._key(curve))
+        ours, theirs = self._shares(curve), other._shares(curve)
         if ours.shape[-1] != theirs.shape[-1]:
             raise ValueError(f"One has {ours.shape[-1]} trials, and the other {theirs.shape[-1]}.")
         rank = max(ours.ndim, theirs.ndim)  # a problem's axes come first in both
         ours, theirs = (
             np.expand_dims(x, tuple(range(x.ndim - 1, rank - 1))) for x in (ours, theirs)
         )
+        return _mean_of_trials(ours, less=theirs)
+
+    def _shares(self, curve: str) -> np.ndarray:
+        """Each trial's part in a steady state: its own value, or a ratio's to first order."""
+        key, trials = self._key(curve), self._totals.trials
+        if not self._is_ratio(curve):
+            return trials[key][0]
+        (above,), (below,) = trials[key], trials[key + BELOW]
         with np.errstate(all="ignore"):
-            gaps = ours - theirs
-            spread = np.sqrt(np.sum((gaps - gaps.mean(-1, keepdims=True)) ** 2, axis=-1))
-            count = np.float64(gaps.shape[-1])
-            return Average(
-                gaps.mean(-1), infinite_for_nan(spread / np.sqrt(count * (count - 1)))[()]
-            )
+            level, usual = self._steady(curve)[..., None], _mean_of_trials(below).mean[..., None]
+            return level + (above - level * below) / usual
+
+    def _steady_stderr(self, curve: str) -> Any:
+        return _mean_of_trials(self._shares(curve)).stderr if self._totals.trials else np.nan
 
     @property
     def _recorded(self) -> list[str]:
@@ -225,6 +232,16 @@ class Curves:
 
     def __repr__(self) -> str:
         return f"<Curves of shape {self.mse.shape}: {', '.join([*self._recorded, *self._metrics])}>"
+
+
+def _mean_of_trials(values: np.ndarray, less: Any = 0) -> Average:
+    """Along the last axis. NaN marks a trial whose samples were all missing, which is left out."""
+    known = ~(np.isnan(values) | np.isnan(less))
+    with np.errstate(all="ignore"):
+        gaps, count = np.where(known, values - less, 0), known.sum(axis=-1)
+        mean = gaps.sum(axis=-1) / count
+        scatter = np.sum(np.where(known, gaps - mean[..., None], 0) ** 2, axis=-1)
+    return Average(mean, Moments(count, mean, scatter).stderr[()])
 
 
 def _ratio(above: Moments, below: Moments, both: Moments) -> Average:

@@ -24,7 +24,7 @@ def in_words(setting: Any) -> str:
 
 
 def _db(power: Any) -> Any:
-    with np.errstate(divide="ignore"):
+    with np.errstate(all="ignore"):
         return 10 * np.log10(power)
 
 
@@ -67,7 +67,7 @@ def cells(points: Sequence[tuple[str, Curves]]) -> Rows:
                 ("steady NMSD (dB)", f"{_db(curves._steady(x)):.2f}")
                 for x in {"nmsd"} & {*curves._keys}
             ),
-            *((f"steady {name}", f"{curves._steady(name):.3g}") for name in curves._metrics),
+            *(_metric(curves, name) for name in curves._metrics),
             ("misadjustment", "-" if ratio is None or np.isnan(ratio) else f"{ratio:.3g}"),
             ("steps to converge", "not settled" if np.isnan(steps) else f"{steps:.0f}"),
             ("diverged", str(curves.diverged)),
@@ -76,6 +76,12 @@ def cells(points: Sequence[tuple[str, Curves]]) -> Rows:
 
     rows = [row(*point) for point in points]
     return [[heading for heading, _ in rows[0]], *([cell for _, cell in row] for row in rows)]
+
+
+def _metric(curves: Curves, name: str) -> tuple[str, str]:
+    if curves._is_ratio(name):
+        return f"steady {name} (dB)", f"{_db(curves._steady(name)):.2f}"
+    return f"steady {name}", f"{curves._steady(name):.3g}"
 
 
 def _has_caveats(rows: Rows) -> bool:

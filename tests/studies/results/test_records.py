@@ -3,6 +3,7 @@
 import functools
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,6 +91,29 @@ def test_a_paired_difference():
     assert_mean(found["LMS"].difference(found["blocks"]), np.transpose(gaps))
 
 
+def test_a_paired_difference_of_ratios_is_that_of_their_steady_states():
+    found = study()
+    steady = found.table()["steady_ratio"]
+    assert_allclose(found["LMS"].difference(found["blocks"], "ratio").mean, steady[:2] - steady[2])
+
+
+def test_a_trial_with_no_late_sample_is_left_out_of_a_difference():
+    class Gappy(asp.Problem):
+        taps: int = asp.static(default=1)
+
+        def draw(self, key, steps):
+            u, lots = jax.random.normal(key, (2, steps))
+            return asp.Trial(desired=jnp.where(lots > 0, u, jnp.nan), input=u)
+
+    curves = asp.monte_carlo(asp.LMS([0.1, 0.2]), Gappy(), 30, 5, per_trial=True)["LMS"]
+    gaps = np.subtract(*curves.per_trial["mse"])
+    gaps = gaps[~np.isnan(gaps)]
+    assert 5 < len(gaps) < 25
+    assert_allclose(
+        curves[0].difference(curves[1]), [gaps.mean(), gaps.std(ddof=1) / len(gaps) ** 0.5]
+    )
+
+
 def assert_same(found, expected):
     for name, curves in expected.items():
         assert_allclose(found[name].metrics["ratio"], curves.metrics["ratio"], atol=1e-6)
@@ -122,10 +146,11 @@ def test_a_stored_study_of_version_2_opens_and_resumes():
 
 
 def test_a_median_outlives_diverged_trials_which_can_be_replayed():
-    problem, lms = asp.SystemIdentification(1, input="laplacian"), asp.LMS(2.6)
+    problem, lms = asp.SystemIdentification(1, input="laplacian"), asp.LMS(2.3)
     curves = asp.monte_carlo(lms, problem, 40, 200, quantiles=True, per_trial=True)["LMS"]
     flags = curves.per_trial["diverged"]
-    assert 0 < flags.sum() == curves.diverged < 20 and curves.quantile("mse", 0.5)[-1] < 1e4
+    assert 0 < flags.sum() == curves.diverged < 20
+    assert curves.quantile("mse", 0.5)[-1] < 1e-6 * curves.mse[-1]
     for index, expected in [(np.argmax(flags), 1), (np.argmin(flags), 0)]:
         trial = asp.replay(problem, int(index), steps=200)
         error = np.asarray(
@@ -180,6 +205,7 @@ def test_the_metrics_of_an_equaliser(symbols):
         (lambda s: np.abs(s.error), "jax.numpy"),
         (lambda s: s.eror, "eror"),
         (lambda s: None, "a NoneType"),
+        (lambda s: np.random.rand(), "np.random"),
         (lambda s: 1j * s.error, "complex"),
         (asp.metrics.symbol_error_rate, "ChannelEqualization"),
         ("abs", "must be a function"),
