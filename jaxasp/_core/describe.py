@@ -54,21 +54,23 @@ def difference(stored: Any, given: Any, path: str = "") -> str | None:
 
     A setting that ``stored`` lacks was added in a later release, and must be unset.
     """
+    if stored == given and not isinstance(stored, dict):  # whose order may differ
+        return None
+    if (parts := _parts(stored, given, path)) is not None:
+        return next(filter(None, (difference(*part) for part in parts)), None)
+    if isinstance(stored, dict) and isinstance(given, dict):
+        stored, given = (item.get("type", list(item)) for item in (stored, given))
+    return f"{path.lstrip('.')} is {stored!s:.60} there and {given!s:.60} here"
+
+
+def _parts(stored: Any, given: Any, path: str) -> list[tuple[Any, Any, str]] | None:
+    """The pairs to compare, with their paths, if the two are alike enough to have such."""
     if isinstance(stored, dict) and isinstance(given, dict):
         is_object = "type" in stored or not path  # and so has settings, not names in an order
         if stored.get("type") == given.get("type") if is_object else list(stored) == list(given):
-            keys = (
-                key for key in stored | given if stored.get(key) or given.get(key) or key in stored
-            )
-            found = (difference(stored.get(key), given.get(key), f"{path}.{key}") for key in keys)
-            return next(filter(None, found), None)
-        stored, given = (item.get("type", list(item)) for item in (stored, given))
-    elif stored == given:
-        return None
-    elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
-        pairs = enumerate(zip(stored, given, strict=True))
-        if any(isinstance(item, dict) for item in stored):
-            return next(
-                filter(None, (difference(*pair, f"{path}[{i}]") for i, pair in pairs)), None
-            )
-    return f"{path.lstrip('.')} is {stored!s:.60} there and {given!s:.60} here"
+            keys = stored | {key: value for key, value in given.items() if value}
+            return [(stored.get(key), given.get(key), f"{path}.{key}") for key in keys]
+    are_lists = isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given)
+    if are_lists and any(isinstance(item, dict) for item in stored):
+        return [(item, given[i], f"{path}[{i}]") for i, item in enumerate(stored)]
+    return None

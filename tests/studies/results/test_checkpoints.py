@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
+from jaxasp._core.describe import difference
 from jaxasp._studies.results import storage
 
 PROBLEM = asp.SystemIdentification(taps=4, dtype="float32")
@@ -90,6 +91,14 @@ def test_another_studys_checkpoint_is_refused_and_kept(tmp_path, change, message
     with pytest.raises(ValueError, match=f"study.npz.*{message}"):
         study(**{"trials": 400} | change, checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_a_setting_that_an_older_file_lacks_must_be_unset():
+    stored = {"problem": {"type": "SystemIdentification", "taps": 2}}
+    newer = stored["problem"] | {"noise": None}
+    assert difference(stored, {"problem": newer, "quantiles": False}) is None
+    assert "quantiles" in difference(stored, {"problem": newer, "quantiles": True})
+    assert "problem.noise" in difference(stored, {"problem": newer | {"noise": {"type": "Noise"}}})
 
 
 def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path):
