@@ -8,6 +8,7 @@ import numpy as np
 from jaxasp._studies.results.curves import Curves
 
 _HEADROOM_DB = 20  # how far above the start a diverging curve is followed
+_LONG_LEGEND = 10  # entries, beyond which it would cover the curves
 _CURVES = {"mse": "Mean squared error", "excess_mse": "Excess MSE", "msd": "Weight deviation"}
 _CURVES["nmsd"] = "Normalised misalignment"
 
@@ -56,12 +57,19 @@ def frame(ax: Any, levels: Sequence[np.ndarray], in_db: bool) -> None:
         ax.set_ylim(lowest - room, highest + 0.05 * (highest - lowest) + 0.15 * room)
 
 
-def axes_or_new(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
+def axes_or_new(ax: Any, lines: int = 1) -> Any:
+    """Empty axes in the default style get more colours, if so many ``lines`` need them."""
+    import matplotlib
 
-    return plt.subplots(layout="constrained")[1]
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    usual, cycle = (x["axes.prop_cycle"] for x in (matplotlib.rcParamsDefault, matplotlib.rcParams))
+    if lines > len(cycle) and cycle == usual and not ax.lines:
+        colours = matplotlib.colormaps["tab20"](range(20))
+        ax.set_prop_cycle(color=[*map(tuple, [*colours[::2], *colours[1::2]])])
+    return ax
 
 
 def db(values: np.ndarray) -> np.ndarray:
@@ -77,6 +85,7 @@ def escaped(label: str) -> str:
 
 def add_legend(ax: Any, names: Mapping[str, str], place: str = "upper right") -> None:
     """``names`` holds the user's labels, by their escaped forms."""
-    for text in ax.legend(loc=place).get_texts():
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "x-small"}
+    for text in ax.legend(**beside if len(names) > _LONG_LEGEND else {"loc": place}).get_texts():
         if text.get_text() in names:
             text.set(text=names[text.get_text()], parse_math=False)

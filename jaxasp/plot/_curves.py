@@ -36,7 +36,7 @@ def learning_curves(
     """
     check_instance("study", study, Study, "the result of asp.monte_carlo")
     quantity = Quantity.of(next(iter(study.values())), curve)
-    ax = axes_or_new(ax)
+    ax = axes_or_new(ax, sum(np.size(curves.diverged) for curves in study.values()))
     drawn = _Drawn.on(ax)
     colours = [_draw(ax, drawn, label, point, curve) for _, _, label, point in study._points()]
     if theory and curve in _theory.CURVES:

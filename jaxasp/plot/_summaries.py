@@ -56,7 +56,8 @@ def sweep(
             (point.settings.get(setting, _fixed(study, name, setting)), values)
         )
 
-    ax, places = axes_or_new(ax), [x for line in lines.values() for x, _ in line if x is not None]
+    ax = axes_or_new(ax, len(lines))
+    places = [x for line in lines.values() for x, _ in line if x is not None]
     for label, line in lines.items():
         line = line if line[0][0] is not None else [(x, line[0][1]) for x in places]
         if not isinstance(places[0], str):
@@ -139,7 +140,7 @@ def percentiles(
     quantity, names = Quantity.of(next(iter(study.values())), curve), {}
     shares = np.array([50, *(() if band is None else band)]) / 100
     drawn = [(label, x, x.quantile(curve, shares)) for _, _, label, x in study._points()]
-    ax = axes_or_new(ax)
+    ax = axes_or_new(ax, len(drawn))
     for label, point, levels in drawn:
         label += f" ({point.diverged} diverged)" if point.diverged else ""
         names[escaped(label)], (median, *edges) = label, quantity.shown(levels)

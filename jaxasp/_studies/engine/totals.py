@@ -21,9 +21,9 @@ class Totals(NamedTuple):
     trials: dict[str, tuple[np.ndarray, ...]]  # a value for each trial, in consecutive pieces
 
     def at(self, index: Any) -> "Totals":
-        """Some points of a grid. The index must not reach the other axes."""
-        index = np.arange(np.size(self.diverged)).reshape(np.shape(self.diverged))[index]
-        places = np.unravel_index(index, np.shape(self.diverged))
+        """Some points of a grid. An index such as ``[..., 0]`` stays within the grid's axes."""
+        shape = np.shape(self.diverged)
+        places = tuple(np.broadcast_to(x, shape)[index] for x in np.indices(shape, sparse=True))
         counts = {name: x._replace(counts=x.counts[places]) for name, x in self.histograms.items()}
         rest = jax.tree.map(lambda x: x[places], self._replace(histograms={}))
         return rest._replace(histograms=counts)
