@@ -47,7 +47,12 @@ def _retrace(run: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
         return run(parameters[jaxprs.CALLS[name]], *operands)
     if name == "cond":
         branches = [functools.partial(run, branch) for branch in parameters["branches"]]
-        return lax.switch(operands[0], branches, *operands[1:])
+        if not (platforms := parameters.get("branches_platforms")):
+            return lax.switch(operands[0], branches, *operands[1:])
+        # A switch would compile every platform's branch for each of them.
+        pairs = zip(platforms, branches, strict=True)
+        named = {platform: branch for group, branch in pairs for platform in group or ["default"]}
+        return lax.platform_dependent(*operands[1:], **named)
     return (_while if name == "while" else _scan)(run, equation, operands)
 
 
