@@ -111,14 +111,16 @@ def compare_estimators(
         indices, count = np.arange(first, first + width, dtype=np.uint32), max(0, trials - first)
         with jax.default_device(device):
             drawn = draw(indices)
-            if first == 0:
-                check_draws(model, drawn[0].observations, drawn[0].states)
             results = [jax.device_get(scorer(*drawn)) for scorer in scorers.values()]
         return [_totals(*(part[:count] for part in result)) for result in results]
 
     devices = local_devices()
     totals: list[Totals] = []
     width = _width(draw, scorers.values(), -(-trials // (hosts.count() * len(devices))), devices[0])
+    with jax.default_device(devices[0]):  # in this thread, a warning can name the caller's line
+        sample, _ = draw(np.arange(width, dtype=np.uint32))
+    check_draws(model, sample.observations, sample.states)
+    del sample
     firsts = range(0, trials, width * hosts.count())
     turns = zip(firsts, itertools.cycle(devices), strict=False)
     jobs = (functools.partial(tile, i + width * hosts.index(), width, x) for i, x in turns)
