@@ -164,6 +164,12 @@ def sqrt(x: ArrayLike) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
+def hypot(first: Array, second: Array) -> Array:
+    """``jnp.hypot``, with gradient 0 at the origin, where that of JAX 0.12 is NaN."""
+    zero = (first == 0) & (second == 0)
+    return jnp.where(zero, 0, jnp.hypot(jnp.where(zero, 1, first), second))
+
+
 def larger(first: Array, second: ArrayLike) -> Array:
     """``jnp.maximum``, with a gradient that holds if XLA rounds a repeated operand otherwise.
 

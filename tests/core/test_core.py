@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxasp._core.arrays import as_floats, divide, sqrt
+from jaxasp._core.arrays import as_floats, divide, hypot, sqrt
 from jaxasp._core.checks import check_choice, check_finite, check_number
 from jaxasp._core.equation import correct, residual
 
@@ -33,7 +33,7 @@ def test_lost_precision_is_announced():
 
 
 def test_guards_have_finite_gradients():
-    assert jax.grad(lambda x: divide(1.0, x) + sqrt(x))(0.0) == 0
+    assert jax.grad(lambda x: divide(1.0, x) + sqrt(x) + hypot(x, x))(0.0) == 0
 
 
 def test_errors_name_the_cause():

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasp._core.arrays import divide, energy, larger, power, smaller
+from jaxasp._core.arrays import divide, energy, hypot, larger, power, smaller
 from jaxasp._core.equation import correct
 from jaxasp._filters.frequency_domain import overlap_save as fft
 
@@ -71,7 +71,7 @@ def loudness(level: Level, block: Heard) -> Level:
     far *= len(far)  # undo the sharing of the prior between channels
     # A pause forgets next to nothing, or a near voice would come to look like a loud echo.
     forget = smaller(divide(far, larger(level.weight, far)) ** 2, _LEVEL_RATE)
-    weight = jnp.hypot((1 - forget) * level.weight, far)
+    weight = hypot((1 - forget) * level.weight, far)
     share, near = divide(far, weight), divide(energy(block.desired), weight)
     return Level(level.scale * larger(1 - share**2, 0) + share * near, weight)
 
