@@ -75,28 +75,34 @@ def report(name, draws, speex):
     print(line, flush=True)
 
 
-def report_devices(devices, speex):
+def report_devices(folder, speex):
     def show(name, figures):
-        print(f"{name:35}" + "".join(f"{x:10.1f}" for x in figures), flush=True)
+        print(f"{name:35}" + "".join(f"{x:10.2f}" for x in figures), flush=True)
 
-    print(f"{'dB removed on real devices':35}   command     adapt" + "  SpeexDSP" * bool(speex))
-    removed = []
-    for name, scene in devices.items():
-        outputs = [high_pass(cancel_command(scene)), high_pass(cancel(scene))]
-        outputs += [speex(scene)] if speex else []
-        removed.append([scene.high_passed().reduction(output) for output in outputs])
-        show(name, removed[-1])
-    show("median", np.median(removed, axis=0))
-    show("worst", np.min(removed, axis=0))
+    def heading(text):
+        print(f"{text:35}   command     adapt" + "  SpeexDSP" * bool(speex))
 
+    recordings = scenes.pairs(folder, "*")
+    ours = {name: [cancel_command(scene), cancel(scene)] for name, scene in recordings.items()}
+    theirs = {name: [speex(scene)] if speex else [] for name, scene in recordings.items()}
 
-def report_overshoot(recordings, speex):
-    print(f"{'dB above the microphone':35} jaxasp: 0.1 s, peak" + "   SpeexDSP" * bool(speex))
+    def judged(name, measure):
+        return [*map(measure, map(high_pass, ours[name])), *map(measure, theirs[name])]
+
+    heading("dB removed on real devices")
+    devices = [name for name in recordings if name.startswith("far_")]
+    removed = [judged(name, recordings[name].high_passed().reduction) for name in devices]
+    for name, figures in zip(devices, removed, strict=True):
+        show(name, figures)
+    for name, summary in ("median", np.median), ("mean", np.mean), ("worst", np.min):
+        show(name, summary(removed, axis=0))
+    heading("near voice over all else, dB")
+    for name, scene in scenes.with_known_echo(folder).items():
+        show(name, judged(name, scene.high_passed().voice_to_rest))
+    heading("loudest 0.25 s over the microphone")
     for name, scene in recordings.items():
-        figures = scene.overshoot(cancel(scene))
-        if speex:
-            figures += scene.high_passed().overshoot(speex(scene))
-        print(f"{name:42}" + "".join(f"{x:6.1f}" for x in figures))
+        heard = scene.high_passed()
+        show(name, [*map(scene.overshoot, ours[name]), *map(heard.overshoot, theirs[name])])
 
 
 def draw(shown, speex):
@@ -116,7 +122,7 @@ def draw(shown, speex):
     return figure
 
 
-data = Path(__file__).parent.parent.parent / "shared" / "data"
+data = Path(__file__).resolve().parents[3] / "shared" / "data"
 args = options(
     __doc__,
     audio={"type": Path, "default": data / "audio", "help": "folder of the speech and room"},
@@ -141,7 +147,7 @@ if has_audio and not args.quick:
     speaker = np.pad(np.resize(voices[2], half), (len(real.microphone) - half, 0))
     speaker *= real.microphone.std() / voices[2].std()
     talking = Scene(real.reference, real.microphone + speaker, speaker)
-    table = {"tuned device": [real], "tuned device, second speaker": [talking]}
+    table = {"drifting device": [real], "drifting device, second speaker": [talking]}
 else:
     print("The recordings are not used: noise bursts and a random room stand in for them.")
     voices = [scenes.babble(rng, 1 if args.quick else 4) for _ in range(3)]
@@ -151,8 +157,7 @@ for _ in range(1 if args.quick else args.draws):
         table.setdefault(name, []).append(scene)
 
 if devices:
-    report_devices(devices, speex)
-    report_overshoot(scenes.pairs(args.devices, "*"), speex)
+    report_devices(args.devices, speex)
 print(f"{'dB removed':35} jaxasp" + "  SpeexDSP  mean lead  least lead" * bool(speex))
 for name, draws in table.items():
     report(name, draws, speex)

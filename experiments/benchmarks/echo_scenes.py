@@ -29,14 +29,15 @@ class Scene(NamedTuple):
         return Scene(self.reference, high_pass(self.microphone), speaker)
 
     def overshoot(self, output):
-        """The most dB by which the output is louder than the microphone, over 0.1 s and in peak."""
-        size = RATE // 10
-        before, after = (
-            np.mean(x[: len(x) // size * size].reshape(-1, size) ** 2, axis=1) + 2.0**-30
-            for x in (self.microphone, output)
-        )
-        peaks = np.abs(output).max() / np.abs(self.microphone).max()
-        return 10 * np.log10(np.max(after / before)), 20 * np.log10(peaks)
+        """The most dB by which any quarter second of the output is louder than the microphone."""
+        size, rounding = RATE // 4, 2.0**-30 / 12  # 16-bit silence is not quieter than this
+        totals = np.cumsum(np.square([self.microphone, output]) + rounding, axis=1)
+        before, after = totals[:, size:] - totals[:, :-size]
+        return 10 * np.log10(np.max(after / before))
+
+    def voice_to_rest(self, output):
+        """dB by which the second speaker is above all else in the output, over the whole."""
+        return 10 * np.log10(np.sum(self.speaker**2) / np.sum((output - self.speaker) ** 2))
 
     def speaker_gain(self, output):
         """The level in dB of the second speaker in the output, by projection."""
@@ -51,7 +52,7 @@ def read_pair(reference, microphone):
 
 
 def real_pair(audio):
-    """The one real recording that was in view when the canceller's defaults were chosen."""
+    """A real device whose clocks drift."""
     return read_pair(audio / "echo_far_end.wav", audio / "echo_microphone.wav")
 
 
@@ -62,6 +63,16 @@ def pairs(folder, pattern):
     )
     return {
         n: read_pair(folder / f"{n}_reference.wav", folder / f"{n}_microphone.wav") for n in names
+    }
+
+
+def with_known_echo(folder):
+    """Each pair that also has its echo alone, so that the rest is the second speaker."""
+    files = {name: folder / f"{name}_echo.wav" for name in pairs(folder, "*")}
+    return {
+        name: scene._replace(speaker=scene.microphone - soundfile.read(files[name])[0])
+        for name, scene in pairs(folder, "*").items()
+        if files[name].exists()
     }
 
 

@@ -27,6 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--delay", type=int, metavar="N", help="delay the reference by N samples (default: found)")
     add("--max-delay", type=int, metavar="N", help="samples to search either way (default: 2 s)")
+    add("--high-pass", type=float, metavar="HZ", help="first remove offset and rumble below HZ")
 
     add = parser.add_argument_group("output").add_argument
     kinds = ", ".join(writers.AUDIO + writers.TABLES)
@@ -50,6 +51,7 @@ def run(options: argparse.Namespace) -> int:
         taps=options.taps,
         delay=options.delay,
         max_delay=options.max_delay,
+        high_pass=options.high_pass,
     )
     note(f"saved {options.output}")
     return 0

@@ -22,6 +22,8 @@ class Words(NamedTuple):
     holdout: str = "holdout"
     delay: str = "delay"
     max_delay: str = "max_delay"
+    high_pass: str = "high_pass"
+    rate: str = "rate"
     demean: str = "demean=True"
     fdaf: str = 'algorithm="fdaf"'
     cancel: str = "asp.cancel"

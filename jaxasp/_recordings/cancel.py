@@ -15,6 +15,7 @@ from jaxasp._recordings.choice import checked_shortcuts
 from jaxasp._recordings.delay import search, shift_for
 from jaxasp._recordings.pair import Pair, from_arrays
 from jaxasp._recordings.results import Cancelled
+from jaxasp._recordings.rumble import high_passed
 from jaxasp._recordings.scores import mention_missing, ratio_db
 from jaxasp._recordings.streaming import Write, stream
 
@@ -35,6 +36,7 @@ def cancel(
     step_size: float | None = None,
     forgetting: float | None = None,
     regularization: float | None = None,
+    high_pass: float | None = None,
 ) -> Cancelled:
     """Remove from ``signal`` whatever ``reference`` explains, such as echo from a microphone.
 
@@ -59,6 +61,8 @@ def cancel(
         delay: Delay the reference by this many samples, with no search.
         max_delay: The samples to search either way. By default 2 s.
         step_size, forgetting, regularization: Set wherever a named algorithm has them.
+        high_pass: First take what is below this many Hz, such as an offset or a rumble, out of
+            both signals. It needs ``rate``.
 
     >>> hum = np.random.default_rng(0).normal(size=4000)
     >>> result = asp.cancel(hum, 0.5 * np.pad(hum, (300, 0))[:4000])
@@ -80,6 +84,7 @@ def cancel(
         taps=_sample_count("taps", taps),
         delay=_sample_count("delay", delay),
         max_delay=_sample_count("max_delay", max_delay),
+        high_pass=high_pass,
     )
     cleaned = None if result.diverged else np.concatenate(chunks).reshape(np.shape(signal))
     return dataclasses.replace(result, cleaned=cleaned, notes=tuple(caller.notes))
@@ -95,11 +100,14 @@ def cancel_pair(
     taps: int | None,
     delay: int | None,
     max_delay: int | None,
+    high_pass: float | None,
 ) -> Cancelled:
     """The work of both the function and the command.
 
     The cleaned signal goes to the output a chunk at a time, and is left out of the result.
     """
+    if high_pass is not None:
+        pair = high_passed(pair, high_pass, caller.words)
     choice, length = canceller.choose(pair, algorithm, taps, shortcuts), pair.desired.length
     limits.check_taps(choice.algorithm, choice.taps, caller.words, pair.inputs.width)
     limits.mention_if_slow(choice.algorithm, choice.taps * pair.inputs.width, length, caller)

@@ -9,8 +9,12 @@ from jaxasp._recordings.caller import Caller
 from jaxasp._recordings.pair import Pair
 
 _FARTHEST = 2**21  # samples that a search may reach, either way
-# These two are empirical.
+_TINY = np.finfo(float).tiny
+# These are empirical.
+_SYLLABLE = 512  # samples over which a signal's level is taken
+_FAINT = 0.03  # a stretch with less than this share of the mean power is mostly noise
 _CERTAIN = 8  # how many times the background a correlation must be to count as an echo
+_LIKELY = 5  # and to count as the start of one, just ahead of that
 _ENOUGH = 3  # the fewest windows with sound in them to trust, if there are more
 
 
@@ -49,9 +53,11 @@ def _correlate(reference: Source, microphone: Source, reach: int, taps: int) -> 
         far, near = far - far.mean(axis=0), (near - near.mean(axis=0))[:, [near.std(0).argmax()]]
         if not (far.any() and near.any()):
             continue
-        far, near = (np.fft.fft(taper * signal, points, axis=0) for signal in (far, near))
+        far, near = (
+            np.fft.fft(taper * _levelled(signal), points, axis=0) for signal in (far, near)
+        )
         cross += near * far.conj()
-        level = np.abs(cross) + 1e-3 * np.abs(cross).mean(axis=0) + np.finfo(float).tiny
+        level = np.abs(cross) + 1e-3 * np.abs(cross).mean(axis=0) + _TINY
         strength = np.abs(np.fft.ifft(cross / level, axis=0)).max(axis=1)
         found = _strongest(np.roll(strength, reach)[: 2 * reach + 1], reach, taps)
         heard += 1
@@ -60,12 +66,25 @@ def _correlate(reference: Source, microphone: Source, reach: int, taps: int) -> 
     return found
 
 
+def _levelled(signal: np.ndarray) -> np.ndarray:
+    """Loud bursts correlate by chance wherever they line up, so none is left to stand out.
+
+    The level is that of the signal's changes, since a whitened correlation rests on high bands.
+    """
+    signal = signal / (np.abs(signal).max(axis=0) + _TINY)
+    power = np.abs(np.diff(signal, axis=0, prepend=signal[:1])) ** 2
+    padded = np.pad(power, ((_SYLLABLE // 2 + 1, _SYLLABLE // 2 - 1), (0, 0)), mode="symmetric")
+    totals = np.cumsum(padded, axis=0)
+    local = (totals[_SYLLABLE:] - totals[:-_SYLLABLE]) / _SYLLABLE
+    return signal / np.sqrt(local + _FAINT * power.mean(axis=0) + _TINY)
+
+
 def _strongest(strength: np.ndarray, reach: int, taps: int) -> Echo | None:
     peak, background = int(strength.argmax()), np.median(strength) / 0.6745
     if strength[peak] <= _CERTAIN * background:
         return None
     first = max(peak - taps // 4, 0)
-    clear = strength[first : peak + 1] >= max(strength[peak] / 4, _CERTAIN * background)
+    clear = strength[first : peak + 1] >= max(strength[peak] / 4, _LIKELY * background)
     return Echo(peak - reach, first + int(clear.argmax()) - reach)
 
 

@@ -15,7 +15,7 @@ class DriftWatch:
         self._home: int | None = None  # the tap where the echo was first found
 
     def excess(self, state: Stream) -> int:
-        paths, _, energies, drift = state.memory
+        paths, _, energies, drift, *_ = state.memory
         if not energies[1] < energies[0] / 4:
             return 0
         response = np.abs(paths.weights[0]).max(axis=1)

@@ -1,19 +1,21 @@
 """Clean a signal a chunk at a time, in memory that does not grow with its length."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxasp._files.reading.recording import Source
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.run import adapt
 from jaxasp._filters.frequency_domain.echo import EchoCanceller
-from jaxasp._recordings import drift
+from jaxasp._recordings import ceiling, drift
 from jaxasp._recordings.caller import Words
 from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.scores import divergence, energy
 
 CHUNK = 2**16
+_LOUDNESS_SPAN = 0.25  # seconds, over any of which cleaned audio is at most 3 dB louder
 Write = Callable[[np.ndarray], None]  # takes (samples, channels)
 
 
@@ -31,26 +33,33 @@ def stream(
 
     The reference is delayed by ``shift``. With ``follow``, that moves as an echo drifts.
     """
-    length, size = pair.desired.length, min(CHUNK, pair.desired.length)
     channels = [_Channel(algorithm, taps, pair, shift, follow) for _ in range(pair.desired.width)]
-    whole, second_half, missing, failure = np.zeros(2), np.zeros(2), 0, None
-    for start in range(0, length, size):
-        # The last chunk is padded, which saves a compilation.
-        padded, count = pair.desired.read(start, start + size), min(size, length - start)
-        before = padded[:count]
+    chunks, length = _cleaned(channels, pair.desired), pair.desired.length
+    if isinstance(algorithm, EchoCanceller) and not algorithm.weights_only and pair.audio_rate:
+        chunks = ceiling.limited(chunks, round(_LOUDNESS_SPAN * pair.audio_rate))
+    whole, second_half, missing, done = np.zeros(2), np.zeros(2), 0, 0
+    for before, after in chunks:
+        middle, done = max(length // 2 - done, 0), done + len(before)
         missing += int(np.isnan(before).sum())
-        if failure:  # only the count of missing samples goes on
-            continue
-        after = np.column_stack([c.clean(padded[:, i], start) for i, c in enumerate(channels)])
-        after, middle = after[:count], max(length // 2 - start, 0)
         whole += energy(before), energy(after)
         second_half += energy(before[middle:]), energy(after[middle:])
-        # A filter may start badly and recover, so energies are judged only at the end.
-        judged = whole if start + size >= length else (0, 0)
-        fit = next((c.fit for c in channels if c.fit.diverged), channels[0].fit)
-        if not (failure := divergence(fit, judged[0], judged[1], words)):
-            write(after)
-    return Tally(whole, second_half, missing, failure)
+        write(after)
+    for start in range(done, length, CHUNK):  # after a divergence, only this count goes on
+        missing += int(np.isnan(pair.desired.read(start, start + CHUNK)).sum())
+    # A filter may start badly and recover, so energies are judged only at the end.
+    fit = next((c.fit for c in channels if c.fit.diverged), channels[0].fit)
+    return Tally(whole, second_half, missing, divergence(fit, whole[0], whole[1], words))
+
+
+def _cleaned(channels: list["_Channel"], signal: Source) -> Iterator[ceiling.Chunks]:
+    """Each chunk before and after, until the end or a divergence."""
+    size = min(CHUNK, signal.length)
+    for start in range(0, signal.length, size):
+        padded = signal.read(start, start + size)  # the last one too, which saves a compilation
+        after = np.column_stack([c.clean(padded[:, i], start) for i, c in enumerate(channels)])
+        if any(channel.fit.diverged for channel in channels):
+            return
+        yield padded[: signal.length - start], after[: signal.length - start]
 
 
 class _Channel:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from catalogue import ADDED, RELEASED, each
 from numpy.testing import assert_allclose
@@ -11,7 +12,7 @@ import jaxasp as asp
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.mark.parametrize("name", each(RELEASED | ADDED))
+@pytest.mark.parametrize("name", each({k: v for k, v in (RELEASED | ADDED).items() if k != "echo"}))
 def test_a_stored_state_continues(name):
     algorithm = (RELEASED | ADDED)[name].algorithm
     data = asp.replay(asp.SystemIdentification(taps=4), 0, steps=256)
@@ -21,3 +22,16 @@ def test_a_stored_state_continues(name):
     loaded = asp.adapt(state.algorithm or algorithm, data.input, data.desired, 4, state=state)
     direct = asp.adapt(algorithm, data.input, data.desired, 4, state=fit.state)
     assert_allclose(loaded.output, direct.output, atol=1e-8)
+
+
+def test_a_stored_echo_canceller_goes_on_from_the_path_that_it_had():
+    """It learns otherwise than it did, so a fresh run is no guide."""
+    stored = np.load(FIXTURES / "states-v1/echo.npz")
+    state = asp.load(FIXTURES / "states-v1/echo.npz")
+    for i in range(7):
+        assert_allclose(state.memory[i], stored[f"memory/{i}"], rtol=0)
+    data = asp.replay(asp.SystemIdentification(taps=4), 0, steps=256)
+    fit = asp.adapt(state.algorithm, data.input, data.desired, 4, state=state)
+    rows = asp.delay_rows(np.r_[data.input[-3:], data.input], 4)[3:]
+    assert_allclose(fit.output[:4], rows[:4] @ stored["weights"], atol=1e-12)
+    assert np.std(fit.error[4:]) < 0.1 * np.std(data.desired)

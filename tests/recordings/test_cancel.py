@@ -1,11 +1,16 @@
+import echo_scenes as scenes
 import jax
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._recordings import streaming
+from jaxasp._recordings import ceiling, streaming
+from jaxasp._recordings.caller import Caller, Words
+from jaxasp._recordings.delay import search
+from jaxasp._recordings.pair import from_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RATE, STEPS = 16_000, 40_001  # the command's tests have these sizes too
@@ -35,6 +40,70 @@ def test_a_known_delay_is_found_in_integer_pcm_and_the_voice_stays(delay, capsys
         ratio = np.sum(near[part:] ** 2) / np.sum(result.cleaned[part:] ** 2)
         assert_allclose(found, 10 * np.log10(ratio))
     assert f"{delay} samples" in str(result) and capsys.readouterr() == ("", "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [20_000, 3 * 8192 - 5])
+@pytest.mark.parametrize("left", [0, 0.01])
+def test_no_quarter_second_is_louder_when_the_microphone_is_muted(start, left):
+    near = np.round((echo(0) + VOICE) * np.where(np.arange(STEPS) < start, 1, left))
+    cleaned = asp.cancel(FAR, near, 512, rate=RATE).cleaned
+    before, after = (np.convolve(x**2, np.ones(RATE // 4), "valid") for x in (near, cleaned))
+    assert np.all(after <= 2 * before)
+    assert np.std((cleaned - VOICE)[start - 4000 : start]) < 0.5 * VOICE.std()
+
+
+@pytest.mark.parametrize("size", [1, 7, 50, 1000])
+def test_the_ceiling_is_the_same_in_any_chunks(rng, size):
+    before, after = rng.normal(size=(2, 300, 2)) * rng.uniform(size=(2, 300, 2)) ** 8
+    parts = [(before[i : i + size], after[i : i + size]) for i in range(0, 300, size)]
+    same, limited = map(np.concatenate, zip(*ceiling.limited(parts, 20), strict=True))
+    assert_array_equal(same, before)
+    assert_array_equal(
+        limited, np.concatenate([x for _, x in ceiling.limited([(before, after)], 20)])
+    )
+    heard, was, left = (sliding_window_view(x**2, 20, 0).sum(2) for x in (before, after, limited))
+    assert np.all(left <= 2 * heard) and np.any(was > 2 * heard)
+    assert np.all((limited == after) | (limited == before)) and np.mean(limited == after) > 0.8
+
+
+def test_the_high_pass_is_that_of_the_whole_signal_and_an_offset_makes_no_click():
+    near = VOICE + 5000
+    with pytest.warns(UserWarning, match="silent"):
+        cleaned = asp.cancel(0 * FAR, near, 2, rate=RATE, high_pass=80).cleaned
+    expected = signal.lfilter(*signal.butter(2, 80, "highpass", fs=RATE), near - near[0])
+    assert_allclose(cleaned, expected, atol=1e-6)
+
+
+def test_the_high_pass_leaves_the_path_and_a_gap_as_they_are():
+    d = np.where(np.arange(1000) == 10, np.nan, D + 7)
+    cleaned = asp.cancel(U, d, 2, rate=100, high_pass=2).cleaned
+    assert np.isnan(cleaned).sum() == 1 and np.std(cleaned[500:]) < 0.01
+
+
+@pytest.mark.slow
+def test_bursts_that_line_up_by_chance_are_no_echo(rng):
+    def bursts():
+        return rng.normal(size=16_000) * np.repeat(rng.uniform(size=20) ** 4, 800)
+
+    pairs = [from_arrays(bursts(), bursts(), RATE, Words()) for _ in range(20)]
+    assert not any(search(pair, 4096, None, Caller(Words())) for pair in pairs)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_real_devices_are_cleaned_as_well_as_by_speex_and_never_louder(data):
+    speex = {"0B-Y": 4.03, "0sjD": 1.60, "5Glx": 11.22, "IA1B": 19.68, "yw9v": 7.00}
+    recordings, leads = scenes.pairs(data / "echo", "*"), []
+    recordings |= scenes.with_known_echo(data / "echo")
+    for name, scene in recordings.items():
+        cleaned, heard = asp.cancel(*scene[:2], rate=RATE).cleaned, scene.high_passed()
+        assert scene.overshoot(cleaned) < 3
+        if name.startswith("far_"):
+            leads.append(heard.reduction(scenes.high_pass(cleaned)) - speex[name[4:]])
+        elif scene.speaker is not None:
+            assert heard.voice_to_rest(scenes.high_pass(cleaned)) > 6.23
+    assert len(leads) == 5 and min(leads) > 0 and np.mean(leads) > 1.5
 
 
 def test_each_channel_is_cleaned_as_if_alone_and_a_gap_stays():
@@ -91,6 +160,8 @@ def test_a_ragged_end_is_a_note_but_half_a_reference_is_a_warning():
         ({"taps": 0}, ValueError, "^taps must be at least 1"),
         ({"delay": 0.25}, TypeError, "^delay must be a whole number"),
         ({"max_delay": -1}, ValueError, "^max_delay must be from 0 .* Or give delay"),
+        ({"high_pass": 80}, ValueError, "^high_pass is in Hz, so it needs rate"),
+        ({"high_pass": 50, "rate": 100}, ValueError, "^high_pass must be from .* below 50 Hz"),
         ({"rate": [8000, 16_000]}, ValueError, "^rate must be one number"),
         ({"reference": np.r_[np.nan, U[1:]]}, ValueError, r"^reference\[0\] is nan"),
         ({"signal": np.array([D, D])}, ValueError, "^signal .* Transpose"),

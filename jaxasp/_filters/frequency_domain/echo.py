@@ -1,5 +1,6 @@
 """An acoustic echo canceller: a steady and an agile estimate of the echo path, side by side."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -7,22 +8,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import clip, divide, energy, larger
+from jaxasp._core.arrays import clip, divide, larger, smaller
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.pytree import select, static
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
 from jaxasp._filters.contract.block import Block
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup
-from jaxasp._filters.frequency_domain import echo_path
-from jaxasp._filters.frequency_domain.echo_path import Heard, Level, Path
+from jaxasp._filters.frequency_domain import echo_path, echo_trim
+from jaxasp._filters.frequency_domain.echo_path import Heard, Level, Path, Prior
+from jaxasp._filters.frequency_domain.echo_trim import Trim
 
 # These are empirical, from speech in blocks of 16 ms.
 _SMOOTHING = 0.15  # of the energies that the two estimates are judged by
-_TRUST = 0.1  # the agile one counts once it removes this share of the error, and fully at twice it
+_TRUST = 0.15  # the agile one counts once it removes this share of the error, and fully at twice it
+# The latest block's share in the error's recent power. The steady estimate must stop at once for a
+# near voice. The agile one must not take a gated microphone's silence for a very exact measurement.
+_NOISE_RATES = 0.5, 0.02
 _TAKE_OVER = 0.6  # the steady one follows the agile one when that has this share of its error
 _CATCH_UP = 0.5  # the share of the gap between them that it then closes in a block
-_HARMFUL = 2.0  # an estimate retreats while its error is this many times the microphone's energy
+_HARMFUL = 4.0  # an estimate retreats while its error is this many times the microphone's energy
 _RETREAT = 0.5  # the factor on its weights in each such block
 _LOCKED = 0.8  # an estimate is working once its error is this share of the microphone
 _DRIFT_NOW, _DRIFT_LEARNT = 0.5, 0.02  # the share of a lag that is undone, and added to the drift
@@ -37,12 +42,25 @@ class Energies(NamedTuple):
     agile: Array
     apart: Array  # of the difference between the two errors
 
+    @property
+    def error(self) -> Array:
+        return smaller(self.steady, self.agile)
+
 
 class Memory(NamedTuple):
     paths: Path  # steady, then agile
     level: Level
     energies: Array  # the four of `Energies`
     drift: Array  # samples by which the echo comes later each block
+    profile: Array
+    trim: Trim
+
+    def from_version_1(self, stored: Iterator[Array]) -> "Memory":
+        """That ended with the drift."""
+        paths, level, energies, drift = jax.tree.map(lambda _: next(stored), self[:4])
+        recent = Energies(*energies)
+        trim = self.trim._replace(depth=echo_trim.depth_of(recent.microphone, recent.error))
+        return Memory(paths, level, energies, drift, self.profile, trim)
 
 
 class EchoCanceller(ChannelFilter, name="echo", cost="block"):
@@ -59,16 +77,19 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
     least recent error, and the steady filter copies the agile one when that is far better. Both
     slide in time to follow a drift between the clocks of loudspeaker and microphone.
 
-    ``fit.error`` is the cleaned signal. It is the microphone less a linear filter of the
-    reference, whose weights come from earlier blocks alone. No setting depends on the level of
-    either signal. Data must be real. A sample costs O((1 + n / B) log B)
-    in blocks of ``B``.
+    ``fit.error`` is the cleaned signal: the microphone less a filtered reference. The weights come
+    from earlier blocks. Within a block their output is trimmed, from earlier samples, to follow a
+    device that compresses or gates its sound, and is dropped while it would add more than it
+    removes. No setting depends on the level of either signal. Data must be real. A sample costs
+    O((1 + n / B) log B) in blocks of ``B``.
 
     Attributes:
         block_size: Samples between updates. About 16 ms suits speech.
         steady: ``q`` of the accurate filter: the path's relative variance gained in a block.
         agile: ``q`` of the quick filter.
         max_drift: The largest clock drift to follow, in samples a sample. 0 follows none.
+        weights_only: Leave the output exactly as the weights give it. The error can then be far
+            louder than the microphone.
 
     >>> far = np.random.default_rng(0).normal(size=16000).astype("float32")
     >>> microphone = 0.5 * np.pad(far, (300, 0))[:16000]
@@ -81,11 +102,14 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
     steady: ArrayLike = 1e-6
     agile: ArrayLike = 0.03
     max_drift: ArrayLike = 5e-4
+    weights_only: bool = static(default=False)
 
     def check(self) -> None:
         check_size("block_size", self.block_size, at_least=2)
         for name in ("steady", "agile", "max_drift"):
             check_number(name, getattr(self, name), at_least=0, below=1)
+        if self.weights_only not in (False, True):
+            raise ValueError(f"weights_only must be True or False, got {self.weights_only!r}.")
 
     @classmethod
     def suited_to(cls, scale: Scale) -> Self:
@@ -104,32 +128,43 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
         nothing, energies, drift = (
             jnp.zeros(shape, weights.dtype) for shape in [(weights.shape[1], 1, 1), 4, ()]
         )
-        return Memory(paths, Level(nothing, nothing), energies, drift)
+        profile, trim = echo_path.first_profile(path.variance), echo_trim.init(weights.dtype)
+        return Memory(paths, Level(nothing, nothing), energies, drift, jnp.asarray(profile), trim)
 
     def rows_per_block(self) -> int:
         return self.block_size
 
     def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
-        paths, before, energies, drift = state.memory
+        paths, before, energies, drift, profile, trim = state.memory
         heard = echo_path.transform(*block)
         level = echo_path.loudness(before, heard)
-        observe = jax.vmap(echo_path.observe, (0, None, None, None))
-        outputs, corrected, lags, paths = observe(paths, heard, before.scale, level.scale)
+        prior, rates = (
+            Prior(before.scale, level.scale, profile),
+            jnp.array(_NOISE_RATES, drift.dtype),
+        )
+        observe = jax.vmap(echo_path.observe, (0, 0, None, None))
+        outputs, corrected, lags, paths = observe(paths, rates, heard, prior)
         output = _mix(outputs, Energies(*energies))
+        if not self.weights_only:
+            gap = outputs[1] - outputs[0]
+            output, trim = echo_trim.apply(trim, heard.desired, output, gap, heard.present)
 
         energies += _SMOOTHING * (_latest_energies(heard, outputs) - energies)
         recent = Energies(*energies)
+        trim = echo_trim.deepened(trim, recent.microphone, recent.error, self.block_size)
         # A drift that was learnt from noise is as wrong as the path that was.
-        drift = jnp.where(echo_path.collapsed(before.scale, level.scale).all(), 0, drift)
+        drift = jnp.where(echo_path.collapsed(prior).all(), 0, drift)
         drift, slide = self._follow_clock(drift, lags[0], recent)
 
+        profile = echo_path.learnt_profile(paths.variance[0], corrected[0], prior)
+        paths, corrected = echo_path.reweighed(paths, corrected, prior.profile, profile)
         volatility = jnp.stack([self.steady, self.agile])  # type: ignore[list-item]
         advance = jax.vmap(echo_path.advance, (0, 0, 0, None, None))
-        paths = advance(paths, corrected, volatility, slide, level.scale)
+        paths = advance(paths, corrected, volatility, slide, prior._replace(profile=profile))
         paths = _catch_up(_shrink_if_harmful(paths, recent), recent, level.scale)
 
         weights = _mix(paths.weights, recent).ravel()
-        learnt = FilterState(weights, Memory(paths, level, energies, drift))
+        learnt = FilterState(weights, Memory(paths, level, energies, drift, profile, trim))
         return select(heard.present.any(), learnt, state), output
 
     def _follow_clock(self, drift: Array, lag: Array, recent: Energies) -> tuple[Array, Array]:
@@ -138,7 +173,7 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
         Returns the new drift, and the samples by which to delay both estimates now.
         """
         # A lag means nothing while no echo is being removed.
-        locked = jnp.minimum(recent.steady, recent.agile) < _LOCKED * recent.microphone
+        locked = recent.error < _LOCKED * recent.microphone
         lag, most = jnp.where(locked, lag, 0), self.max_drift * self.block_size
         drift = clip(drift + _DRIFT_LEARNT * lag, -most, most)
         believed = drift**3 / (drift**2 + (_DRIFT_DOUBT * self.block_size) ** 2)
@@ -147,7 +182,7 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
 
 def _latest_energies(heard: Heard, outputs: Array) -> Array:
     steady, agile = heard.present * (heard.desired - outputs)
-    return jnp.stack(Energies(*map(energy, (heard.desired, steady, agile, steady - agile))))
+    return jax.vmap(echo_path.audible)(jnp.stack([heard.desired, steady, agile, steady - agile]))
 
 
 def _mix(both: Array, recent: Energies) -> Array:

@@ -1,7 +1,9 @@
 """One estimate of an echo path: a Kalman filter for each partition and frequency bin.
 
 Spectra are ``(channels, partitions, block + 1)``. Variances are in units of ``scale``, the power
-gain from reference to microphone, so that the prior needs no knowledge of either level.
+gain from reference to microphone, so that the prior needs no knowledge of either level. The
+``profile``, ``(channels, partitions, 1)``, is how a path of unit energy is expected to be shared
+out.
 """
 
 from typing import NamedTuple
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasp._core.arrays import divide, energy, hypot, larger, power, smaller
+from jaxasp._core.arrays import clip, divide, energy, hypot, larger, power, smaller
 from jaxasp._core.equation import correct
 from jaxasp._filters.frequency_domain import overlap_save as fft
 
@@ -18,15 +20,17 @@ from jaxasp._filters.frequency_domain import overlap_save as fft
 # independent, so empirically a shorter step and a slower gain in certainty do better.
 _OVERLAP, _CERTAINTY = 0.7, 0.3
 # The rest are empirical too.
-_PRIOR = 3.0  # the first variance, and the most that a pause restores
-_DECAY = 3.0  # the prior falls by this many nepers from the first tap to the last
-_FLOOR = 0.3  # process noise where the path is still zero, as a share of the prior's shape
+_PRIOR = 1.5  # the first variance, and the most that a pause restores
+_DECAY = 3.0  # the first profile falls by this many nepers from the first tap to the last
+_PROFILE_RATE = 0.03  # how fast the profile follows the path
+_OPEN_MIND = 0.1  # the share of the first profile that stays, for an echo that moves
+_FLOOR = 0.3  # process noise where the path is still zero, as a share of the profile
 _LEAKAGE = 0.3  # the share of a bin's power that is taken to reach its neighbours
 _FAINT = 1e-4  # a bin this far below the mean learns slowly
 _LAG_PRECISION = 1e3  # the prior on a block's slip in time, in 1 / samples²
 _LEVEL_RATE = 0.001  # the most that the scale forgets in a block
 _COLLAPSE = 0.5  # a scale that falls to this share of itself in one block was never an echo's
-_NOISE_RATE = 0.5  # the latest block's share in the recent power of the error
+_SHORTEST_TREND = 32  # samples; in a shorter block, the mean and the slope are much of the sound
 _GUARD = 64  # zeros after a path, so that what a delay moves off one end does not wrap to the other
 _RANGE_USED = 0.75  # of the exponents below 1; products with the inverse of less could overflow
 
@@ -42,6 +46,14 @@ class Level(NamedTuple):
     weight: Array  # the root sum of squares of the reference's energies that it rests on
 
 
+class Prior(NamedTuple):
+    """What is expected of a path: its scale before and after the latest block, and its profile."""
+
+    old_scale: Array
+    scale: Array
+    profile: Array
+
+
 class Heard(NamedTuple):
     reference: Array  # spectra, newest partition first
     power: Array  # of those, with leakage
@@ -51,7 +63,7 @@ class Heard(NamedTuple):
 
 def init(weights: Array, block: int) -> Path:
     spectra = fft.weight_spectra(weights, block)
-    variance = _PRIOR * _shape(spectra) * jnp.ones(spectra.shape, weights.dtype)
+    variance = _PRIOR * first_profile(spectra) * jnp.ones(spectra.shape, weights.dtype)
     return Path(weights, variance, jnp.zeros(block + 1, weights.dtype))
 
 
@@ -65,34 +77,40 @@ def transform(segment: Array, desired: Array) -> Heard:
 
 def loudness(level: Level, block: Heard) -> Level:
     """Update the least-squares slope of the microphone's energy against the reference's."""
-    far = (block.power * _shape(block.power)).sum(1, keepdims=True).mean(2, keepdims=True) * (
-        block.present.mean() / 2
-    )
-    far *= len(far)  # undo the sharing of the prior between channels
+    far = (block.power * first_profile(block.power)).sum(1, keepdims=True).mean(2, keepdims=True)
+    far *= len(far) * block.present.mean() / 2  # the profile was shared between the channels
     # A pause forgets next to nothing, or a near voice would come to look like a loud echo.
     forget = smaller(divide(far, larger(level.weight, far)) ** 2, _LEVEL_RATE)
     weight = hypot((1 - forget) * level.weight, far)
-    share, near = divide(far, weight), divide(energy(block.desired), weight)
+    share, near = divide(far, weight), divide(audible(block.desired), weight)
     return Level(level.scale * larger(1 - share**2, 0) + share * near, weight)
 
 
-def collapsed(old_scale: Array, scale: Array) -> Array:
+def audible(block: Array) -> Array:
+    """The energy less that of the mean and the slope: an offset or a rumble is no one's echo."""
+    ramp = np.linspace(-1, 1, len(block), dtype=block.dtype)
+    if len(block) < _SHORTEST_TREND:
+        return energy(block)
+    return energy(block - block.mean() - ramp * jnp.sum(ramp / (ramp @ ramp) * block))
+
+
+def collapsed(prior: Prior) -> Array:
     """Whether the old scale came from noise, as then did whatever it let the path learn."""
-    return scale < old_scale * _COLLAPSE
+    return prior.scale < prior.old_scale * _COLLAPSE
 
 
 def observe(
-    path: Path, block: Heard, old_scale: Array, scale: Array
+    path: Path, noise_rate: Array, block: Heard, prior: Prior
 ) -> tuple[Array, Array, Array, Path]:
     """The a priori output, the corrected spectra, the echo's lag, and the new statistics."""
-    size = len(block.desired)
+    size, scale = len(block.desired), prior.scale
     spectra = fft.weight_spectra(path.weights, size)
     echo = jnp.sum(spectra * block.reference, (0, 1))
     output, slope = (fft.to_time(y, True)[size:] for y in (echo, -1j * _frequencies(echo) * echo))
     error, slope = (fft.error_spectrum(block.present * y) for y in (block.desired - output, slope))
 
-    spectra, variance = _forget_if_collapsed(spectra, path.variance, old_scale, scale)
-    noise = (1 - _NOISE_RATE) * path.noise + _NOISE_RATE * power(error)
+    spectra, variance = _forget_if_collapsed(spectra, path.variance, prior)
+    noise = (1 - noise_rate) * path.noise + noise_rate * power(error)
     precision = _error_precision(variance, block, noise)
     step = variance * precision
     spectra = correct(spectra, lambda e: step * block.reference.conj() * e, error)
@@ -104,16 +122,14 @@ def observe(
     return output, spectra, lag, Path(path.weights, (1 - learnt) * relative, noise)
 
 
-def _forget_if_collapsed(
-    spectra: Array, relative: Array, old_scale: Array, scale: Array
-) -> tuple[Array, Array]:
+def _forget_if_collapsed(spectra: Array, relative: Array, prior: Prior) -> tuple[Array, Array]:
     """A faint reference under a noisy microphone teaches a huge path, which would now burst out.
 
     Shrink it to what the new scale's prior allows. Returns the spectra and their absolute variance.
     """
-    prior, doubted = _PRIOR * scale * _shape(spectra), collapsed(old_scale, scale)
-    variance = jnp.where(doubted, old_scale, scale) * relative
-    kept = jnp.where(doubted & (variance > prior), prior * _inverse(variance), 1)
+    most, doubted = _PRIOR * prior.scale * prior.profile, collapsed(prior)
+    variance = jnp.where(doubted, prior.old_scale, prior.scale) * relative
+    kept = jnp.where(doubted & (variance > most), most * _inverse(variance), 1)
     return kept * spectra, kept * variance
 
 
@@ -129,13 +145,33 @@ def _lag(error: Array, slope: Array, precision: Array) -> Array:
     return fit / (jnp.sum(precision * power(slope)) + _LAG_PRECISION)
 
 
-def advance(path: Path, spectra: Array, volatility: Array, slide: Array, scale: Array) -> Path:
+def learnt_profile(variance: Array, spectra: Array, prior: Prior) -> Array:
+    """Move the profile towards that of the path, judged by the bins in which it is known.
+
+    A laptop's echo is over in a few partitions, and is learnt far sooner if the rest stay at zero.
+    """
+    known = clip(1 - variance / (_PRIOR * prior.profile), 0, 1)
+    size = known * power(spectra) * _inverse(prior.scale)
+    found = size.sum(2, keepdims=True) / (known.sum(2, keepdims=True) + 1e-3)
+    total = len(found) * found.sum(1, keepdims=True)
+    goal = (1 - _OPEN_MIND) * found * _inverse(total) + _OPEN_MIND * first_profile(spectra)
+    rate = _PROFILE_RATE * known.mean((1, 2), keepdims=True) * (_inverse(total) > 0)
+    return prior.profile + rate * (goal - prior.profile)
+
+
+def reweighed(path: Path, spectra: Array, old: Array, new: Array) -> tuple[Path, Array]:
+    """The estimate as if it had had the ``new`` profile from the start. It is never enlarged."""
+    factor = 1 / larger(1 + path.variance * (1 / new - 1 / old) / _PRIOR, smaller(old / new, 1))
+    return path._replace(variance=path.variance * factor), spectra * smaller(factor, 1)
+
+
+def advance(path: Path, spectra: Array, volatility: Array, slide: Array, prior: Prior) -> Path:
     """Delay the corrected path by ``slide`` samples, and let its uncertainty grow."""
     weights = _delayed(fft.to_taps(spectra, len(path.weights), True), slide)
-    size, shape = power(spectra) * _inverse(scale), _shape(spectra)
-    variance = path.variance + volatility * (size + _FLOOR * shape)
+    size = power(spectra) * _inverse(prior.scale)
+    variance = path.variance + volatility * (size + _FLOOR * prior.profile)
     # In a long pause it would grow without bound, and the next word would undo the path.
-    variance = smaller(variance, _PRIOR * (size + shape))
+    variance = smaller(variance, _PRIOR * (size + prior.profile))
     return Path(weights, variance, path.noise)
 
 
@@ -154,11 +190,12 @@ def _delayed(weights: Array, samples: Array) -> Array:
     return jnp.fft.irfft(spectrum * delay).T[: len(weights)]
 
 
-def _shape(spectra: Array) -> np.ndarray:
-    """How a path of unit energy is expected to be shared out: echoes die away."""
+def first_profile(spectra: Array) -> np.ndarray:
+    """Echoes die away."""
     channels, partitions, _ = spectra.shape
     decay = np.exp(-_DECAY * np.arange(partitions) / partitions)
-    return (decay / decay.sum() / channels).astype(spectra.real.dtype)[:, None]
+    shares = (decay / decay.sum() / channels).astype(spectra.real.dtype)
+    return np.tile(shares[:, None], (channels, 1, 1))
 
 
 def _frequencies(bins: Array) -> np.ndarray:

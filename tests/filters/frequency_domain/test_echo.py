@@ -1,9 +1,6 @@
 """The echo canceller on speech, with SpeexDSP as the baseline."""
 
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
-
+import echo_scenes as scenes
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,9 +8,6 @@ from scipy import signal
 
 import jaxasp as asp
 
-scenes = SimpleNamespace(
-    **runpy.run_path(Path(__file__).parents[3] / "experiments/benchmarks/echo_scenes.py")
-)
 STEPS = 160_000
 
 
@@ -83,10 +77,36 @@ def test_recovers_when_the_near_speaker_talks_first(rng):
     assert error[-32_000:].std() < scene.microphone[-32_000:].std() / 20
 
 
-def test_the_output_is_a_linear_filter_with_earlier_weights(rng):
-    u = rng.normal(size=(400, 2))
+@pytest.mark.slow
+def test_a_device_whose_gain_moves_is_followed(scene):
+    wobble = 1 + 0.3 * np.sin(2 * np.pi * 3 * np.arange(STEPS) / 16_000)
+    scene = scenes.Scene(scene.reference, wobble * scene.microphone)
+    untrimmed = cancel(*scene[:2], asp.EchoCanceller(weights_only=True))
+    assert scene.reduction(cancel(*scene[:2])) > scene.reduction(untrimmed) + 3
+
+
+@pytest.mark.slow
+def test_a_faint_opening_of_the_reference_makes_no_burst(scene, rng):
+    far = np.concatenate([rng.normal(0, 1e-5, 256), scene.reference[8000:]])
+    near = np.concatenate([np.zeros(256), scene.microphone[8000:]]) + rng.normal(0, 0.01, len(far))
+    far, near = np.resize(far, STEPS), np.resize(near, STEPS)
+    assert scenes.Scene(far, near).overshoot(cancel(far, near)) < 3
+
+
+def test_the_output_depends_on_no_sample_of_the_microphone_but_earlier_ones(rng):
+    u = rng.normal(size=6000)
+    d = (1 + 0.5 * np.sin(np.arange(6000) / 100)) * u
+    changed = np.where(np.arange(6000) < 5003, d, 0)
+    one, other = (asp.adapt(asp.EchoCanceller(64), u, x, 8).output for x in (d, changed))
+    assert_allclose(one[:5004], other[:5004], atol=1e-12)
+    assert abs(one[5004] - other[5004]) > 1e-6
+
+
+@pytest.mark.parametrize(("steps", "weights_only"), [(400, False), (6000, True)])
+def test_the_output_is_a_linear_filter_with_earlier_weights(rng, steps, weights_only):
+    u = rng.normal(size=(steps, 2))
     d = signal.lfilter([1, 0.5], 1, u[:, 0]) - signal.lfilter([0, 0, 2], 1, u[:, 1])
-    fit = asp.adapt(asp.EchoCanceller(4), u, d, 6, history=True)
-    earlier = np.reshape(fit.history, (400, -1))[:-1]
+    fit = asp.adapt(asp.EchoCanceller(4, weights_only=weights_only), u, d, 6, history=True)
+    earlier = np.reshape(fit.history, (steps, -1))[:-1]
     assert_allclose(fit.output[1:], np.sum(earlier * asp.delay_rows(u, 6)[1:], axis=1), atol=1e-10)
     assert_allclose(fit.weights[:3], [[1, 0], [0.5, 0], [0, -2]], atol=0.02)
