@@ -48,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     algorithms.add_shortcuts(group)
 
     problems.configure(parser.add_argument_group("problem").add_argument)
-    add_dialect(parser.add_argument_group("reading a table").add_argument)
+    add_dialect(parser.add_argument_group("reading").add_argument)
 
     add = parser.add_argument_group("study").add_argument
     add("--trials", type=int, metavar="N", help="(default: 4096; 256 above 32 taps)")

@@ -20,7 +20,7 @@ _JSON_KEYS += ["held_out_samples", "held_out_db", "fit_db", "diverged"]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="audio, .npy, .npz, .mat or a text table")
+    parser.add_argument("file", metavar="FILE", help="audio, a table, arrays or raw samples")
     parser.add_argument("second", nargs="?", metavar="FILE2", help="the desired signal, if apart")
     add_columns(parser, ["--input"], ["--desired"])
     add = algorithms.add_filter_options(parser, str(TAPS), ALGORITHM)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxasp._cli.messages import note
+from jaxasp._files.reading.dialect import Dialect
+from jaxasp._files.reading.kinds import open_recording
 from jaxasp._files.reading.recording import Recording, Source
-from jaxasp._files.reading.table import Dialect
-from jaxasp._files.signals import open_recording
+from jaxasp._files.reading.timed import take
 from jaxasp._recordings.pair import Pair
 
 
@@ -25,55 +26,90 @@ def add_columns(parser: Any, inputs: list[str], desired: list[str]) -> None:
 
 
 def add_dialect(add: Any) -> None:
-    """The options that describe a table, named as the fields of ``Dialect``."""
+    """The options that describe a file, named as the fields of ``Dialect``, and ``--resample``."""
+    add("--resample", action="store_true", help="space the rows evenly, by a column of times")
     add("--delimiter", metavar="CHAR", help="of a table; also tab or space (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: detected)")
     add("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
     add("--skip-rows", type=int, default=0, metavar="N", help="lines to pass over at the top")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the one with most numbers)")
+    add("--dtype", metavar="TYPE", help="of raw samples, such as int16, float32 or ci16")
+    add("--channels", type=int, default=1, metavar="N", help="interleaved in raw samples")
+
+
+def dialect_of(options: argparse.Namespace) -> Dialect:
+    return Dialect(*(getattr(options, name) for name in Dialect._fields))
 
 
 def open_pair(first: str, second: str | None, options: argparse.Namespace) -> Pair:
-    dialect = Dialect(*(getattr(options, name) for name in Dialect._fields))
-    near = far = open_recording(first, dialect)
-    if second is None:
-        inputs, desired = _columns_of_one(far, options)
-        both = far.source(inputs + desired, missing=desired)
-        u, d = _part(both, slice(len(inputs))), _part(both, slice(len(inputs), None))
-    else:
-        near = open_recording(second, dialect)
-        inputs = _columns(far, options.input, "--input")
-        desired = _columns(near, options.desired, "--desired")
-        u, d = far.source(inputs), near.source(desired, missing=desired)
-    if len(set(inputs)) < len(inputs):
-        raise ValueError(f"--input names a {far.unit} twice. Give each once.")
-
     stated = options.rate
     if stated is not None and not 0 < stated < np.inf:
         raise ValueError(f"--rate must be above 0, got {stated:g}.")
-    if stated and far.rate and near.rate and stated != near.rate:
-        raise ValueError(f"{near.path} is at {near.rate:g} Hz, not {stated:g}. Leave out --rate.")
-    far_rate, rate = far.rate or stated, near.rate or stated
+    near = far = open_recording(first, dialect_of(options))
+    if second is None:
+        inputs, desired = _columns_of_one(far, options)
+    else:
+        near = open_recording(second, dialect_of(options))
+        inputs = _columns(far, options.input, "--input")
+        desired = _columns(near, options.desired, "--desired")
+    if len(set(inputs)) < len(inputs):
+        raise ValueError(f"--input names a {far.unit} twice. Give each once.")
+    for file, columns in [(far, inputs), (near, desired)] if second else [(far, inputs + desired)]:
+        _mention_time(file, columns, stated)
+
+    resample = options.resample and (stated or True)
+    if near is far and len({far.rate_of(i) for i in inputs + desired}) == 1:
+        both, far_rate = take(far, inputs + desired, desired, resample)
+        u, d = _part(both, slice(len(inputs))), _part(both, slice(len(inputs), None))
+        rate = far_rate
+    else:
+        (u, far_rate), (d, rate) = (
+            take(far, inputs, (), resample),
+            take(near, desired, desired, resample),
+        )
+    if stated and far_rate and rate and near.is_rate_firm and stated != rate:
+        raise ValueError(f"{near.path} is at {rate:g} Hz, not {stated:g}. Leave out --rate.")
+    # What the user states overrules a rate that was only worked out.
+    far_rate = far_rate if far_rate and (far.is_rate_firm or not stated) else stated
+    rate = rate if rate and (near.is_rate_firm or not stated) else stated
+    names = [far.label(i) for i in inputs], [near.label(i) for i in desired]
     if far_rate and rate and far_rate != rate:
-        note(f"resampling {far.path} from {far_rate:g} Hz to the {rate:g} Hz of {near.path}")
+        one, other = (far.path, near.path) if second else (names[0][0], names[1][0])
+        note(f"resampling {one} from {far_rate:g} Hz to the {rate:g} Hz of {other}")
         u = resampled(u, rate / far_rate)
     elif bool(far_rate) != bool(rate):
-        rate = rate or far_rate
-        note(f"only one file states a rate; taking both to be at {rate:g} Hz")
-    names = [far.label(i) for i in inputs], [near.label(i) for i in desired]
+        rate, kind = rate or far_rate, "file" if second else "signal"
+        note(f"only one {kind} states a rate; taking both to be at {rate:g} Hz")
     if second is not None and names[0] == names[1]:  # as with "channel 1" of both
         names[0][:] = [f"{name} of {Path(first).name}" for name in names[0]]
-    return Pair(u, d, *names, rate, near.audio_format)
+    may_be_sound = bool(stated) or near.is_rate_firm or far.is_rate_firm
+    return Pair(u, d, *names, rate, near.audio_format, may_be_sound)
+
+
+def _mention_time(file: Recording, columns: list[int], stated: float | None) -> None:
+    for column in sorted(set(columns) & set(file.clocks)):
+        note(f"warning: {file.path}: {file.describe(column)} counts time or rows. Is it a signal?")
+    where = file.time_of(columns[0])
+    if where is None or where in columns or not (clock := file.clocks[where]).is_time:
+        return
+    rate, name = file.rate_of(columns[0]), f"{file.describe(where)} of {file.path}"
+    if stated and rate and abs(stated / rate - 1) > 0.01 and not clock.is_assumed:
+        note(f"by {name} the rate is {rate:g} Hz, but --rate {stated:g} is used")
+    elif not stated and rate and clock.is_assumed and not file.rate:
+        note(f"taking {name} as seconds, which makes {rate:g} Hz; if it is not, give --rate")
+    elif not stated and not rate and not clock.seconds:
+        note(f"{name} counts time or rows in no known unit; for axes in Hz, give --rate")
 
 
 def _columns_of_one(file: Recording, options: argparse.Namespace) -> tuple[list[int], list[int]]:
     inputs, desired = file.find(options.input or []), file.find(options.desired or [])
     if not (inputs and desired):
-        rest = [i for i in file.numeric if i not in inputs + desired]
+        rest = [i for i in file.signals if i not in inputs + desired]
         if len(rest) != (not inputs) + (not desired):
             remedy = "Choose with --input and --desired"
-            if len(file.numeric) == 1:
+            if len(file.signals) == 1:
                 remedy = "Give a second file, with the desired signal"
-            raise ValueError(f"Which signals of {file.path}? {file.listing()} {remedy}.")
+            raise ValueError(f"Which signals of {file.path}? {_listing(file)} {remedy}.")
         inputs, desired = inputs or rest[:1], desired or rest[-1:]
         note(f"the input is {file.describe(inputs[0])}, the desired {file.describe(desired[0])}")
     if shared := set(inputs) & set(desired):
@@ -85,12 +121,19 @@ def _columns_of_one(file: Recording, options: argparse.Namespace) -> tuple[list[
 
 
 def _columns(file: Recording, chosen: list[str] | None, flag: str) -> list[int]:
-    """All the channels of audio; but of a table's columns, one might be the time."""
+    """All the channels of audio; but a table's columns may be signals of any kinds."""
     if chosen:
         return file.find(chosen)
-    if len(file.numeric) > 1 and not file.audio_format:
-        raise ValueError(f"Which signal of {file.path}? {file.listing()} Choose with {flag}.")
-    return file.numeric
+    if len(file.signals) != 1 and file.unit != "channel":
+        raise ValueError(f"Which signal of {file.path}? {_listing(file)} Choose with {flag}.")
+    return file.signals
+
+
+def _listing(file: Recording) -> str:
+    clocks = " and ".join(map(file.describe, file.clocks))
+    return file.listing() + f" Time or rows are counted by {clocks}, which is no signal." * bool(
+        clocks
+    )
 
 
 def _part(source: Source, columns: slice) -> Source:

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxasp._cli.messages import FLAGS
+from jaxasp._cli.messages import FLAGS, note
+from jaxasp._cli.pair import dialect_of
 from jaxasp._core.fields import is_vector
-from jaxasp._files.signals import read_signals
+from jaxasp._files.reading.kinds import open_recording
+from jaxasp._files.reading.recording import check_fits
+from jaxasp._files.reading.timed import take
 from jaxasp._filters.contract.scale import Scale, measure
 from jaxasp._recordings import limits
 from jaxasp._studies.grid import Points, grid
@@ -75,12 +78,7 @@ def build(options: argparse.Namespace) -> Any:
         _KINDS[options.problem],
         {name: getattr(options, name) for name in _FIELDS.split()},
     )
-    (plant, plant_rate), (recording, rate) = (_one_signal(options, x) for x in ("plant", "input"))
-    if plant_rate and rate and plant_rate != rate:
-        raise ValueError(
-            f"{options.plant} is at {plant_rate:g} Hz but {options.input} is at {rate:g} Hz. "
-            "Resample one of them."
-        )
+    plant, recording = _plant_and_input(options)
     is_unsized = options.taps is None and plant is None and options.plant_taps is None
     given |= {"noise": _described(Noise, options.noise), "recording": recording}
     given |= {"input": _described(Input, options.input_model)}
@@ -127,17 +125,32 @@ def _described(kind: Any, spec: str | None, **given: Any) -> Any:
     return kind(**given)
 
 
-def _one_signal(options: argparse.Namespace, role: str) -> tuple:
-    """The samples and the rate of the plant or of the input. A single row is a signal too."""
+def _plant_and_input(options: argparse.Namespace) -> tuple[Any, Any]:
+    (plant, plant_rate, is_sure), (recording, rate, is_sure_too) = (
+        _one_signal(options, role) for role in ("plant", "input")
+    )
+    if plant_rate and rate and plant_rate != rate:
+        clash = f"{options.plant} is at {plant_rate:g} Hz but {options.input} is at {rate:g} Hz."
+        if is_sure and is_sure_too:
+            raise ValueError(f"{clash} Resample one of them.")
+        note(f"warning: {clash} Their samples are used as they are.")
+    return plant, recording
+
+
+def _one_signal(options: argparse.Namespace, role: str) -> tuple[Any, float | None, bool]:
+    """The samples, the rate, and whether the file is sure of that. A single row is a signal too."""
     path, column = getattr(options, role), getattr(options, f"{role}_column")
     if path is None:
-        return None, None
-    dialect = {n: getattr(options, n) for n in ("delimiter", "decimal", "encoding", "skip_rows")}
-    signals = read_signals(path, None if column is None else [column], **dialect)
-    if signals.samples.shape[1] > 1 and len(signals.samples) > 1:
-        count = signals.samples.shape[1]
-        raise ValueError(f"{path} has {count} columns or channels. Choose with --{role}-column.")
-    return signals.samples.ravel(), signals.rate
+        return None, None, False
+    file = open_recording(path, dialect_of(options))
+    columns = (file.signals or file.numeric) if column is None else file.find([column])
+    source, rate = take(file, columns, (), options.resample)
+    if source.width > 1 and source.length > 1:
+        raise ValueError(
+            f"{path} has {source.width} columns or channels. Choose with --{role}-column."
+        )
+    check_fits(path, 8 * source.length * source.width)
+    return source.read(0, source.length).ravel(), rate, file.is_rate_firm
 
 
 def known_inputs(problems: Any) -> list[Any]:

@@ -78,15 +78,28 @@ def audio_writer(
             samples = np.clip(steps, -top, top - 1).astype(np.int32) << (32 - width)
         file.write(samples)
 
-    try:
-        with (
-            replacing(path) as scratch,
-            soundfile.SoundFile(scratch, "w", int(rate), channels, subtype, format=kind) as file,
-        ):
-            yield write
-    except soundfile.LibsndfileError as error:
-        raise OSError(f"Cannot write {path}: {error.error_string} Try a .wav file.") from None
+    with replacing(path) as scratch:
+        try:
+            with soundfile.SoundFile(
+                scratch, "w", int(rate), channels, subtype, format=kind
+            ) as file:
+                yield write
+        except (soundfile.LibsndfileError, AssertionError) as error:  # it asserts on a short write
+            _check_room(scratch)
+            remedy = " Try a .wav file." * (kind == "FLAC")
+            raise OSError(
+                f"Cannot write {path}: {getattr(error, 'error_string', '')}{remedy}"
+            ) from None
+        _check_room(scratch)
     if clipped:
         note(
             f"warning: {clipped} samples clipped in {path}. Write a .wav with --float to keep them"
         )
+
+
+def _check_room(scratch: Path) -> None:
+    """libsndfile hides why a write failed, and at times that it did. One more byte shows it."""
+    with open(scratch, "ab", buffering=0) as file:
+        size = file.tell()
+        file.write(b"\0")
+        file.truncate(size)

@@ -39,8 +39,9 @@ def build(pair: Pair, choice: Choice, caller: Caller, is_default: bool) -> Filte
     built = choice.build(u, d, caller.words)
     if not isinstance(choice.algorithm, str):
         return built
-    if isinstance(built, EchoCanceller) and pair.rate and "block_size" not in choice.algorithm:
-        block = 2 ** int(np.clip(np.round(np.log2(_BLOCK * pair.rate)), 5, 12))
+    rate = pair.guiding_rate
+    if isinstance(built, EchoCanceller) and rate and "block_size" not in choice.algorithm:
+        block = 2 ** int(np.clip(np.round(np.log2(_BLOCK * rate)), 5, 12))
         return built.replace(block_size=min(block, 2 ** choice.taps.bit_length()))
     return _tracking_rls(choice, u) if is_default and isinstance(built, RLS) else built
 

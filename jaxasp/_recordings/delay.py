@@ -27,7 +27,7 @@ def search(pair: Pair, taps: int, reach: int | None, caller: Caller) -> Echo | N
     """The echo within ``reach`` samples either way, or by default within 2 s."""
     words = caller.words
     if reach is None:
-        reach = min(int(2 * (pair.rate or 16_000)), pair.desired.length // 2, 2**19)
+        reach = min(int(2 * (pair.guiding_rate or 16_000)), pair.desired.length // 2, 2**19)
     if not 0 <= reach <= _FARTHEST:
         raise ValueError(
             f"{words.max_delay} must be from 0 to {_FARTHEST}, got {reach}. Or give {words.delay}."

@@ -23,11 +23,18 @@ class Pair(NamedTuple):
     desired_names: list[str]
     rate: float | None
     audio_format: str | None  # of the desired signal, by libsndfile's name
+    may_be_sound: bool = True  # a scope's or a radio's rate, taken from its file, sets no default
+
+    @property
+    def guiding_rate(self) -> float | None:
+        """The rate that defaults follow."""
+        return self.rate if self.may_be_sound else None
 
     @property
     def audio_rate(self) -> float:
         """The rate, or 0 if that is unknown or too low for sound."""
-        return self.rate if self.rate and self.rate >= _LOWEST_AUDIO_RATE else 0
+        rate = self.guiding_rate or 0
+        return rate if rate >= _LOWEST_AUDIO_RATE else 0
 
     @property
     def is_complex(self) -> bool:

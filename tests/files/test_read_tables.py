@@ -21,16 +21,6 @@ def with_column(name, *cells, first=True):
     return "\n".join(",".join(pair if first else pair[::-1]) for pair in pairs)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, columns=None, **options):
-        path = tmp_path / "run.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return asp.read_signals(path, columns, **options)
-
-    return read
-
-
 UNTIDY = {
     **{
         code: ("Prüfung\n" + CLEAN).encode(code)

@@ -1,53 +1,56 @@
-"""NumPy and MATLAB files. Nothing in them is ever unpickled."""
+"""Named arrays, as NumPy, MATLAB and Octave files hold them."""
 
-import io
-import os
-import zipfile
+import functools
+import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxasp._core.arrays import warn
+from jaxasp._files.reading.clock import Clock, recognised
 from jaxasp._files.reading.recording import Recording, Source, check_fits, in_memory
 
-_RATE_NAMES = ("fs", "rate", "sr", "samplerate", "samplingrate")
+# A rate may be marked as that of one signal: fs_u, u_fs, fs1, or a field of the same struct.
+_RATE = re.compile(r"(?:(.*)[._])?(?:fs|rate|sr|sampl(?:e|ing)_?rate)(?:_(.+)|(\d+))?", re.I)
+_STEP = re.compile(r"(?:(.*)[._])?(?:dt|ts|t?interval|sample_?interval)(?:_(.+)|(\d+))?", re.I)
 
 
 class Arrays(Recording):
     """Each vector is a column. A matrix ``x`` is the columns ``x:1``, ``x:2`` and so on."""
 
-    def __init__(self, path: str, content: bytes | None, matlab: bool) -> None:
-        self.path, self.names = path, []
+    def __init__(self, path: str, variables: Any, is_upright: bool = False) -> None:
+        """``variables`` is one array, or a dict. A matrix that ``is_upright`` is never turned."""
+        self.path, self.names, self._is_upright = path, [], is_upright
         self._columns: list[np.ndarray] = []
         self._matrices: dict[str, list[int]] = {}
         self._unusable: dict[str, str] = {}
-        check_fits(path, len(content) if content else os.path.getsize(path))
-        with io.BytesIO(content) if content else open(path, "rb") as file:
-            variables = _load(path, file, matlab)
+        self._scalars: dict[str, float] = {}
         for name, array in _flatten("", variables):
             self._add(name, array)
         if not self._columns:
             found = "".join(f" {n or 'It'} {why}." for n, why in list(self._unusable.items())[:3])
             raise ValueError(f"{path} holds no signal.{found} Save vectors or matrices of numbers.")
         self.numeric = list(range(len(self._columns)))
+        self._rates, steps = self._marked(_RATE), self._marked(_STEP)
+        self.is_rate_firm = bool(self._rates)
+        self._rates = self._rates or {mark: float(f"{1 / x:.12g}") for mark, x in steps.items()}
 
     def _add(self, name: str, array: np.ndarray) -> None:
-        shape, array = array.shape, array.squeeze()
+        shape, array = array.shape, array if self._is_upright else array.squeeze()
         if array.dtype.kind not in "biufc":
             self._unusable[name] = "does not hold plain numbers"
         elif array.ndim > 2 or not array.size:
             self._unusable[name] = f"has the shape {shape}"
         elif array.ndim == 0 and name:
             self._unusable[name] = "is a single number"
-            named_rate = name.split(".")[-1].lower().replace("_", "") in _RATE_NAMES
-            if named_rate and array.dtype.kind in "iuf" and 0 < array < np.inf:
-                self.rate = float(array)
+            if array.dtype.kind in "iuf" and 1e-100 < float(array) < 1e100:
+                self._scalars[name] = float(array)
         elif array.ndim < 2:
             self._columns.append(array.ravel())
             self.names.append((name,) if name else ())
         else:
-            if array.shape[1] > max(len(array), 16):
+            if array.shape[1] > max(len(array), 16) and not self._is_upright:
                 warn(f"{self.path}: {name or 'the array'} is {shape}, so each row is one signal.")
                 array = array.T
             self._matrices[name] = [len(self._columns) + i for i in range(array.shape[1])]
@@ -61,6 +64,52 @@ class Arrays(Recording):
             raise ValueError(f"{self.path}: {text} {self._unusable[text]}. Choose a vector.")
         return super()._named(text)
 
+    @functools.cached_property
+    def clocks(self) -> dict[int, Clock]:
+        found = {}
+        leaders = {columns[0] for columns in self._matrices.values()}
+        for i, values in enumerate(self._columns if len(self._columns) > 1 else []):
+            names = () if i in leaders else self.names[i]
+            head = values[:2000]
+            if clock := recognised(names, i in leaders, head, lambda x=values: x.astype(float)):  # type: ignore[misc]
+                found[i] = clock
+        return found
+
+    def time_of(self, column: int) -> int | None:
+        """Of the clocks that are as long as the column, the one whose name is most like its own."""
+
+        def fit(i: int) -> tuple[bool, bool, tuple[bool, bool, float]]:
+            own, other = self.label(i), self.label(column)
+            together = own.rpartition(".")[0] == other.rpartition(".")[0]
+            return together, own[-1] == other[-1], self.clocks[i].merit
+
+        length = len(self._columns[column])
+        return max(
+            (i for i in self.clocks if len(self._columns[i]) == length), key=fit, default=None
+        )
+
+    def rate_of(self, column: int) -> float | None:
+        own = next((self._rates[part] for part in self._marks(column) if part in self._rates), None)
+        sole = next(iter(self._rates.values())) if len(set(self._rates.values())) == 1 else None
+        return own or super().rate_of(column) or sole
+
+    def _marks(self, column: int) -> list[str]:
+        """What may mark a rate as this column's, from the closest match to none."""
+        name = self.label(column).partition(":")[0].lower()
+        pieces = re.split(r"[._]|(?<=[a-z])(?=\d)", name)
+        return [name, name.rpartition(".")[0] or name, *pieces[::-1], ""]
+
+    def _marked(self, kind: re.Pattern[str]) -> dict[str, float]:
+        """The scalars of a kind, by their marks. That of ``heart_rate`` fits no signal."""
+        found = {}
+        for name, value in self._scalars.items():
+            if match := kind.fullmatch(name):
+                mark = ".".join(filter(None, match.groups())).lower()
+                is_field = name.lower().startswith(f"{mark}.")
+                if is_field or any(mark in self._marks(i) for i in self.numeric):
+                    found[mark] = value
+        return found
+
     def source(self, columns: Sequence[int], missing: Collection[int] = ()) -> Source:
         chosen = [self._columns[column] for column in columns]
         if len({len(column) for column in chosen}) > 1:
@@ -68,41 +117,9 @@ class Arrays(Recording):
             raise ValueError(f"{self.path}: {lengths} samples. Choose columns of one length.")
         check_fits(self.path, 8 * len(chosen) * len(chosen[0]))
         samples = np.column_stack(chosen)
-        samples = samples.astype(complex if np.iscomplexobj(samples) else float, copy=False)
-        return in_memory(self.checked(samples, columns, missing, lambda row: f"row {row + 1}"))
-
-
-def _load(path: str, file: Any, matlab: bool) -> Any:
-    """An array, or a dict of variables."""
-    import scipy.io
-
-    if not matlab and file.read(2) == b"PK":
-        _check_archive(path, file)
-    file.seek(0)
-    try:
-        if matlab:
-            variables = scipy.io.loadmat(file, simplify_cells=True)
-            return {name: x for name, x in variables.items() if not name.startswith("__")}
-        loaded = np.load(file, allow_pickle=False)
-        return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
-    except NotImplementedError:
-        raise ValueError(f"{path} is a MATLAB 7.3 file. Save it with save(..., '-v7').") from None
-    except Exception as error:  # a damaged file fails in many ways
-        if "pickle" in str(error):
-            raise ValueError(
-                f"{path} holds pickled objects, which could run code. Save plain numeric arrays."
-            ) from None
-        raise ValueError(f"{path} is damaged or cut short ({error}). Save it again.") from None
-
-
-def _check_archive(path: str, file: Any) -> None:
-    try:
-        members = zipfile.ZipFile(file).infolist()
-    except zipfile.BadZipFile:
-        raise ValueError(f"{path} is damaged or cut short. Save it again.") from None
-    if not all(member.filename.endswith(".npy") for member in members):
-        raise ValueError(f"{path} is a spreadsheet or an archive. Save as CSV, or unpack it.")
-    check_fits(path, sum(member.file_size for member in members))
+        with np.errstate(invalid="ignore"):  # a NaN of any kind is named below
+            samples = samples.astype(complex if np.iscomplexobj(samples) else float, copy=False)
+        return in_memory(self.checked(samples, columns, missing, self.place))
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

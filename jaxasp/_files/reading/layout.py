@@ -9,7 +9,8 @@ from jaxasp._files.reading import text
 from jaxasp._files.reading.cells import is_missing, is_number
 
 Row = tuple[int, list[str]]  # a line's number from 1, and its cells
-_UNIT = re.compile(r"[(\[].*[)\]]|[mµμnkM]?(?:s|V|A|Hz|Pa|g|N|m|K|W)|°.|%|dB|sec|[Vv]olts?|[-=]*")
+_UNIT = re.compile(r"[(\[].*[)\]]|[mµμnkM]?(?:s|V|A|Hz|Pa|g|N|m|K|W)|°.|%|[-=]*")
+_SPELT_UNIT = re.compile(r"db|sec(?:ond)?s?|volt(?:s|age)?|amp(?:ere)?s?|watts?", re.I)
 # A value that is spoilt or oddly written, such as (0.5), $3 or #DIV/0!, is no name.
 _SPOILT = re.compile(r"[^\w\s]+ ?\d[\d.,]*\W*|\d[\d.,]*[^\w\s]+|#[A-Z/0]+[!?]")
 
@@ -18,6 +19,7 @@ class Layout(NamedTuple):
     start: int  # the line of the first row of data
     names: list[tuple[str, ...]]  # one entry for each column
     numeric: list[int]
+    sidebar: int  # how many columns at the left hold settings, and are no part of the table
 
 
 def find_layout(
@@ -27,6 +29,8 @@ def find_layout(
     rows = [(n, split(line)) for n, line in lines if text.comment(line) is None]
     rows = [row for row in rows if any(cell.strip() for cell in row[1])]
     width, numeric = _columns(path, rows)
+    sidebar = _sidebar(rows, numeric)
+    numeric = [i for i in numeric if i >= sidebar]
 
     def numbers(cells: list[str]) -> int:
         found = [cells[i].strip() for i in numeric if i < len(cells)]
@@ -50,6 +54,8 @@ def find_layout(
     headers = [
         i for i, (n, cells) in enumerate(rows[: first + 30]) if not numbers(cells) and names_in(n)
     ]
+    if not sidebar and 0 not in numeric:
+        first = _past_settings(rows, first, headers)
     above = [i for i in headers if i < first]
     while len(above) > 1 and above[-2] == above[-1] - 1 and _is_fault(rows[above[-1]][1]):
         first = above.pop()
@@ -64,6 +70,10 @@ def find_layout(
         while first - 1 > above[-1] and _is_gap(rows[first - 1][1]):
             first -= 1
         titles = [rows[i][0] for i in above[-2:] if i >= above[-1] - 1]
+        if above[-1] and _is_units(rows[above[-1]][1], numeric):  # under names such as 1 and 2
+            line, cells = rows[above[-1] - 1]
+            is_like = len(cells) == len(rows[above[-1]][1]) and not is_data(cells)
+            titles = [line, titles[-1]] if is_like else titles
     else:
         while first and _is_gap(rows[first - 1][1]):
             first -= 1
@@ -74,14 +84,14 @@ def find_layout(
     start = rows[first][0]
     comments = [n for n, line in lines if n < start and text.comment(line)]
     found = list(filter(None, map(names_in, titles or comments[-1:])))
-    if len(found) == 2 and not all(map(_UNIT.fullmatch, found[1])):
+    if len(found) == 2 and not _is_units(found[1], numeric):
         found.reverse()
     names = [tuple(cells[i] for cells in found if cells[i]) for i in range(width)]
     if width == 1 and titles and re.search(r"\d[.,]\d", names[0][0] if names[0] else ""):
         warn(f"{path}: took {names[0][0][:40]!r} as the header, not as a sample.")
     if delimiter == "," and decimal is None:
         _check_commas(path, rows[first - 1][1] if first else [], rows[first:], width)
-    return Layout(start, names, numeric)
+    return Layout(start, names, numeric, sidebar)
 
 
 def _columns(path: str, rows: list[Row]) -> tuple[int, list[int]]:
@@ -108,9 +118,37 @@ def _columns(path: str, rows: list[Row]) -> tuple[int, list[int]]:
     return max(used) + 1, numeric
 
 
+def _sidebar(rows: list[Row], numeric: list[int]) -> int:
+    """Some instruments list their settings down the first two columns, beside the first rows."""
+    filled = [cells for _, cells in rows if len(cells) > 1 and (cells[0] + cells[1]).strip()]
+    is_beside = numeric[-1] > 1 and all(len(cells) > numeric[-1] for cells in filled)
+    are_settings = all(cells[0][:1].isalpha() for cells in filled)
+    has_data = all(is_number(cells[numeric[-1]]) for cells in filled) if is_beside else False
+    return 2 if 1 < len(filled) < min(len(rows), 50) and are_settings and has_data else 0
+
+
+def _past_settings(rows: list[Row], first: int, headers: list[int]) -> int:
+    """Settings with a value for each channel look like data, but for the name that leads each."""
+    for header in reversed(headers):
+        named = all(cells[0][:1].isalpha() for _, cells in rows[first:header])
+        below = rows[header + 1 : header + 4]
+        if first < header and named and below and not any(x[0][:1].isalpha() for _, x in below):
+            return header + 1
+    return first
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell.strip()) or _SPELT_UNIT.fullmatch(cell.strip()))
+
+
+def _is_units(cells: list[str], numeric: list[int]) -> bool:
+    """The first column may have a word instead, as an index has no unit."""
+    return all(_is_unit(cells[i]) for i in numeric[1:] or numeric if i < len(cells))
+
+
 def _is_fault(cells: list[str]) -> bool:
     """Whether a row below a header repeats one word, such as ERR, that is not a unit."""
-    return len(cells) > 1 and len(set(cells)) == 1 and not _UNIT.fullmatch(cells[0].strip())
+    return len(cells) > 1 and len(set(cells)) == 1 and not _is_unit(cells[0])
 
 
 def _is_gap(cells: list[str]) -> bool:

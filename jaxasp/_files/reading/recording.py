@@ -1,6 +1,7 @@
 """What every kind of file looks like once opened: named columns, to choose from and read."""
 
 import difflib
+import functools
 import numbers
 import re
 import unicodedata
@@ -10,9 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxasp._core.arrays import warn
+from jaxasp._files.reading.clock import Clock
 
 Column = int | str
 MAX_BYTES = 2 * 1024**3  # of samples held in memory from one file
+
+
+class TooLarge(ValueError):
+    pass
 
 
 class Source(NamedTuple):
@@ -43,13 +49,37 @@ class Recording:
     path: str
     names: list[tuple[str, ...]]  # what each column answers to; the first is shown
     numeric: list[int]  # the columns that hold numbers, counted from 0
-    rate: float | None = None
+    rate: float | None = None  # that the file states for all its columns
+    is_rate_firm = True  # as that of audio is; one that was worked out sets no default
     audio_format: str | None = None  # libsndfile's subtype
     unit = "column"
 
     def source(self, columns: Sequence[int], missing: Collection[int] = ()) -> Source:
         """These columns, in float64 or complex128. Only those in ``missing`` may have gaps."""
         raise NotImplementedError
+
+    def place(self, row: int) -> str:
+        """Where the user finds a row, which is counted from 0."""
+        return f"row {row + 1}"
+
+    @functools.cached_property
+    def clocks(self) -> dict[int, Clock]:
+        """The columns that count time or rows."""
+        return {}
+
+    @property
+    def signals(self) -> list[int]:
+        return [column for column in self.numeric if column not in self.clocks]
+
+    def time_of(self, column: int) -> int | None:
+        """The column that best tells the time of this one."""
+        return max(self.clocks, key=lambda i: self.clocks[i].merit, default=None)
+
+    def rate_of(self, column: int) -> float | None:
+        where = self.time_of(column)
+        if where is None or (self.rate and not self.clocks[where].unit):
+            return self.rate
+        return self.clocks[where].rate or self.rate
 
     def label(self, column: int) -> str:
         return self.names[column][0] if self.names[column] else f"{self.unit} {column + 1}"
@@ -92,7 +122,10 @@ class Recording:
         namesakes = [i for i, names in enumerate(self.names) if text in names]
         if 0 <= position < len(self.names):
             if namesakes and position not in namesakes:
-                warn(f"{self.path}: {text} means {self.describe(position)}, not the name {text!r}.")
+                warn(
+                    f"{self.path}: {text} means {self.describe(position)}, not the name {text!r}. "
+                    f"For that, give {namesakes[0] + 1}."
+                )
             return position
         if len(namesakes) == 1 and position > 0:
             return namesakes[0]
@@ -132,9 +165,9 @@ class Recording:
         return samples
 
 
-def check_fits(path: str, size: int, limit: int = MAX_BYTES) -> None:
+def check_fits(path: str, size: float, limit: int = MAX_BYTES) -> None:
     if size > limit:
-        raise ValueError(
+        raise TooLarge(
             f"{path} needs {size / 2**20:,.0f} MB, and the limit is {limit / 2**20:,.0f} MB. "
             "Use a part of it. Only `jaxasp cancel` on audio files has no limit."
         )

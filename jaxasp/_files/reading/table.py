@@ -4,12 +4,13 @@ import functools
 import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxasp._core.arrays import warn
-from jaxasp._files.reading import cells, text
+from jaxasp._files.reading import cells, preamble, serial, stamps, text
+from jaxasp._files.reading.clock import Clock, recognised
+from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.layout import Row, find_layout
 from jaxasp._files.reading.recording import Recording, Source, in_memory
 
@@ -19,33 +20,80 @@ _SUMMARY = re.compile(r"\s*(?:(?:grand |sub)?totals?|sum|mean|average|avg|std|mi
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": text.WHITESPACE}
 
 
-class Dialect(NamedTuple):
-    """What a user may state about a table. Whatever is None is worked out."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    skip_rows: int = 0
-
-
 class Table(Recording):
-    def __init__(self, path: str, content: bytes, dialect: Dialect) -> None:
-        self.path, self._decimal = path, dialect.decimal
-        self._lines = text.decode(path, content, dialect.encoding)
-        numbered = itertools.islice(enumerate(self._lines, 1), dialect.skip_rows, None)
-        head = list(itertools.islice((pair for pair in numbered if pair[1].strip()), _HEAD))
-        plain = [line for _, line in head if text.comment(line) is None]
-        if not plain:
-            raise ValueError(f"{path} has no rows of numbers. Check that it is the right file.")
+    is_rate_firm = False
+
+    def __init__(self, path: str, lines: list[str], dialect: Dialect) -> None:
+        self.path, self._decimal, self._lines = path, dialect.decimal, lines
         stated = _DELIMITERS.get(dialect.delimiter or "", dialect.delimiter)
         if stated is not None and len(stated) != 1:
             raise ValueError(f"delimiter must be one character, tab or space; got {stated!r}.")
-        self._delimiter = stated or text.find_delimiter(plain)
+        head = self._head(dialect.skip_rows)
+        settings, counts = preamble.annotated_settings(head)
+        skip = max([dialect.skip_rows, *settings])
+        self._lines, found, labels = serial.as_table(path, lines, _uncommented(self._head(skip)))
+        head = self._head(skip)
+        if not (plain := _uncommented(head)):
+            raise ValueError(f"{path} has no rows of numbers. Check that it is the right file.")
+        self._delimiter = stated or found or text.find_delimiter(plain)
         self._doubtful = False
-        if stated is None and self._delimiter == ",":
+        if stated is None and self._delimiter == "," and not found:
             self._settle_single_comma(plain)
-        layout = find_layout(path, head, self._delimiter, dialect.decimal)
-        self._start, self.names, self.numeric = layout
+        layout = find_layout(path, head, self._delimiter, "." if found else dialect.decimal)
+        self._start, self.names, self.numeric, self._sidebar = layout
+        if 0 < len(labels) <= len(self.names):
+            self.names[-len(labels) :] = [(label,) for label in labels]
+        elif settings and len(self.names) == 1:
+            self.names = [()]  # a line such as "* Data start" is no name
+        self.rate = preamble.stated_rate(self._settings(lines))
+        if settings and sum(1 for _ in self._rows()) not in counts:
+            warn(f"{path}: took lines {settings[0]} to {settings[-1]} as settings, not as samples.")
+        if self._sidebar:
+            self.numeric = self.signals
+
+    def _head(self, skip: int) -> list[tuple[int, str]]:
+        numbered = itertools.islice(enumerate(self._lines, 1), skip, None)
+        return list(itertools.islice((pair for pair in numbered if pair[1].strip()), _HEAD))
+
+    def _settings(self, lines: list[str]) -> Iterator[str]:
+        """Whatever is above the data or beside it."""
+        above, split = lines[: self._start - 1][-_HEAD:], text.splitter(self._delimiter)
+        yield from above
+        for names, values in itertools.pairwise(map(split, above)):
+            if len(names) > 1 and not any(map(cells.is_number, names)):  # names over their values
+                yield from map(": ".join, zip(names, values, strict=False))
+        if self._sidebar:
+            yield from (": ".join(split(line)[:2]) for line in lines[self._start - 1 :][:50])
+
+    @functools.cached_property
+    def clocks(self) -> dict[int, Clock]:
+        found: dict[int, Clock] = {}
+        head = [row for _, row in itertools.islice(self._rows(), _HEAD)]
+        for i in range(self._sidebar, len(self.names)):
+            texts = [row[i] if i < len(row) else "" for row in head]
+            whole = functools.partial(self._ticks, i)
+            if i not in self.numeric:
+                is_stamped = sum(map(stamps.is_stamp, texts[:20])) > len(texts[:20]) / 2
+                clock = Clock(whole(), 1) if is_stamped else None
+            elif len(self.numeric) > 1:
+                leads = all(j in found for j in self.numeric if j < i) and i != self.numeric[-1]
+                clock = recognised(self.names[i], leads, _roughly(texts), whole)
+            else:
+                clock = None
+            if clock:
+                found[i] = clock
+        return found
+
+    def _ticks(self, column: int) -> np.ndarray | None:
+        try:
+            if column in self.numeric:
+                return self._values([column])[0][:, 0]
+            return stamps.seconds(self._texts([column])[0][0])
+        except ValueError:  # the fault is named if the column is chosen
+            return None
+
+    def place(self, row: int) -> str:
+        return f"line {next(itertools.islice(self._rows(), row, None))[0]}"
 
     def _settle_single_comma(self, lines: list[str]) -> None:
         """Lines such as ``1,5`` are one column with a decimal comma, or two of integers."""
@@ -72,6 +120,38 @@ class Table(Recording):
             if 1 not in columns:
                 raise ValueError(doubt)
             warn(f"{doubt} It is read as two.")
+        samples, lines = self._values(columns)
+        if len(self.names) == 1 and lines[-1] - lines[0] >= len(lines):
+            self._mention_blanks(lines)
+        return in_memory(self.checked(samples, columns, missing, self.place))
+
+    def _values(self, columns: Sequence[int]) -> tuple[np.ndarray, Sequence[int]]:
+        """The samples, and the line of each row."""
+        if (plain := self._plain) is not None:
+            return plain[:, columns], range(self._start, self._end + 1)
+        texts, lines = self._texts(columns)
+        values = [self._parse(c, found, lines) for c, found in zip(columns, texts, strict=True)]
+        return np.column_stack(values), lines
+
+    @functools.cached_property
+    def _plain(self) -> np.ndarray | None:
+        """Every row at once, by NumPy, if each is the same count of plain numbers and no more."""
+        body, delimiter = self._lines[self._start - 1 : self._end], self._delimiter
+        if self._decimal == "," or len(self.numeric) < len(self.names) or not body:
+            return None
+        if all(line.endswith(delimiter) for line in body):
+            body = [line[:-1] for line in body]
+        try:
+            values = np.loadtxt(
+                body, comments=None, delimiter=delimiter.strip(" ") or None, ndmin=2
+            )
+        except ValueError:
+            return None
+        # With semicolons, 1.234 may have thousands.
+        is_clear = self._decimal or delimiter != ";"
+        return values if is_clear and values.shape == (len(body), len(self.names)) else None
+
+    def _texts(self, columns: Sequence[int]) -> tuple[list[list[str]], list[int]]:
         lines: list[int] = []
         texts: list[list[str]] = [[] for _ in columns]
         for line, row in self._rows():
@@ -80,11 +160,7 @@ class Table(Recording):
                 found.append(row[column] if column < len(row) else "")
         if not lines:
             raise ValueError(f"{self.path} has no rows of numbers. Check that it is complete.")
-        if len(self.names) == 1 and lines[-1] - lines[0] >= len(lines):
-            self._mention_blanks(lines)
-        values = [self._parse(c, found, lines) for c, found in zip(columns, texts, strict=True)]
-        samples = np.column_stack(values)
-        return in_memory(self.checked(samples, columns, missing, lambda i: f"line {lines[i]}"))
+        return texts, lines
 
     def _rows(self) -> Iterator[Row]:
         """The rows of data, without blank ones, comments and any footer."""
@@ -126,7 +202,7 @@ class Table(Recording):
             warn(f"{self.path}: skipped the footer from line {skipped}, {footer!r}.")
         return end
 
-    def _mention_blanks(self, lines: list[int]) -> None:
+    def _mention_blanks(self, lines: Sequence[int]) -> None:
         """In a single column, a blank line may have been meant as an empty cell."""
         between = sorted(set(range(lines[0], lines[-1])) - set(lines))
         if blanks := [n for n in between if not self._lines[n - 1].strip()]:
@@ -175,3 +251,15 @@ class Table(Recording):
             f"{self.path}, line {lines[marked[0]]}: in {self.describe(column)}, {example} may have "
             "decimals or thousands. Give the decimal mark: --decimal . or --decimal ,"
         )
+
+
+def _uncommented(head: list[tuple[int, str]]) -> list[str]:
+    return [line for _, line in head if text.comment(line) is None]
+
+
+def _roughly(texts: list[str]) -> np.ndarray:
+    """The values of a column's first cells, with NaN for any that is faulty."""
+    decimal = cells.proven_decimal(texts) or ("," if "," in "".join(texts) else ".")
+    if (plain := cells.parse_plain(texts, decimal)) is not None:
+        return plain
+    return np.array([np.nan if (x := cells.parse(t, decimal)) is None else x for t in texts])

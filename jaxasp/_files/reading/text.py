@@ -17,7 +17,7 @@ _MARKS = {
 }
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a\x0c]")
 # Spreadsheets write errors such as #N/A and #DIV/0!, which are cells rather than comments.
-_COMMENT = re.compile(r"""\s*"?(?:\#(?!N/A|NV\b|[A-Z/0]+[!?]|\#\#+[,;\t])|%|//|!)+""")
+_COMMENT = re.compile(r"""\s*"?(?:\#(?!N/A|NV\b|[A-Z/0]+[!?]|\#\#+[,;\t])|%|//|!|\*)+""")
 _TRAILING_COMMENT = re.compile(r"(?<=[\d.ij])\s+(?:#(?![A-Z#])|//)[^,;\t\"]*$")
 _QUOTED = re.compile(r'(?<![^,;\t\n])"(?:(?:[^"\n]|"")*+\n){1,9}(?:[^"\n]|"")*+"(?![^,;\t\n]).*')
 _TOKEN = re.compile(r'"([^"]*)"|(\S+ [-+] [\d.]\S*[ij](?!\S)|\S+)')  # 1 + 2i is one cell
@@ -37,8 +37,8 @@ def decode(path: str, content: bytes, encoding: str | None) -> list[str]:
         text = "\0" if encoding else _decode_mixed(content)
     if re.search("[\0-\x08]", text.rstrip("\0") or text):
         raise ValueError(
-            f"{path} is not {encoding or 'plain'} text, audio, .npy, .npz or .mat. "
-            "Save it as one of those, such as CSV or WAV."
+            f"{path} is not {encoding or 'plain'} text, or any other kind of file that is known. "
+            "If it holds raw samples, give their --dtype. Otherwise save it as CSV or WAV."
         )
     text = _INVISIBLE.sub("", text.rstrip("\0"))
     text = re.sub("\r+\n|\r", "\n", text)

@@ -1,0 +1,86 @@
+"""Columns of a file together with their rate, resampled where their times are uneven."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxasp._core.arrays import warn
+from jaxasp._files.reading.clock import Clock
+from jaxasp._files.reading.recording import Recording, Source, check_fits, in_memory
+
+
+class Timed(NamedTuple):
+    source: Source
+    rate: float | None
+
+
+def take(
+    file: Recording, columns: Sequence[int], missing: Collection[int], resample: bool | float
+) -> Timed:
+    """``resample`` is True for the file's own rate, or a rate in Hz."""
+    source, rates = file.source(columns, missing), {file.rate_of(i) for i in columns}
+    if len(rates) > 1:
+        own = (f"{file.label(i)} at {file.rate_of(i) or np.nan:g} Hz" for i in columns[:4])
+        warn(f"{file.path} has {', '.join(own).replace('nan Hz', 'no rate')}. Read each by itself.")
+        return Timed(source, None)
+    (rate,), where = rates, file.time_of(columns[0])
+    if where is None:
+        return Timed(source, rate)
+    clock, name = file.clocks[where], file.describe(where)
+    if clock.ticks is None or clock.spacing is None:
+        if resample:
+            raise ValueError(f"{file.path}: {name} does not give a time for each row. Complete it.")
+        return Timed(source, rate)
+    if (fault := clock.spacing.fault) is not None:
+        place = f"{file.path}, {file.place(fault)}"
+        goes_back = clock.ticks[fault] < clock.ticks[fault - 1]
+        if goes_back and resample:
+            raise ValueError(f"{place}: {name} goes back. Sort the rows, or keep one run of them.")
+        if not resample:
+            warn(f"{place}: {_fault(clock, name, goes_back)}")
+            return Timed(source, None if clock.spacing.is_uneven else rate)
+    if not resample or (fault is None and resample in (True, rate)):
+        return Timed(source, rate)
+    new_rate = rate if resample is True else float(resample)
+    ratio = new_rate / rate if new_rate and rate else 1
+    samples = _evenly(file.path, source, clock, ratio, np.isin(columns, list(missing)))
+    return Timed(in_memory(samples), new_rate)
+
+
+def _fault(clock: Clock, name: str, goes_back: bool) -> str:
+    assert clock.ticks is not None and clock.spacing is not None
+    if goes_back:
+        return f"{name} goes back, as if a new run began. The rows are read as one even run."
+    if clock.spacing.places is not None:
+        lost = int(clock.spacing.places[-1]) + 1 - len(clock.ticks)
+        cause = f"by {name}, {lost} row{'s were' if lost > 1 else ' was'} dropped, the first here"
+    else:
+        steps = np.diff(clock.ticks)
+        cause = f"the steps of {name} are uneven, from {steps.min():.3g} to {steps.max():.3g}"
+    return f"{cause}. The rows are read as evenly spaced; give --resample to make them so."
+
+
+def _evenly(path: str, source: Source, clock: Clock, ratio: float, gaps: np.ndarray) -> np.ndarray:
+    """By straight lines between the rows. A dropped row is NaN in the columns with ``gaps``."""
+    assert clock.ticks is not None and clock.spacing is not None
+    samples, places = source.read(0, source.length), clock.spacing.places
+    if clock.spacing.is_uneven:
+        step = 1 / (clock.rate * clock.seconds) if clock.rate and clock.seconds else None
+        places = (clock.ticks - clock.ticks[0]) / (step or clock.spacing.step)
+    elif places is None:
+        places = np.arange(source.length)
+    finer = max(
+        int(np.ceil(1 / ratio - 1e-6)), 1
+    )  # a lower rate must filter out what it cannot hold
+    count = (places[-1] + 1e-6) * ratio * finer + 1
+    check_fits(path, 8 * count * source.width)
+    grid = np.arange(int(count)) / (ratio * finer)
+    even = np.column_stack([np.interp(grid, places, column) for column in samples.T])
+    if clock.spacing.places is not None and ratio == 1:
+        even[np.ix_(~np.isin(grid, places), gaps)] = np.nan
+    if finer == 1:
+        return even
+    from scipy.signal import resample_poly
+
+    return resample_poly(even, 1, min(finer, len(even)), padtype="edge")
