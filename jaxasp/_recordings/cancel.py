@@ -12,7 +12,7 @@ from jaxasp._filters.contract.base import Filter
 from jaxasp._recordings import canceller, limits
 from jaxasp._recordings.caller import Caller, Words
 from jaxasp._recordings.choice import checked_shortcuts
-from jaxasp._recordings.delay import search, shift_for
+from jaxasp._recordings.delay import reach_of, search, shift_for
 from jaxasp._recordings.pair import Pair, from_arrays
 from jaxasp._recordings.results import Cancelled
 from jaxasp._recordings.rumble import high_passed
@@ -120,9 +120,10 @@ def cancel_pair(
             advance(len(chunk))
 
         built = canceller.build(pair, choice, caller, is_default=algorithm is None)
-        echo = search(pair, choice.taps, max_delay, caller) if delay is None else None
+        reach = reach_of(pair, max_delay, caller.words) if delay is None else None
+        echo = None if reach is None else search(pair, choice.taps, reach, caller)
         shift = shift_for(echo, choice.taps) if delay is None else delay
-        tally = stream(built, choice.taps, pair, shift, delay is None, deliver, caller.words)
+        tally = stream(built, choice.taps, pair, shift, reach, deliver, caller)
         if tally.failure:  # told while the output is open, so that a command can discard it
             caller.fail(f"{choice.label} {tally.failure}")
 
@@ -149,6 +150,8 @@ def cancel_pair(
         )
     elif delay is not None and _NOTHING * before < after and not tally.failure:
         caller.warn(f"next to nothing was removed. Leave {caller.words.delay} out to search for it")
+    if pair.audio_rate and tally.offset > after / 2 and not tally.failure:
+        caller.note(f"most of the output is an offset, which {caller.words.high_pass} would remove")
     return result
 
 

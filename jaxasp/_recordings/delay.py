@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxasp._files.reading.recording import Source
-from jaxasp._recordings.caller import Caller
+from jaxasp._files.reading.recording import Source, in_memory
+from jaxasp._recordings.caller import Caller, Words
 from jaxasp._recordings.pair import Pair
 
 _FARTHEST = 2**21  # samples that a search may reach, either way
@@ -15,6 +15,7 @@ _SYLLABLE = 512  # samples over which a signal's level is taken
 _FAINT = 0.03  # a stretch with less than this share of the mean power is mostly noise
 _CERTAIN = 8  # how many times the background a correlation must be to count as an echo
 _LIKELY = 5  # and to count as the start of one, just ahead of that
+_RIVAL = 0.8  # a lag with this share of the strongest correlation fits as well
 _ENOUGH = 3  # the fewest windows with sound in them to trust, if there are more
 
 
@@ -23,21 +24,31 @@ class Echo(NamedTuple):
     onset: int  # of the first clear one
 
 
-def search(pair: Pair, taps: int, reach: int | None, caller: Caller) -> Echo | None:
-    """The echo within ``reach`` samples either way, or by default within 2 s."""
-    words = caller.words
+def reach_of(pair: Pair, reach: int | None, words: Words) -> int:
+    """The samples to search either way, which by default last 2 s."""
     if reach is None:
         reach = min(int(2 * (pair.guiding_rate or 16_000)), pair.desired.length // 2, 2**19)
     if not 0 <= reach <= _FARTHEST:
         raise ValueError(
             f"{words.max_delay} must be from 0 to {_FARTHEST}, got {reach}. Or give {words.delay}."
         )
+    return reach
+
+
+def search(pair: Pair, taps: int, reach: int, caller: Caller) -> Echo | None:
+    words = caller.words
     echo = _correlate(pair.inputs, pair.desired, reach, taps) if reach else None
     if echo is None and reach:
         caller.note(
             f"found no clear delay within {reach} samples, so none is applied; see {words.delay}"
         )
     return echo
+
+
+def moved_echo(far: np.ndarray, near: np.ndarray, reach: int, taps: int) -> Echo | None:
+    """The echo in one stretch of both signals."""
+    reach = min(reach, len(near) // 2)
+    return _correlate(in_memory(far), in_memory(near[:, None]), reach, taps) if reach else None
 
 
 def _correlate(reference: Source, microphone: Source, reach: int, taps: int) -> Echo | None:
@@ -83,6 +94,10 @@ def _strongest(strength: np.ndarray, reach: int, taps: int) -> Echo | None:
     peak, background = int(strength.argmax()), np.median(strength) / 0.6745
     if strength[peak] <= _CERTAIN * background:
         return None
+    # A tone or a loop fits at many lags. The first from 0 on needs the least shift.
+    rivals = np.flatnonzero(strength[reach:] >= _RIVAL * strength[peak]) + reach
+    if len(rivals) and abs(rivals[0] - peak) > taps // 4:
+        peak = rivals[0] + int(strength[rivals[0] :][: taps // 4 + 1].argmax())
     first = max(peak - taps // 4, 0)
     clear = strength[first : peak + 1] >= max(strength[peak] / 4, _LIKELY * background)
     return Echo(peak - reach, first + int(clear.argmax()) - reach)

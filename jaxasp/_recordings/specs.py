@@ -116,6 +116,7 @@ def _known(name: str) -> str:
 
 def _parse(setting: str) -> tuple[str, list[float]]:
     key, _, text = setting.partition("=")
+    text = {"true": "1", "false": "0"}.get(text.lower(), text)
     try:
         numbers = [int(part) if part.isdigit() else float(part) for part in text.split(",")]
     except ValueError:

@@ -8,13 +8,18 @@ import numpy as np
 from jaxasp._files.reading.recording import Source
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.run import adapt
+from jaxasp._filters.drivers.stream import Fit
 from jaxasp._filters.frequency_domain.echo import EchoCanceller
-from jaxasp._recordings import ceiling, drift
-from jaxasp._recordings.caller import Words
+from jaxasp._recordings import ceiling, delay, drift
+from jaxasp._recordings.caller import Caller
 from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.scores import divergence, energy
 
 CHUNK = 2**16
+_LOST, _BETTER = (
+    0.5,
+    0.8,
+)  # shares of energy: left if the echo may be lost, and if it is found again
 _LOUDNESS_SPAN = 0.25  # seconds, over any of which cleaned audio is at most 3 dB louder
 Write = Callable[[np.ndarray], None]  # takes (samples, channels)
 
@@ -22,33 +27,46 @@ Write = Callable[[np.ndarray], None]  # takes (samples, channels)
 class Tally(NamedTuple):
     whole: np.ndarray  # the energies before and after
     second_half: np.ndarray
+    offset: float  # the energy of the output's means
     missing: int
     failure: str | None
 
 
 def stream(
-    algorithm: Filter, taps: int, pair: Pair, shift: int, follow: bool, write: Write, words: Words
+    algorithm: Filter,
+    taps: int,
+    pair: Pair,
+    shift: int,
+    reach: int | None,
+    write: Write,
+    caller: Caller,
 ) -> Tally:
     """Write each cleaned chunk, until the end or a divergence. Each channel has its own filter.
 
-    The reference is delayed by ``shift``. With ``follow``, that moves as an echo drifts.
+    The reference is delayed by ``shift``. Given the ``reach`` of a search, that follows an echo
+    as it drifts or jumps.
     """
-    channels = [_Channel(algorithm, taps, pair, shift, follow) for _ in range(pair.desired.width)]
+    channels = [
+        _Channel(algorithm, taps, pair, shift, reach, caller) for _ in range(pair.desired.width)
+    ]
     chunks, length = _cleaned(channels, pair.desired), pair.desired.length
     if isinstance(algorithm, EchoCanceller) and not algorithm.weights_only and pair.audio_rate:
         chunks = ceiling.limited(chunks, round(_LOUDNESS_SPAN * pair.audio_rate))
-    whole, second_half, missing, done = np.zeros(2), np.zeros(2), 0, 0
+    whole, second_half, offset, missing, done = np.zeros(2), np.zeros(2), 0.0, 0, 0
     for before, after in chunks:
         middle, done = max(length // 2 - done, 0), done + len(before)
         missing += int(np.isnan(before).sum())
         whole += energy(before), energy(after)
         second_half += energy(before[middle:]), energy(after[middle:])
+        offset += len(after) * energy(np.nan_to_num(after).mean(axis=0))
         write(after)
     for start in range(done, length, CHUNK):  # after a divergence, only this count goes on
         missing += int(np.isnan(pair.desired.read(start, start + CHUNK)).sum())
     # A filter may start badly and recover, so energies are judged only at the end.
     fit = next((c.fit for c in channels if c.fit.diverged), channels[0].fit)
-    return Tally(whole, second_half, missing, divergence(fit, whole[0], whole[1], words))
+    return Tally(
+        whole, second_half, offset, missing, divergence(fit, whole[0], whole[1], caller.words)
+    )
 
 
 def _cleaned(channels: list["_Channel"], signal: Source) -> Iterator[ceiling.Chunks]:
@@ -65,10 +83,19 @@ def _cleaned(channels: list["_Channel"], signal: Source) -> Iterator[ceiling.Chu
 class _Channel:
     """The filter of one channel of the signal, and the delay of the reference that it sees."""
 
-    def __init__(self, algorithm: Filter, taps: int, pair: Pair, shift: int, follow: bool) -> None:
+    def __init__(
+        self,
+        algorithm: Filter,
+        taps: int,
+        pair: Pair,
+        shift: int,
+        reach: int | None,
+        caller: Caller,
+    ) -> None:
         is_echo = isinstance(algorithm, EchoCanceller)
         self._algorithm, self._taps, self._reference = algorithm, taps, pair.inputs
-        self._shift, self._watch = shift, drift.DriftWatch() if is_echo and follow else None
+        self._shift, self._reach, self._caller = shift, reach if is_echo else None, caller
+        self._watch = None if self._reach is None else drift.DriftWatch()
         single = is_echo and pair.audio_format is not None  # float32 is ample for audio
         self._dtype = complex if pair.is_complex else np.float32 if single else float
         self._state: Any = None
@@ -76,13 +103,32 @@ class _Channel:
     def clean(self, signal: np.ndarray, start: int) -> np.ndarray:
         """What is left of the next chunk, which begins at ``start``."""
         stop = start + len(signal)
-        u, d = self._delayed(start, stop), signal.astype(self._dtype)
-        self.fit = adapt(self._algorithm, u, d, self._taps, state=self._state)
+        self.fit = self._adapted(signal, start, self._shift, self._state)
+        if self._reach and energy(np.asarray(self.fit.error)) > _LOST * energy(signal):
+            self._search_again(signal, start, self._reach)
         self._state = state = self.fit.state
         if self._watch and not self.fit.diverged and (by := self._watch.excess(state)):
             self._shift += by
-            self._state = drift.moved(state, by, self._delayed(stop - len(state.past), stop))
+            self._state = drift.moved(
+                state, by, self._delayed(stop - len(state.past), stop, self._shift)
+            )
         return signal - np.asarray(self.fit.output)
 
-    def _delayed(self, start: int, stop: int) -> np.ndarray:
-        return self._reference.read(start - self._shift, stop - self._shift).astype(self._dtype)
+    def _search_again(self, signal: np.ndarray, start: int, reach: int) -> None:
+        """A sound card's delay may jump. Start afresh at a new one, if that does clearly better."""
+        far = self._reference.read(start, start + len(signal))
+        echo = delay.moved_echo(far, signal, reach, self._taps)
+        if echo is None or 0 <= echo.peak - self._shift < self._taps // 2:
+            return
+        shift = delay.shift_for(echo, self._taps)
+        fit = self._adapted(signal, start, shift, None)
+        if energy(np.asarray(fit.error)) < _BETTER * energy(np.asarray(self.fit.error)):
+            self.fit, self._shift, self._watch = fit, shift, drift.DriftWatch()
+            self._caller.note(f"from sample {start + 1}, the delay is taken as {echo.peak} samples")
+
+    def _adapted(self, signal: np.ndarray, start: int, shift: int, state: Any) -> Fit:
+        u = self._delayed(start, start + len(signal), shift)
+        return adapt(self._algorithm, u, signal.astype(self._dtype), self._taps, state=state)
+
+    def _delayed(self, start: int, stop: int, shift: int) -> np.ndarray:
+        return self._reference.read(start - shift, stop - shift).astype(self._dtype)

@@ -14,7 +14,16 @@ from jaxasp import _cli
 from jaxasp._recordings import streaming
 
 ABOUT_FILES = {"file", "second", "input", "desired", "output", "weights", "float", "json", "help"}
-ABOUT_FILES |= {"delimiter", "decimal", "encoding", "skip_rows"}
+ABOUT_FILES |= {
+    "delimiter",
+    "decimal",
+    "encoding",
+    "skip_rows",
+    "resample",
+    "sheet",
+    "dtype",
+    "channels",
+}
 
 
 def flags(keywords):

@@ -87,7 +87,7 @@ def test_bursts_that_line_up_by_chance_are_no_echo(rng):
         return rng.normal(size=16_000) * np.repeat(rng.uniform(size=20) ** 4, 800)
 
     pairs = [from_arrays(bursts(), bursts(), RATE, Words()) for _ in range(20)]
-    assert not any(search(pair, 4096, None, Caller(Words())) for pair in pairs)
+    assert not any(search(pair, 4096, 8000, Caller(Words())) for pair in pairs)
 
 
 @pytest.mark.slow
@@ -104,6 +104,19 @@ def test_real_devices_are_cleaned_as_well_as_by_speex_and_never_louder(data):
         elif scene.speaker is not None:
             assert heard.voice_to_rest(scenes.high_pass(cleaned)) > 6.23
     assert len(leads) == 5 and min(leads) > 0 and np.mean(leads) > 1.5
+
+
+@pytest.mark.slow
+def test_a_delay_that_jumps_out_of_the_taps_is_found_again():
+    near = np.where(np.arange(STEPS) < 20_000, echo(3000), echo(400)) + VOICE
+    result = asp.cancel(FAR, np.c_[near, echo(1500) + VOICE], 512, rate=RATE, max_delay=4000)
+    assert np.all(np.std(result.cleaned[-5000:] - VOICE[-5000:, None], axis=0) < VOICE.std())
+    assert "taken as 400 samples" in result.notes[-1]
+
+
+@pytest.mark.slow
+def test_an_offset_in_audio_gets_a_note():
+    assert "high_pass" in asp.cancel(FAR, echo(0) + 3000, 512, rate=RATE).notes[-1]
 
 
 def test_each_channel_is_cleaned_as_if_alone_and_a_gap_stays():

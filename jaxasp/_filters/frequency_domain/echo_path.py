@@ -86,12 +86,16 @@ def loudness(level: Level, block: Heard) -> Level:
     return Level(level.scale * larger(1 - share**2, 0) + share * near, weight)
 
 
-def audible(block: Array) -> Array:
-    """The energy less that of the mean and the slope: an offset or a rumble is no one's echo."""
-    ramp = np.linspace(-1, 1, len(block), dtype=block.dtype)
+def detrended(block: Array) -> Array:
+    """Less its mean and its slope: an offset or a rumble is no one's echo."""
     if len(block) < _SHORTEST_TREND:
-        return energy(block)
-    return energy(block - block.mean() - ramp * jnp.sum(ramp / (ramp @ ramp) * block))
+        return block
+    ramp = np.linspace(-1, 1, len(block), dtype=block.dtype)
+    return block - block.mean() - ramp * jnp.sum(ramp / (ramp @ ramp) * block)
+
+
+def audible(block: Array) -> Array:
+    return energy(detrended(block))
 
 
 def collapsed(prior: Prior) -> Array:

@@ -86,6 +86,13 @@ def test_a_device_whose_gain_moves_is_followed(scene):
 
 
 @pytest.mark.slow
+def test_a_voice_with_no_echo_is_left_intact(rng):
+    far, voice = scenes.babble(rng, 10), scenes.babble(rng, 10)
+    scene = scenes.Scene(far, voice + rng.normal(0, 1e-4, STEPS), voice)
+    assert scene.voice_to_rest(cancel(*scene[:2])) > 25
+
+
+@pytest.mark.slow
 def test_a_faint_opening_of_the_reference_makes_no_burst(scene, rng):
     far = np.concatenate([rng.normal(0, 1e-5, 256), scene.reference[8000:]])
     near = np.concatenate([np.zeros(256), scene.microphone[8000:]]) + rng.normal(0, 0.01, len(far))
