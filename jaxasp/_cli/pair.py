@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxasp._cli.messages import note
+from jaxasp._cli.times import mention_starts, mention_time
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.kinds import open_recording
 from jaxasp._files.reading.recording import Recording, Source
-from jaxasp._files.reading.timed import take
+from jaxasp._files.reading.timed import in_step, take
 from jaxasp._recordings.pair import Pair
 
 
@@ -55,18 +56,21 @@ def open_pair(first: str, second: str | None, options: argparse.Namespace) -> Pa
     if len(set(inputs)) < len(inputs):
         raise ValueError(f"--input names a {far.unit} twice. Give each once.")
     for file, columns in [(far, inputs), (near, desired)] if second else [(far, inputs + desired)]:
-        _mention_time(file, columns, stated)
+        mention_time(file, columns, stated)
 
     resample = options.resample and (stated or True)
-    if near is far and len({far.rate_of(i) for i in inputs + desired}) == 1:
+    if near is far and all(in_step(far, inputs[0], i) for i in inputs + desired):
         both, far_rate = take(far, inputs + desired, desired, resample)
         u, d = _part(both, slice(len(inputs))), _part(both, slice(len(inputs), None))
         rate = far_rate
     else:
+        mention_starts(far, inputs[0], near, desired[0])
         (u, far_rate), (d, rate) = (
             take(far, inputs, (), resample),
             take(near, desired, desired, resample),
         )
+    if resample:
+        note(f"resampled to {d.length} rows" + (f" at {rate:g} Hz" if rate else ""))
     if stated and far_rate and rate and near.is_rate_firm and stated != rate:
         raise ValueError(f"{near.path} is at {rate:g} Hz, not {stated:g}. Leave out --rate.")
     # What the user states overrules a rate that was only worked out.
@@ -86,21 +90,6 @@ def open_pair(first: str, second: str | None, options: argparse.Namespace) -> Pa
     return Pair(u, d, *names, rate, near.audio_format, may_be_sound)
 
 
-def _mention_time(file: Recording, columns: list[int], stated: float | None) -> None:
-    for column in sorted(set(columns) & set(file.clocks)):
-        note(f"warning: {file.path}: {file.describe(column)} counts time or rows. Is it a signal?")
-    where = file.time_of(columns[0])
-    if where is None or where in columns or not (clock := file.clocks[where]).is_time:
-        return
-    rate, name = file.rate_of(columns[0]), f"{file.describe(where)} of {file.path}"
-    if stated and rate and abs(stated / rate - 1) > 0.01 and not clock.is_assumed:
-        note(f"by {name} the rate is {rate:g} Hz, but --rate {stated:g} is used")
-    elif not stated and rate and clock.is_assumed and not file.rate:
-        note(f"taking {name} as seconds, which makes {rate:g} Hz; if it is not, give --rate")
-    elif not stated and not rate and not clock.seconds:
-        note(f"{name} counts time or rows in no known unit; for axes in Hz, give --rate")
-
-
 def _columns_of_one(file: Recording, options: argparse.Namespace) -> tuple[list[int], list[int]]:
     inputs, desired = file.find(options.input or []), file.find(options.desired or [])
     if not (inputs and desired):
@@ -109,6 +98,7 @@ def _columns_of_one(file: Recording, options: argparse.Namespace) -> tuple[list[
             remedy = "Choose with --input and --desired"
             if len(file.signals) == 1:
                 remedy = "Give a second file, with the desired signal"
+                remedy += "; or, to use that as one, --input and --desired" * bool(file.clocks)
             raise ValueError(f"Which signals of {file.path}? {_listing(file)} {remedy}.")
         inputs, desired = inputs or rest[:1], desired or rest[-1:]
         note(f"the input is {file.describe(inputs[0])}, the desired {file.describe(desired[0])}")

@@ -54,8 +54,10 @@ def audio_writer(
     """Keeps the sample format ``subtype`` if it is lossless; None means floating point."""
     import soundfile
 
-    if rate is None or rate != int(rate):
-        raise ValueError(f"{path} needs a whole sample rate. Give --rate, or write a .csv file.")
+    if rate is None or rate != int(rate) or rate >= 2**31:
+        raise ValueError(
+            f"{path} needs a whole sample rate, up to 2 GHz. Give --rate, or write a .csv file."
+        )
     kind = Path(path).suffix[1:].upper()
     if subtype not in ("PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE"):
         subtype = "PCM_16" if subtype else "FLOAT"

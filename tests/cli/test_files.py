@@ -40,6 +40,12 @@ def test_one_signal_beside_the_time_needs_a_second_file(command):
     assert result.report["rate"] == 50 and "as seconds" in result.err
 
 
+def test_files_that_start_apart_get_a_warning(command):
+    write("u.csv", "time,u", N / 50, U)
+    write("d.csv", "time,d", N / 50 + 0.2, D)
+    assert "starts 0.2 s after the input" in command(f"identify u.csv d.csv {FIT}").err
+
+
 def test_dropped_rows_are_missing_samples_once_resampled(command):
     write("a.csv", "t,u,d", *(np.delete(x, 50) for x in (N / 100, U, D)))
     assert "1 row was dropped" in command(f"identify a.csv {FIT}").err
@@ -51,6 +57,7 @@ def test_the_rate_of_a_scope_calls_for_no_echo_canceller(command):
     write("a.csv", "t,u,d", N * 1e-9, U, D)
     report = command("cancel a.csv -o out.csv --json").report
     assert (report["algorithm"], report["taps"], report["rate"]) == ("rls", 16, 1e9)
+    assert command("cancel a.csv --rate 5e9 -a rls --taps 2 -o out.wav").refused("up to 2 GHz")
 
 
 def test_two_rates_in_one_file(command):

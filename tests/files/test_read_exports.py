@@ -19,10 +19,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 VALUES = np.random.default_rng(0).normal(size=(60, 2)).round(3)
 
 
-def rows(form, start=0):
-    return "".join(form.format(u=u, d=d, n=n, t=n / 100) + "\n" for n, (u, d) in enumerate(VALUES))[
-        start:
-    ]
+def rows(form):
+    return "".join(form.format(u=u, d=d, n=n, t=n / 100) + "\n" for n, (u, d) in enumerate(VALUES))
 
 
 def beside(settings, body):
@@ -43,6 +41,10 @@ LAYOUTS = {
     "labelled": ("Booting\n" + rows("a:{u},b:{d}"), None, "ab"),
     "labelled with spaces": (rows("a = {u}, b = {d}"), None, "ab"),
     "labelled with a time": (rows("ms={n}\ta={u}\tb={d}"), 1000, "ab"),
+    "labelled with units": (rows("t={n}ms a={u}V b={d}V"), 1000, ["a (V)", "b (V)"]),
+    "labelled apart": (rows("millis: {n}\ta: {u}\tb: {d}"), 1000, "ab"),
+    "the time again for each signal": (rows("{t} {u} {t} {d}"), 100, None),
+    "a note beside": ("a,b,,\n" + rows("{u},{d},,").replace(",,", ",Gain,2", 1), None, "ab"),
     "stamped and labelled": (rows("10:00:{t:06.3f} -> a:{u} b:{d}"), 100, "ab"),
     "settings for each channel": (LVM + "X_Value\ta\tb\tComment\n" + rows("\t{u}\t{d}"), 100, "ab"),
     "and a column of times": (LVM + "X_Value\ta\tb\tComment\n" + rows("{t}\t{u}\t{d}"), 100, "ab"),
@@ -75,6 +77,17 @@ def test_numbers_that_say_what_they_are_are_settings(read):
     assert signals.rate == 50_000
     with pytest.warns(UserWarning, match="lines 2 to 3 as settings"):
         read(top + rows("{u}") + "1.5\n")
+
+
+def test_a_stamp_moves_no_value_and_a_cut_last_line_is_mentioned(read):
+    with pytest.warns(UserWarning, match="skipped the footer from line 61"):
+        second = read(LAYOUTS["stamped"][0] + "10:00:00.600 -> 0.", 2)
+    assert_array_equal(second.samples, VALUES[:, 1:])
+
+
+def test_a_formula_with_no_value_is_mentioned(tmp_path):
+    with pytest.warns(UserWarning, match="formulas with no saved value"):
+        asp.read_signals(book(tmp_path / "a.xlsx", a=[[1.5, "=A1"], [2.5, "=A2"]]))
 
 
 def test_labels_that_change_are_refused(read):

@@ -32,7 +32,10 @@ def drawn_table(rng):
     ending = one_of("", delimiter.strip(" "))
     lines = [delimiter.join(map(quote.format, row)) + ending for row in header + body]
     lines.insert(rng.integers(len(header) + 1, len(lines) + 1), one_of("", "# a remark"))
-    lines = one_of([], ["Bench three", ""], ["# made today", "% by hand of none", ""]) + lines
+    lines = (
+        one_of([], ["Bench three", ""], ["# made today", "% and then left to lie for a day", ""])
+        + lines
+    )
     text = one_of("\n", "\r\n", "\r").join(lines)
     content = text.encode(one_of("utf-8", "utf-8-sig", "utf-16", "cp1252"))
     return content, samples, tuple(names) if header else None, rate if clock else None

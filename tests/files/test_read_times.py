@@ -34,6 +34,13 @@ TIMES = {
     "camel case": ("elapsedMillis", 20 * N, 50),
     "minutes": ("time [min]", N / 2, 1 / 30),
     "rounded": ("time", written("%.6f", N / 44_100), 44_100),
+    "a unit in odd case": ("Time (mS)", 12.5 * N, 80),
+    "a unit alone": ("[s]", N / 8, 8),
+    "a unit that is not known": ("Time (10^-3 s)", 12.5 * N, None),
+    "rounded to under half a step": ("time", written("%.3f", N / 360), 360),
+    "rounded to over half a step": ("time", written("%.3f", N / 700), 700),
+    "a clock's digits": ("time", stamps("%H%M%S", 1), 1),
+    "days and a clock": ("when", [f"2 days 00:00:{n / 50:09.6f}" for n in N], 50),
     "rounded coarsely": ("time", written("%.3f", N / 300), 300),
     "to six digits": ("time", written("%g", 9.99 + N / 48_000), 48_000),
     "before a trigger": ("TIME", written("%+.5E", (N - 100) * 2e-9), 5e8),
@@ -72,7 +79,14 @@ def test_the_default_columns_are_all_that_hold_numbers(read):
 
 @pytest.mark.parametrize(
     ("name", "values"),
-    [("T (°C)", 20 + N**0.5), ("T1", 20 + N**0.5), ("charge", N**2), ("time", U), ("d", N**2)],
+    [
+        ("T (°C)", 20 + N**0.5),
+        ("T", 20 + N**0.5),
+        ("Vin (V)", N),
+        ("charge", N**2),
+        ("time", U),
+        ("d", N**2),
+    ],
 )
 def test_a_signal_is_not_taken_for_the_time(read, name, values):
     signals = read(table(name, values), time=False)
@@ -105,6 +119,16 @@ def test_uneven_steps_are_pointed_out_and_resampled(read, rng):
         assert_allclose(samples[10:-10, 0], np.sin(3000 * grid[10:-10]), atol=3e-3)
 
 
+def test_a_row_with_no_time_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 302: .* has no time"):
+        read(table("time", N / 8) + ",0.1,0.2\n", time=False)
+
+
+def test_each_signal_has_the_time_before_it(read):
+    content = "time,u,time,d\n" + "".join(f"{n / 8},{U[n]},{n / 4},{D[n]}\n" for n in N)
+    assert [read(content, name).rate for name in "ud"] == [8, 4]
+
+
 def test_time_that_goes_back_is_pointed_out_and_not_resampled(read):
     content = table("time", N % 150 / 100)
     with pytest.warns(UserWarning, match="line 152: .* goes back"):
@@ -122,6 +146,10 @@ def test_time_that_goes_back_is_pointed_out_and_not_resampled(read):
         ("Sample rate: 44,100 Hz", 44_100),
         ("Sample Interval,4e-09", 2.5e8),
         ("% dt: 0,5 ms", 2000),
+        ("Sample rate: 48k", 48_000),
+        ("Sample rate: 10 ms", 100),
+        ("Sample rate: 44.100 Hz", None),
+        ("Sample rate: 2 per minute", None),
         ("Baud rate: 9600", None),
     ],
 )

@@ -75,18 +75,13 @@ class Arrays(Recording):
                 found[i] = clock
         return found
 
-    def time_of(self, column: int) -> int | None:
-        """Of the clocks that are as long as the column, the one whose name is most like its own."""
+    def _may_time(self, clock: int, column: int) -> bool:
+        return len(self._columns[clock]) == len(self._columns[column])
 
-        def fit(i: int) -> tuple[bool, bool, tuple[bool, bool, float]]:
-            own, other = self.label(i), self.label(column)
-            together = own.rpartition(".")[0] == other.rpartition(".")[0]
-            return together, own[-1] == other[-1], self.clocks[i].merit
-
-        length = len(self._columns[column])
-        return max(
-            (i for i in self.clocks if len(self._columns[i]) == length), key=fit, default=None
-        )
+    def _fit(self, clock: int, column: int) -> tuple[Any, ...]:
+        """``a.t`` is for ``a.x``, and ``t2`` for ``x2``."""
+        shared = set(self._marks(clock)) & set(self._marks(column))
+        return len(shared), *super()._fit(clock, column)
 
     def rate_of(self, column: int) -> float | None:
         own = next((self._rates[part] for part in self._marks(column) if part in self._rates), None)

@@ -11,6 +11,7 @@ from jaxasp._files.reading.cells import is_missing, is_number
 Row = tuple[int, list[str]]  # a line's number from 1, and its cells
 _UNIT = re.compile(r"[(\[].*[)\]]|[mµμnkM]?(?:s|V|A|Hz|Pa|g|N|m|K|W)|°.|%|[-=]*")
 _SPELT_UNIT = re.compile(r"db|sec(?:ond)?s?|volt(?:s|age)?|amp(?:ere)?s?|watts?", re.I)
+_MOST_SETTINGS = 50
 # A value that is spoilt or oddly written, such as (0.5), $3 or #DIV/0!, is no name.
 _SPOILT = re.compile(r"[^\w\s]+ ?\d[\d.,]*\W*|\d[\d.,]*[^\w\s]+|#[A-Z/0]+[!?]")
 
@@ -19,7 +20,7 @@ class Layout(NamedTuple):
     start: int  # the line of the first row of data
     names: list[tuple[str, ...]]  # one entry for each column
     numeric: list[int]
-    sidebar: int  # how many columns at the left hold settings, and are no part of the table
+    settings: list[int]  # columns that hold the values of settings, and are no part of the table
 
 
 def find_layout(
@@ -29,8 +30,8 @@ def find_layout(
     rows = [(n, split(line)) for n, line in lines if text.comment(line) is None]
     rows = [row for row in rows if any(cell.strip() for cell in row[1])]
     width, numeric = _columns(path, rows)
-    sidebar = _sidebar(rows, numeric)
-    numeric = [i for i in numeric if i >= sidebar]
+    settings = _beside(rows, numeric)
+    numeric = [i for i in numeric if i not in settings]
 
     def numbers(cells: list[str]) -> int:
         found = [cells[i].strip() for i in numeric if i < len(cells)]
@@ -54,7 +55,7 @@ def find_layout(
     headers = [
         i for i, (n, cells) in enumerate(rows[: first + 30]) if not numbers(cells) and names_in(n)
     ]
-    if not sidebar and 0 not in numeric:
+    if not settings and 0 not in numeric:
         first = _past_settings(rows, first, headers)
     above = [i for i in headers if i < first]
     while len(above) > 1 and above[-2] == above[-1] - 1 and _is_fault(rows[above[-1]][1]):
@@ -91,7 +92,7 @@ def find_layout(
         warn(f"{path}: took {names[0][0][:40]!r} as the header, not as a sample.")
     if delimiter == "," and decimal is None:
         _check_commas(path, rows[first - 1][1] if first else [], rows[first:], width)
-    return Layout(start, names, numeric, sidebar)
+    return Layout(start, names, numeric, settings)
 
 
 def _columns(path: str, rows: list[Row]) -> tuple[int, list[int]]:
@@ -118,13 +119,17 @@ def _columns(path: str, rows: list[Row]) -> tuple[int, list[int]]:
     return max(used) + 1, numeric
 
 
-def _sidebar(rows: list[Row], numeric: list[int]) -> int:
-    """Some instruments list their settings down the first two columns, beside the first rows."""
-    filled = [cells for _, cells in rows if len(cells) > 1 and (cells[0] + cells[1]).strip()]
-    is_beside = numeric[-1] > 1 and all(len(cells) > numeric[-1] for cells in filled)
-    are_settings = all(cells[0][:1].isalpha() for cells in filled)
-    has_data = all(is_number(cells[numeric[-1]]) for cells in filled) if is_beside else False
-    return 2 if 1 < len(filled) < min(len(rows), 50) and are_settings and has_data else 0
+def _beside(rows: list[Row], numeric: list[int]) -> list[int]:
+    """The columns of settings that are listed beside the first rows, each with its name at left."""
+
+    def holds_settings(i: int) -> bool:
+        pairs = [[cell.strip() for cell in cells[i - 1 : i + 1]] for _, cells in rows]
+        filled = [n for n, pair in enumerate(pairs) if any(pair)]
+        is_short = bool(filled) and filled[-1] < min(len(rows) - 1, _MOST_SETTINGS)
+        return is_short and all(pairs[n][0][:1].isalpha() for n in filled)
+
+    found = [i for i in numeric if i and i - 1 not in numeric and holds_settings(i)]
+    return found if len(found) < len(numeric) else []
 
 
 def _past_settings(rows: list[Row], first: int, headers: list[int]) -> int:

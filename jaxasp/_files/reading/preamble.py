@@ -1,24 +1,41 @@
 """The settings that an instrument writes around its table, and the rate among them."""
 
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from jaxasp._files.reading.cells import is_number
 from jaxasp._files.reading.units import hertz_in, seconds_in
 
+_MOST_LINES = 2000
 _SAMPLE = r"(?:sampl(?:e|ing)|scan|acquisition)[ _-]?"
 # A bare word counts only at the start: a baud rate or a heart rate is no sample rate.
 _RATE = rf"{_SAMPLE}(?:rate|freq(?:uency)?)|^(?:fs|rate)"
 _STEP = rf"{_SAMPLE}(?:interval|period)|time[ _-]?(?:step|interval|increment)|delta[ _-]?[xt]"
-_STEP += r"|^(?:x[ _-]?)?incr(?:ement)?|^(?:dt|interval)"
+_STEP += r"|^(?:x[ _-]?)?incr(?:ement)?|\b[tx]inc|^(?:dt|interval)"
 _SETTING = re.compile(
     rf"(?:(?P<rate>{_RATE})|{_STEP})(?:[\s_]*[(\[]?(?P<before>[a-zµμ/]+)[)\]]?)?[\s:=,;|\"]+"
-    r"(?P<value>\+?\d+(?:\.\d+|,\d+(?![\d,.]))?(?:e[-+]?\d+)?)[ ,;\t\"]*(?P<after>[a-zµμ/]*)",
+    r"(?P<value>\+?\d+(?:\.\d+|[, ']\d+(?![\d,.]))?(?:e[-+]?\d+)?)"
+    r"(?P<gap>[ ,;\t\"]*)(?P<after>[a-zµμ/]*)",
     re.I,
 )
 _ANNOTATED = re.compile(r"\s*([-+\d.,eE]+)\s+(?://|[#%!;])\s*(\S.*)")  # 200 // Response length
 _COUNT = re.compile(r"\b(?:length|points|samples|count)\b", re.I)
+
+
+def around(
+    lines: list[str], start: int, split: Callable[[str], list[str]], beside: list[int]
+) -> Iterator[str]:
+    """Whatever may be a setting: the lines before ``start``, and columns ``beside`` the data."""
+    above = lines[max(start - _MOST_LINES, 0) : start]
+    yield from above
+    for names, values in itertools.pairwise(map(split, above)):
+        if len(names) > 1 and not any(map(is_number, names)):  # names over their values
+            yield from map(": ".join, zip(names, values, strict=False))
+    for i, line in itertools.product(beside, lines[start : start + 50]):
+        yield ": ".join(split(line)[i - 1 : i + 1])
 
 
 def stated_rate(lines: Iterable[str]) -> float | None:
@@ -26,14 +43,24 @@ def stated_rate(lines: Iterable[str]) -> float | None:
     for line in lines:
         if annotated := _ANNOTATED.fullmatch(line):
             line = f"{annotated[2]} {annotated[1]}"
-        if found := _SETTING.search(line[:200].lstrip('#%*/!;" \t')):
-            size_of = hertz_in if found["rate"] else seconds_in
-            unit = size_of(found["before"] or "") or size_of(found["after"]) or 1
-            grouped = found["rate"] and re.fullmatch(r"[1-9]\d*,\d00", found["value"])  # 44,100
-            value = float(found["value"].replace(",", "" if grouped else ".")) * unit
-            if 1e-100 < value < 1e100:
-                return float(f"{value if found['rate'] else 1 / value:.12g}")
+        if (found := _SETTING.search(line[:200].lstrip('#%*/!;" \t'))) and (rate := _rate(found)):
+            return rate
     return None
+
+
+def _rate(setting: re.Match[str]) -> float | None:
+    """None unless both the number and its unit are clear."""
+    text, before, after = setting["value"], setting["before"] or "", setting["after"]
+    hertz, seconds = (size_of(before) or size_of(after) for size_of in (hertz_in, seconds_in))
+    if after and not (hertz or seconds or setting["gap"].strip(" ")):  # as in 2 per minute, or 1/60
+        return None
+    is_rate = hertz or (setting["rate"] and not seconds)
+    if is_rate and (hertz or 1) == 1 and re.fullmatch(r"[1-9]\d{0,2}\D\d(?:00|50)", text):
+        if "." in text and not text.endswith("000"):  # 44.100 may have thousands
+            return None
+        text = re.sub("[, ']", "", text)
+    value = _as_float(text.replace(",", ".")) * (hertz or seconds or 1)
+    return float(f"{value if is_rate else 1 / value:.12g}") if 1e-100 < value < 1e100 else None
 
 
 def annotated_settings(lines: list[tuple[int, str]]) -> tuple[list[int], list[float]]:

@@ -6,7 +6,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,14 +72,23 @@ class Recording:
         return [column for column in self.numeric if column not in self.clocks]
 
     def time_of(self, column: int) -> int | None:
-        """The column that best tells the time of this one."""
-        return max(self.clocks, key=lambda i: self.clocks[i].merit, default=None)
+        """The clock that best tells the time of a column. Of equals, the nearest before it."""
+        clocks = [i for i in self.clocks if self._may_time(i, column)]
+        return max(clocks, key=lambda i: self._fit(i, column), default=None)
+
+    def _may_time(self, clock: int, column: int) -> bool:
+        return True
+
+    def _fit(self, clock: int, column: int) -> tuple[Any, ...]:
+        return self.clocks[clock].merit, clock <= column, -abs(column - clock)
 
     def rate_of(self, column: int) -> float | None:
+        """By the times if their unit is known, unless they bear out what the file states."""
         where = self.time_of(column)
-        if where is None or (self.rate and not self.clocks[where].unit):
+        if where is None or not (rate := self.clocks[where].rate):
             return self.rate
-        return self.clocks[where].rate or self.rate
+        agrees = self.rate and (abs(rate / self.rate - 1) < 0.01 or not self.clocks[where].unit)
+        return self.rate if agrees else rate
 
     def label(self, column: int) -> str:
         return self.names[column][0] if self.names[column] else f"{self.unit} {column + 1}"

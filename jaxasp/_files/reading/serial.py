@@ -1,7 +1,7 @@
 """Lines from a serial monitor, which has a stamp before each or a label on each value."""
 
 import re
-from collections.abc import Callable
+from collections import Counter
 from typing import NamedTuple
 
 from jaxasp._files.reading import text
@@ -10,55 +10,59 @@ from jaxasp._files.reading.cells import is_number
 _TIME = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,]\d+(?=[] >]))?"
 _SPACE = r" +(?![AP]M\b|UTC|GMT|[-+]\d\d:?\d\d[,;\t]|\d+,\d+$)"  # the last may be one number
 _STAMP = re.compile(rf"\s*\[?({_TIME})(?:\]\s*|\s*-?>\s*|: |{_SPACE})(?=[^\s,;|])", re.I)
-_LABEL = re.compile(r"(?:^|(?<=[\s,;|]))>?([^\W\d_][\w./%°()\[\]-]*) ?[:=] ?(?=[-+.\dnN])")
+_NAME, _VALUE = r"[^\W\d_][\w./%°()\[\]-]*", r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan"
+_PAIR = re.compile(rf">?({_NAME}) ?[:=] ?({_VALUE})([^\W\d_]*|%|°\w)(?:[\s,;|]+|$)", re.I)
 _SHOWN = 50  # the last lines of the head, which show what the lines are like
+_LONGEST = 2000  # characters in such a line
 
 
 class Plain(NamedTuple):
     lines: list[str]  # as those of an ordinary table, with their numbers as they were
-    delimiter: str | None
-    names: list[str]  # of the last columns
+    delimiter: str | None  # None if they were such already
+    names: list[str]  # of the first columns
 
 
 def as_table(path: str, lines: list[str], typical: list[str]) -> Plain:
-    """Stamps and labels that spaces alone set apart are columns already, and are left as such."""
+    """The values keep their places, so a stamp becomes the last column."""
     typical = [line for line in typical if re.search(r"\d", line)][-_SHOWN:]
-    is_stamped = _mostly(_STAMP.match, typical)
-    rests = [_parts(line)[1] for line in typical] if is_stamped else typical
-    is_labelled = _mostly(_LABEL.match, rests)
-    if not (is_stamped or is_labelled):
+    parts = [_parts(line) for line in typical]
+    is_stamped = sum(bool(stamp) for stamp, _ in parts) > len(parts) / 2
+    usual = Counter(_labelled(rest)[0] for _, rest in parts)
+    labels = max(filter(None, usual), key=usual.__getitem__) if usual[()] < len(parts) / 2 else ()
+    if not (is_stamped or labels):
         return Plain(lines, None, [])
-    bare = [_LABEL.sub("", rest) for rest in rests] if is_labelled else rests
-    delimiter = text.find_delimiter(bare)
-    split = text.splitter(delimiter)
+    bare = [",".join(_labelled(rest)[1]) if labels else rest for _, rest in parts]
+    delimiter = "," if labels else text.find_delimiter(bare)
+    values = sum(sum(map(is_number, text.splitter(delimiter)(rest))) for rest in bare)
+    if sum(sum(map(is_number, line.split())) for line in typical) >= values:
+        return Plain(lines, None, [])  # spaces alone make columns of them
 
-    def numbers(line: str) -> int:
-        return sum(map(is_number, line.split()))
+    plain, has_begun = [], False
+    for number, line in enumerate(lines, 1):
+        stamp, rest = _parts(line)
+        found, cells = _labelled(rest) if labels else ((), [])
+        if found and found != labels and has_begun and len(found) == len(labels):
+            raise ValueError(
+                f"{path}, line {number}: the labels are {', '.join(found)}, and before it "
+                f"{', '.join(labels)}. Print every value of a sample on one line, in one order."
+            )
+        if labels and found == labels:
+            rest, has_begun = ",".join(cells), True
+        if stamp and is_stamped:
+            is_header = not re.search(r"(?<![^\W\d])\d", rest)
+            stamp = "time" if is_header else stamp.replace(",", ".").replace(" ", "T")
+            rest = f"{rest.rstrip().removesuffix(delimiter)}{delimiter}{stamp}"
+        plain.append(rest if is_stamped or not stamp else line)
+    return Plain(plain, delimiter, list(labels))
 
-    if delimiter == text.WHITESPACE and sum(map(numbers, typical)) >= sum(map(numbers, bare)):
-        return Plain(lines, None, [])
-    usual = [tuple(_LABEL.findall(rest)) for rest in rests]
-    labels = max(usual, key=usual.count) if is_labelled else ()
-    if is_labelled and len(labels) != len(split(bare[usual.index(labels)].rstrip(",;|\t "))):
-        return Plain(lines, None, [])
 
-    def plain(number: int, line: str) -> str:
-        stamp, rest = _parts(line) if is_stamped else ("", line)
-        if labels and (found := tuple(_LABEL.findall(rest))) and found != labels:
-            if set(found) & set(labels) and number == 1:
-                return line  # a capture often starts within a line, as the layout will say
-            if len(found) == len(labels) and number > len(lines) - len(typical):
-                raise ValueError(
-                    f"{path}, line {number}: the labels are {', '.join(found)}, and elsewhere "
-                    f"{', '.join(labels)}. Print every value of a sample on one line, in one order."
-                )
-            return line
-        rest = _LABEL.sub("", rest) if labels else rest
-        if stamp and not re.search(r"(?<![^\W\d])\d", rest):
-            stamp = "time"  # the line is a header
-        return f"{stamp.replace(',', '.').replace(' ', 'T')}{delimiter}{rest}" if stamp else rest
-
-    return Plain([plain(*pair) for pair in enumerate(lines, 1)], delimiter, list(labels))
+def labels_apart(cells: list[str]) -> dict[int, str]:
+    """The names in a row such as ``in: 0.5  out = 1``, by the columns that they name."""
+    names = {}
+    for i, cell in enumerate(cells):
+        if found := is_number(cell) and re.search(rf"({_NAME}) ?[:=]$", " ".join(cells[:i][-2:])):
+            names[i] = found[1]
+    return names
 
 
 def _parts(line: str) -> tuple[str, str]:
@@ -66,5 +70,11 @@ def _parts(line: str) -> tuple[str, str]:
     return (found[1], line[found.end() :]) if found else ("", line)
 
 
-def _mostly(test: Callable[[str], object], lines: list[str]) -> bool:
-    return sum(bool(test(line)) for line in lines) > len(lines) / 2
+def _labelled(line: str) -> tuple[tuple[str, ...], list[str]]:
+    """The labels, with any units, and the values; or none, unless the line is all such pairs."""
+    labels, values, line, end = [], [], line.strip(), 0
+    while len(line) < _LONGEST and (pair := _PAIR.match(line, end)):
+        labels.append(f"{pair[1]} ({pair[3]})" if pair[3] else pair[1])
+        values.append(pair[2])
+        end = pair.end()
+    return (tuple(labels), values) if end == len(line) else ((), [])

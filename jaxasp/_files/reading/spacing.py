@@ -28,7 +28,7 @@ def of(times: np.ndarray) -> Spacing:
         return even
     if usual == 0 and steps.min() == 0:
         return _coarse(times)
-    is_on_a_line = even.doubt * even.step * rows[-1] <= 1.1 * grain and steps.min() >= 0
+    is_on_a_line = 2 * even.doubt * np.ptp(times) <= 1.2 * grain and steps.min() >= 0
     differs = np.abs(steps - usual) > grain / 2
     if is_on_a_line and (usual > 1.5 * grain or differs.mean() > _REGULAR or steps.min() == 0):
         return even
@@ -47,13 +47,14 @@ def of(times: np.ndarray) -> Spacing:
                 fault=int(np.argmax(counts > 1)) + 1, places=places
             )
     out = steps < 0 if steps.min() < 0 else np.abs(steps - usual) > _JITTER * usual
-    return even._replace(fault=int(out.argmax()) + 1)
+    return Spacing(float(steps.mean()), even.doubt, int(out.argmax()) + 1)
 
 
 def _fitted(places: np.ndarray, times: np.ndarray) -> Spacing:
-    span = times[-1] - times[0] or np.ptp(times)
-    step = span / (places[-1] - places[0])
-    return Spacing(float(step), float(np.ptp(times - times[0] - step * places) / abs(span)))
+    """The least-squares line. Its doubt is half the width of the band that holds the times."""
+    places, times = places - places.mean(), times - times[0]
+    step = places @ times / (places @ places)
+    return Spacing(float(step), float(np.ptp(times - step * places) / np.ptp(times) / 2))
 
 
 def _coarse(times: np.ndarray) -> Spacing:

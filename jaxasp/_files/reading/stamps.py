@@ -11,7 +11,9 @@ _DATE = (
 )
 _CLOCK = r"(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d+))?(?P<part>[.,:]\d+)? ?(?P<half>[ap]m)?"
 _ZONE = r" ?(?:z|utc|gmt|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
-_STAMP = re.compile(rf"[\['\"]?(?P<date>{_DATE})?[t ,_]*(?:{_CLOCK}{_ZONE})?[\]'\"]?", re.I)
+_STAMP = re.compile(
+    rf"[\['\"]?(?:(?P<date>{_DATE})|(?P<days>\d+) days?)?[t ,_]*(?:{_CLOCK}{_ZONE})?[\]'\"]?", re.I
+)
 
 
 def is_stamp(cell: str) -> bool:
@@ -25,7 +27,7 @@ def seconds(cells: list[str]) -> np.ndarray | None:
     clock = np.array([_since_midnight(x) if x and x[0] else np.nan for x in found])
     dates = [x and x["date"] for x in found]
     if not any(dates):
-        return _unwrapped(clock)
+        return unwrapped(clock)
     readings = [_days(dates, day_first) for day_first in (False, True)]
     times = [clock + _DAY * days for days in readings if days is not None]
     # 01/02 is settled by the rest: the wrong order of day and month makes the steps leap about.
@@ -41,12 +43,13 @@ def _since_midnight(stamp: re.Match[str]) -> float:
         return 60 * first + second + fraction
     if stamp["half"]:
         first = first % 12 + 12 * (stamp["half"].lower() == "pm")
+    first += 24 * float(stamp["days"] or 0)
     zone = 3600 * int(stamp["hours"] or 0) + 60 * int(stamp["minutes"] or 0)
     zone *= -1 if stamp["sign"] == "-" else 1
     return 3600 * first + 60 * second + float(stamp["third"] or 0) + fraction - zone
 
 
-def _unwrapped(clock: np.ndarray) -> np.ndarray:
+def unwrapped(clock: np.ndarray) -> np.ndarray:
     """A clock starts again at midnight, and one without hours does so on the hour."""
     period = _DAY if np.nanmax(clock, initial=0) >= 3600 else 3600
     return clock + period * np.cumsum(np.diff(clock, prepend=clock[:1]) < -period / 2)

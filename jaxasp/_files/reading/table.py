@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading import cells, preamble, serial, stamps, text
-from jaxasp._files.reading.clock import Clock, recognised
+from jaxasp._files.reading.clock import Clock
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.layout import Row, find_layout
 from jaxasp._files.reading.recording import Recording, Source, in_memory
+from jaxasp._files.reading.table_clocks import find_clocks
 
 MAX_TEXT_BYTES = 256 * 1024**2
 _HEAD = 2000  # the lines from which the layout is worked out
@@ -40,49 +41,30 @@ class Table(Recording):
         if stated is None and self._delimiter == "," and not found:
             self._settle_single_comma(plain)
         layout = find_layout(path, head, self._delimiter, "." if found else dialect.decimal)
-        self._start, self.names, self.numeric, self._sidebar = layout
-        if 0 < len(labels) <= len(self.names):
-            self.names[-len(labels) :] = [(label,) for label in labels]
+        self._start, self.names, self.numeric, beside = layout
+        self._is_serial = bool(found)
+        split, top = text.splitter(self._delimiter), self._start - 1
+        labelled = dict(enumerate(labels))
+        if not (labels or any(self.names)):
+            labelled = serial.labels_apart(split(self._lines[top]))
+        if labelled:
+            self.names = [(labelled[i],) if i in labelled else x for i, x in enumerate(self.names)]
         elif settings and len(self.names) == 1:
             self.names = [()]  # a line such as "* Data start" is no name
-        self.rate = preamble.stated_rate(self._settings(lines))
+        self.rate = preamble.stated_rate(preamble.around(lines, top, split, beside))
         if settings and sum(1 for _ in self._rows()) not in counts:
             warn(f"{path}: took lines {settings[0]} to {settings[-1]} as settings, not as samples.")
-        if self._sidebar:
+        if beside:
             self.numeric = self.signals
 
     def _head(self, skip: int) -> list[tuple[int, str]]:
         numbered = itertools.islice(enumerate(self._lines, 1), skip, None)
         return list(itertools.islice((pair for pair in numbered if pair[1].strip()), _HEAD))
 
-    def _settings(self, lines: list[str]) -> Iterator[str]:
-        """Whatever is above the data or beside it."""
-        above, split = lines[: self._start - 1][-_HEAD:], text.splitter(self._delimiter)
-        yield from above
-        for names, values in itertools.pairwise(map(split, above)):
-            if len(names) > 1 and not any(map(cells.is_number, names)):  # names over their values
-                yield from map(": ".join, zip(names, values, strict=False))
-        if self._sidebar:
-            yield from (": ".join(split(line)[:2]) for line in lines[self._start - 1 :][:50])
-
     @functools.cached_property
     def clocks(self) -> dict[int, Clock]:
-        found: dict[int, Clock] = {}
         head = [row for _, row in itertools.islice(self._rows(), _HEAD)]
-        for i in range(self._sidebar, len(self.names)):
-            texts = [row[i] if i < len(row) else "" for row in head]
-            whole = functools.partial(self._ticks, i)
-            if i not in self.numeric:
-                is_stamped = sum(map(stamps.is_stamp, texts[:20])) > len(texts[:20]) / 2
-                clock = Clock(whole(), 1) if is_stamped else None
-            elif len(self.numeric) > 1:
-                leads = all(j in found for j in self.numeric if j < i) and i != self.numeric[-1]
-                clock = recognised(self.names[i], leads, _roughly(texts), whole)
-            else:
-                clock = None
-            if clock:
-                found[i] = clock
-        return found
+        return find_clocks(self.names, self.numeric, head, self._ticks)
 
     def _ticks(self, column: int) -> np.ndarray | None:
         try:
@@ -194,7 +176,10 @@ class Table(Recording):
             prose = (
                 len(row) != len(self.names) and row[0].strip()[:1].isalpha() and 0 in self.numeric
             )
-            if has_data and not prose and not _SUMMARY.match(row[0]):
+            # A capture often ends within its last line.
+            is_cut = not skipped and len(row) < len(self.names) and end > self._start
+            is_cut &= self._is_serial or (len(row) <= self.numeric[-1] and end == len(self._lines))
+            if has_data and not prose and not is_cut and not _SUMMARY.match(row[0]):
                 break
             skipped = end
         if skipped:
@@ -255,11 +240,3 @@ class Table(Recording):
 
 def _uncommented(head: list[tuple[int, str]]) -> list[str]:
     return [line for _, line in head if text.comment(line) is None]
-
-
-def _roughly(texts: list[str]) -> np.ndarray:
-    """The values of a column's first cells, with NaN for any that is faulty."""
-    decimal = cells.proven_decimal(texts) or ("," if "," in "".join(texts) else ".")
-    if (plain := cells.parse_plain(texts, decimal)) is not None:
-        return plain
-    return np.array([np.nan if (x := cells.parse(t, decimal)) is None else x for t in texts])

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading.clock import Clock
-from jaxasp._files.reading.recording import Recording, Source, check_fits, in_memory
+from jaxasp._files.reading.recording import MAX_BYTES, Recording, Source, TooLarge, in_memory
 
 
 class Timed(NamedTuple):
@@ -28,9 +28,14 @@ def take(
     if where is None:
         return Timed(source, rate)
     clock, name = file.clocks[where], file.describe(where)
+    if resample and not all(in_step(file, columns[0], column) for column in columns):
+        raise ValueError(f"{file.path}: the columns have different times. Resample each by itself.")
     if clock.ticks is None or clock.spacing is None:
+        place = file.path if clock.gap is None else f"{file.path}, {file.place(clock.gap)}"
         if resample:
-            raise ValueError(f"{file.path}: {name} does not give a time for each row. Complete it.")
+            raise ValueError(f"{place}: {name} does not give a time for each row. Complete it.")
+        if clock.gap is not None and clock.is_time:
+            warn(f"{place}: {name} has no time. The row is read as a sample all the same.")
         return Timed(source, rate)
     if (fault := clock.spacing.fault) is not None:
         place = f"{file.path}, {file.place(fault)}"
@@ -46,6 +51,14 @@ def take(
     ratio = new_rate / rate if new_rate and rate else 1
     samples = _evenly(file.path, source, clock, ratio, np.isin(columns, list(missing)))
     return Timed(in_memory(samples), new_rate)
+
+
+def in_step(file: Recording, first: int, second: int) -> bool:
+    """Whether two columns have one rate, and the same times if they have any."""
+    one, other = (
+        None if i is None else file.clocks[i].ticks for i in map(file.time_of, (first, second))
+    )
+    return file.rate_of(first) == file.rate_of(second) and np.array_equal(one, other)  # type: ignore[arg-type]
 
 
 def _fault(clock: Clock, name: str, goes_back: bool) -> str:
@@ -74,7 +87,11 @@ def _evenly(path: str, source: Source, clock: Clock, ratio: float, gaps: np.ndar
         int(np.ceil(1 / ratio - 1e-6)), 1
     )  # a lower rate must filter out what it cannot hold
     count = (places[-1] + 1e-6) * ratio * finer + 1
-    check_fits(path, 8 * count * source.width)
+    if 8 * count * source.width > MAX_BYTES:
+        raise TooLarge(
+            f"{path} would have {count:.3g} rows once resampled. Lower the rate, or look for a "
+            "time that is far out: without --resample, a warning names its line."
+        )
     grid = np.arange(int(count)) / (ratio * finer)
     even = np.column_stack([np.interp(grid, places, column) for column in samples.T])
     if clock.spacing.places is not None and ratio == 1:

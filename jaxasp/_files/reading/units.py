@@ -11,10 +11,11 @@ _SECONDS |= {
     for prefix, size in [("nano", 1e-9), ("micro", 1e-6), ("milli", 1e-3), ("", 1.0)]
     for second in ("s", "sec", "second", "seconds")
 }
+_SECONDS |= {"с": 1.0, "мс": 1e-3, "мкс": 1e-6}
 _SECONDS |= dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0)
 _SECONDS |= dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0)
 _SECONDS |= dict.fromkeys(["d", "day", "days"], 86400.0)
-_HERTZ = re.compile(r"([kKMG]?)(?:[Hh][Zz]|(?:Sa?|[Ss]amples)/s(?:ec)?|[Ss][Pp][Ss])")
+_HERTZ = re.compile(r"([kKMG]?)(?:[Hh][Zz]|(?:Sa?|[Ss]amples)/s(?:ec)?|[Ss][Pp][Ss])?")
 
 
 def seconds_in(unit: str) -> float | None:
@@ -22,5 +23,5 @@ def seconds_in(unit: str) -> float | None:
 
 
 def hertz_in(unit: str) -> float | None:
-    found = _HERTZ.fullmatch(unit)
+    found = _HERTZ.fullmatch(unit) if unit else None
     return found and {"": 1.0, "K": 1e3, "M": 1e6, "G": 1e9}[found[1].upper()]

@@ -1,7 +1,9 @@
 """A sheet of an ``.xlsx`` workbook, as the lines of a table with tabs between its cells."""
 
 import datetime
+import re
 import warnings
+import zipfile
 from typing import Any, BinaryIO
 
 from jaxasp._core.arrays import warn
@@ -9,6 +11,7 @@ from jaxasp._files.reading.libraries import extra, parsing
 from jaxasp._files.reading.recording import TooLarge
 
 MAX_UNPACKED_BYTES = 256 * 1024**2
+_UNSAVED = re.compile(rb'(?<!t="str")><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
 _MAX_CELLS = 2**24  # with the empty ones between, which take no room in the file
 
 
@@ -27,12 +30,22 @@ def lines(path: str, file: BinaryIO, sheet: str | int | None) -> list[str]:
             or (str(sheet) == str(number) and not (isinstance(sheet, str) and sheet in names))
         ]
         read = {page.title: _read(path, page) for page in chosen}
+        has_unsaved = _has_unsaved_formula(file)
+    if has_unsaved:
+        warn(f"{path} has formulas with no saved value. Open it in a spreadsheet, and save it.")
     if not read:
         raise ValueError(f"{path} has no sheet {sheet!r}. It has {', '.join(map(repr, names))}.")
     best = max(read, key=lambda name: read[name][1])
     if others := [repr(name) for name in read if name != best and read[name][1]]:
         warn(f"{path}: read the sheet {best!r}. For {' or '.join(others[:4])}, give --sheet.")
     return read[best][0]
+
+
+def _has_unsaved_formula(file: BinaryIO) -> bool:
+    """A program that only writes formulas leaves their values out, so their cells seem empty."""
+    with zipfile.ZipFile(file) as parts:
+        sheets = (name for name in parts.namelist() if name.startswith("xl/worksheets/"))
+        return any(_UNSAVED.search(parts.read(name)) for name in sheets)
 
 
 def _read(path: str, page: Any) -> tuple[list[str], int]:
@@ -52,7 +65,7 @@ def _read(path: str, page: Any) -> tuple[list[str], int]:
 
 def _text(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.17e}" if value % 1 else repr(value)  # 1.234 might pass for thousands
+        return re.sub(r"\.\d{3}$", r"\g<0>0", repr(value))  # 1.234 might pass for thousands
     if isinstance(value, bool):
         return str(int(value))
     if isinstance(value, datetime.timedelta):
