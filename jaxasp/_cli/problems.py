@@ -143,7 +143,7 @@ def _one_signal(options: argparse.Namespace, role: str) -> tuple[Any, float | No
     if path is None:
         return None, None, False
     file = open_recording(path, dialect_of(options))
-    columns = (file.signals or file.numeric) if column is None else file.find([column])
+    columns = file.only_signals() if column is None else file.find([column])
     source, rate = take(file, columns, (), options.resample)
     if source.width > 1 and source.length > 1:
         raise ValueError(

@@ -72,7 +72,7 @@ def read_signals(
     dialect = Dialect(delimiter, decimal, encoding, skip_rows, sheet, dtype, channels)
     recording = open_recording(path, dialect)
     if columns is None:
-        chosen = recording.numeric if time else recording.signals or recording.numeric
+        chosen = recording.numeric if time else recording.only_signals()
     else:
         chosen = recording.find(list(columns) if np.ndim(columns) else [columns])  # type: ignore[arg-type, list-item]
     if not chosen:

@@ -35,6 +35,7 @@ TIMES = {
     "minutes": ("time [min]", N / 2, 1 / 30),
     "rounded": ("time", written("%.6f", N / 44_100), 44_100),
     "a unit in odd case": ("Time (mS)", 12.5 * N, 80),
+    "a unit in each cell": ("time", [f"{4 * n} ms" for n in N], 250),
     "a unit alone": ("[s]", N / 8, 8),
     "a unit that is not known": ("Time (10^-3 s)", 12.5 * N, None),
     "rounded to under half a step": ("time", written("%.3f", N / 360), 360),
@@ -122,6 +123,11 @@ def test_uneven_steps_are_pointed_out_and_resampled(read, rng):
 def test_a_row_with_no_time_is_pointed_out(read):
     with pytest.warns(UserWarning, match="line 302: .* has no time"):
         read(table("time", N / 8) + ",0.1,0.2\n", time=False)
+
+
+def test_the_time_alone_is_no_signal(read):
+    with pytest.raises(ValueError, match="only times"):
+        read("Time (s),CH1\n0.1,\n0.2,\n", time=False)
 
 
 def test_each_signal_has_the_time_before_it(read):

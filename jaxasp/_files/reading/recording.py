@@ -71,6 +71,11 @@ class Recording:
     def signals(self) -> list[int]:
         return [column for column in self.numeric if column not in self.clocks]
 
+    def only_signals(self) -> list[int]:
+        if not self.signals:
+            raise ValueError(f"{self.path} has only times or counts. If one is a signal, name it.")
+        return self.signals
+
     def time_of(self, column: int) -> int | None:
         """The clock that best tells the time of a column. Of equals, the nearest before it."""
         clocks = [i for i in self.clocks if self._may_time(i, column)]

@@ -5,7 +5,10 @@ import re
 
 import numpy as np
 
+from jaxasp._files.reading.units import seconds_in
+
 _DAY = 86400
+_DURATION = re.compile(r"([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?) ?([^\W\d]+)")
 _DATE = (
     r"\d{1,4}[-/.](?:\d\d?|[a-z]{3})[-/.]\d{2,4}|\d\d? [a-z]{3,9} \d{4}|[a-z]{3,9} \d\d?,? \d{4}"
 )
@@ -21,8 +24,20 @@ def is_stamp(cell: str) -> bool:
     return bool(found and (found["date"] or found["first"]))
 
 
+def is_time(cell: str) -> bool:
+    """A stamp, or a number with a unit of time."""
+    return is_stamp(cell) or not np.isnan(_duration(cell))
+
+
+def _duration(cell: str) -> float:
+    found = _DURATION.fullmatch(cell.strip())
+    return float(found[1].replace(",", ".")) * (seconds_in(found[2]) or np.nan) if found else np.nan
+
+
 def seconds(cells: list[str]) -> np.ndarray | None:
     """Since the first day began, with NaN for a cell that is no stamp. None if dates are faulty."""
+    if not any(map(is_stamp, cells[:20])):
+        return np.array([_duration(cell) for cell in cells])
     found = [_STAMP.fullmatch(cell.strip()) for cell in cells]
     clock = np.array([_since_midnight(x) if x and x[0] else np.nan for x in found])
     dates = [x and x["date"] for x in found]

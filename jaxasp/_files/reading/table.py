@@ -13,7 +13,7 @@ from jaxasp._files.reading.clock import Clock
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.layout import Row, find_layout
 from jaxasp._files.reading.recording import Recording, Source, in_memory
-from jaxasp._files.reading.table_clocks import find_clocks
+from jaxasp._files.reading.table_clocks import find_clocks, roughly
 
 MAX_TEXT_BYTES = 256 * 1024**2
 _HEAD = 2000  # the lines from which the layout is worked out
@@ -55,7 +55,7 @@ class Table(Recording):
         if settings and sum(1 for _ in self._rows()) not in counts:
             warn(f"{path}: took lines {settings[0]} to {settings[-1]} as settings, not as samples.")
         if beside:
-            self.numeric = self.signals
+            self.numeric = self.signals or self.numeric
 
     def _head(self, skip: int) -> list[tuple[int, str]]:
         numbered = itertools.islice(enumerate(self._lines, 1), skip, None)
@@ -67,12 +67,10 @@ class Table(Recording):
         return find_clocks(self.names, self.numeric, head, self._ticks)
 
     def _ticks(self, column: int) -> np.ndarray | None:
-        try:
-            if column in self.numeric:
-                return self._values([column])[0][:, 0]
-            return stamps.seconds(self._texts([column])[0][0])
-        except ValueError:  # the fault is named if the column is chosen
-            return None
+        if self._plain is not None:
+            return self._plain[:, column]
+        (texts,), _ = self._texts([column])
+        return roughly(texts).real if column in self.numeric else stamps.seconds(texts)
 
     def place(self, row: int) -> str:
         return f"line {next(itertools.islice(self._rows(), row, None))[0]}"

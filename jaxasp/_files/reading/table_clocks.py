@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxasp._files.reading import cells, stamps
+from jaxasp._files.reading import cells, stamps, time_names
 from jaxasp._files.reading.clock import Clock, recognised
 from jaxasp._files.reading.time_names import Named
 
@@ -21,21 +21,22 @@ def find_clocks(
     found: dict[int, Clock] = {}
     for i, texts in enumerate(columns):
         if i not in numeric:
-            if sum(map(stamps.is_stamp, texts[:20])) > len(texts[:20]) / 2:
+            is_like = (
+                stamps.is_stamp if time_names.read(names[i]).kind != "time" else stamps.is_time
+            )
+            if sum(map(is_like, texts[:20])) > len(texts[:20]) / 2:
                 found[i] = Clock(ticks(i), Named("time", 1))
-        elif len(numeric) > 1:
+        else:
             # Some programs write the time again for each signal.
             same = next((j for j in found if columns[j] == texts), i)
             leads = same < i or (i != numeric[-1] and all(j in found for j in numeric if j < i))
-            if clock := recognised(
-                names[same], leads, _roughly(texts), functools.partial(ticks, i)
-            ):
+            if clock := recognised(names[same], leads, roughly(texts), functools.partial(ticks, i)):
                 found[i] = clock
     return found
 
 
-def _roughly(texts: list[str]) -> np.ndarray:
-    """The values of a column's first cells, with NaN for any that is faulty."""
+def roughly(texts: list[str]) -> np.ndarray:
+    """The values of a column's cells, with NaN for any that is faulty."""
     decimal = cells.proven_decimal(texts) or ("," if "," in "".join(texts) else ".")
     if (plain := cells.parse_plain(texts, decimal)) is not None:
         return plain

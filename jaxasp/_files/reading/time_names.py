@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from jaxasp._files.reading.units import seconds_in
 
 _TIME = {"t", "ts", "time", "times", "timestamp", "stamp", "elapsed", "clock", "epoch", "tout"}
-_TIME |= {"zeit", "temps", "tiempo", "tempo", "tijd", "tid", "время", "时间"}
+_TIME |= {"when", "zeit", "temps", "tiempo", "tempo", "tijd", "tid", "время", "时间"}
 _DATE = {"date", "datetime", "datum"}
 _INDEX = {"#", "n", "no", "i", "k", "idx", "index", "sample", "samples", "sequence", "row"}
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
