@@ -18,6 +18,7 @@ def _use_readme(app: Sphinx, page: str, source: list[str]) -> None:
     readme = Path(app.srcdir).parent / "README.md"
     app.env.note_dependency(readme)
     parts = [readme.read_text("utf-8").replace("](docs/", "](")]
+    parts[0] = parts[0].replace("](CHANGELOG.md", "](changelog.md")
     for section in re.split(r"^## ", source[0], flags=re.MULTILINE)[1:]:
         caption, links = section.splitlines()[0], re.findall(r"\[(.+)\]\((\S+)\.md\)", section)
         pages = [f"{title} <{target}>" for title, target in links]
