@@ -1,7 +1,6 @@
 """The input and the desired signal of a command, from one file or two."""
 
 import argparse
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,11 @@ from jaxasp._cli.times import mention_starts, mention_time
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.kinds import open_recording
 from jaxasp._files.reading.recording import Recording, Source
-from jaxasp._files.reading.timed import in_step, take
+from jaxasp._files.reading.resampling import resampled
+from jaxasp._files.reading.timed import Timed, in_step, take
 from jaxasp._recordings.pair import Pair
+
+_SAME_RATE = 2e-3  # rates from two columns of times may differ by this share through jitter alone
 
 
 def add_columns(parser: Any, inputs: list[str], desired: list[str]) -> None:
@@ -55,28 +57,12 @@ def open_pair(first: str, second: str | None, options: argparse.Namespace) -> Pa
         desired = _columns(near, options.desired, "--desired")
     if len(set(inputs)) < len(inputs):
         raise ValueError(f"--input names a {far.unit} twice. Give each once.")
-    for file, columns in [(far, inputs), (near, desired)] if second else [(far, inputs + desired)]:
-        mention_time(file, columns, stated)
-
-    resample = options.resample and (stated or True)
-    if near is far and all(in_step(far, inputs[0], i) for i in inputs + desired):
-        both, far_rate = take(far, inputs + desired, desired, resample)
-        u, d = _part(both, slice(len(inputs))), _part(both, slice(len(inputs), None))
-        rate = far_rate
-    else:
-        mention_starts(far, inputs[0], near, desired[0])
-        (u, far_rate), (d, rate) = (
-            take(far, inputs, (), resample),
-            take(near, desired, desired, resample),
-        )
-    if resample:
-        note(f"resampled to {d.length} rows" + (f" at {rate:g} Hz" if rate else ""))
-    if stated and far_rate and rate and near.is_rate_firm and stated != rate:
-        raise ValueError(f"{near.path} is at {rate:g} Hz, not {stated:g}. Leave out --rate.")
-    # What the user states overrules a rate that was only worked out.
-    far_rate = far_rate if far_rate and (far.is_rate_firm or not stated) else stated
-    rate = rate if rate and (near.is_rate_firm or not stated) else stated
     names = [far.label(i) for i in inputs], [near.label(i) for i in desired]
+    if second is not None and names[0] == names[1]:  # as with "channel 1" of both
+        names[0][:] = [f"{name} of {Path(first).name}" for name in names[0]]
+
+    (u, far_rate), (d, rate) = _taken(far, inputs, near, desired, options)
+    far_rate, rate = _rates(far, far_rate, near, rate, stated)
     if far_rate and rate and far_rate != rate:
         one, other = (far.path, near.path) if second else (names[0][0], names[1][0])
         note(f"resampling {one} from {far_rate:g} Hz to the {rate:g} Hz of {other}")
@@ -84,10 +70,45 @@ def open_pair(first: str, second: str | None, options: argparse.Namespace) -> Pa
     elif bool(far_rate) != bool(rate):
         rate, kind = rate or far_rate, "file" if second else "signal"
         note(f"only one {kind} states a rate; taking both to be at {rate:g} Hz")
-    if second is not None and names[0] == names[1]:  # as with "channel 1" of both
-        names[0][:] = [f"{name} of {Path(first).name}" for name in names[0]]
     may_be_sound = bool(stated) or near.is_rate_firm or far.is_rate_firm
     return Pair(u, d, *names, rate, near.audio_format, may_be_sound)
+
+
+def _taken(
+    far: Recording, inputs: list[int], near: Recording, desired: list[int], options: Any
+) -> tuple[Timed, Timed]:
+    resample = options.resample and (options.rate or True)
+    if near is far and all(in_step(far, inputs[0], i) for i in inputs + desired):
+        mention_time(far, inputs + desired, options.rate)
+        both, rate = take(far, inputs + desired, desired, resample)
+        u = Timed(_part(both, slice(len(inputs))), rate)
+        d = Timed(_part(both, slice(len(inputs), None)), rate)
+    else:
+        mention_time(far, inputs, options.rate)
+        mention_time(near, desired, options.rate)
+        mention_starts(far, inputs[0], near, desired[0])
+        u, d = take(far, inputs, (), resample), take(near, desired, desired, resample)
+    if resample and near.clocks:
+        note(f"resampled to {d.source.length} rows" + (f" at {d.rate:g} Hz" if d.rate else ""))
+    return u, d
+
+
+def _rates(
+    far: Recording,
+    far_rate: float | None,
+    near: Recording,
+    rate: float | None,
+    stated: float | None,
+) -> tuple[float | None, float | None]:
+    """What the user states overrules a rate that was only worked out."""
+    if stated and far_rate and rate and near.is_rate_firm and stated != rate:
+        raise ValueError(f"{near.path} is at {rate:g} Hz, not {stated:g}. Leave out --rate.")
+    far_rate = far_rate if far_rate and (far.is_rate_firm or not stated) else stated
+    rate = rate if rate and (near.is_rate_firm or not stated) else stated
+    is_rough = not (far.is_rate_firm and near.is_rate_firm)
+    if is_rough and far_rate and rate and abs(far_rate / rate - 1) < _SAME_RATE:
+        return rate, rate
+    return far_rate, rate
 
 
 def _columns_of_one(file: Recording, options: argparse.Namespace) -> tuple[list[int], list[int]]:
@@ -120,34 +141,12 @@ def _columns(file: Recording, chosen: list[str] | None, flag: str) -> list[int]:
 
 
 def _listing(file: Recording) -> str:
+    if not file.clocks:
+        return file.listing()
     clocks = " and ".join(map(file.describe, file.clocks))
-    return file.listing() + f" Time or rows are counted by {clocks}, which is no signal." * bool(
-        clocks
-    )
+    return f"{file.listing()} Time or rows are counted by {clocks}, which is no signal."
 
 
 def _part(source: Source, columns: slice) -> Source:
     width = len(range(source.width)[columns])
     return Source(source.length, width, lambda start, stop: source.fetch(start, stop)[:, columns])
-
-
-def resampled(source: Source, ratio: float) -> Source:
-    """The source at ``ratio`` times its rate. Any stretch equals that of the whole, resampled."""
-    from scipy import signal
-
-    up, down = Fraction(ratio).limit_denominator(50_000).as_integer_ratio()
-    if not 1e-3 < ratio < 1e3:
-        raise ValueError(f"The sample rates differ by a factor of {ratio:g}. Resample one file.")
-    # Far sharper than SciPy's default, whose aliases would stay in the residual.
-    half = 64 * max(up, down)
-    lowpass = signal.firwin(2 * half + 1, 1 / max(up, down), window=("kaiser", 9))
-    margin = half // (up * down) + 1
-
-    def fetch(start: int, stop: int) -> np.ndarray:
-        first, last = start // up - margin, stop // up + 1 + margin
-        samples = source.read(first * down, last * down)
-        return signal.resample_poly(samples, up, down, window=lowpass)[start - first * up :][
-            : stop - start
-        ]
-
-    return Source(-(-source.length * up // down), source.width, fetch)

@@ -67,8 +67,8 @@ def read_signals(
     >>> signals.samples.tolist(), signals.names
     ([[1.5, 2.0], [-0.25, nan]], ('Drive (V)', 'Out'))
     """
-    if resample is not False:
-        check_number("resample", float(resample), above=0)
+    if not isinstance(resample, bool):
+        check_number("resample", resample, above=0)
     dialect = Dialect(delimiter, decimal, encoding, skip_rows, sheet, dtype, channels)
     recording = open_recording(path, dialect)
     if columns is None:
@@ -77,7 +77,8 @@ def read_signals(
         chosen = recording.find(list(columns) if np.ndim(columns) else [columns])  # type: ignore[arg-type, list-item]
     if not chosen:
         raise ValueError("columns is empty. Name at least one, or pass None for all.")
-    gaps = [column for column in chosen if missing and column not in recording.clocks]
-    source, rate = take(recording, chosen, chosen if missing and not resample else gaps, resample)
+    # The time of a row that is put back is known.
+    gaps = [i for i in chosen if missing and not (resample and i in recording.clocks)]
+    source, rate = take(recording, chosen, gaps, resample)
     check_fits(recording.path, 8 * source.length * source.width)
     return Signals(source.read(0, source.length), rate, tuple(map(recording.label, chosen)))

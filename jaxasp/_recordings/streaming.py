@@ -16,10 +16,8 @@ from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.scores import divergence, energy
 
 CHUNK = 2**16
-_LOST, _BETTER = (
-    0.5,
-    0.8,
-)  # shares of energy: left if the echo may be lost, and if it is found again
+_LOST = 0.5  # the share of the signal's energy that is left when the echo may have been lost
+_BETTER = 0.8  # and the share of that which a new delay may leave
 _LOUDNESS_SPAN = 0.25  # seconds, over any of which cleaned audio is at most 3 dB louder
 Write = Callable[[np.ndarray], None]  # takes (samples, channels)
 
@@ -64,9 +62,8 @@ def stream(
         missing += int(np.isnan(pair.desired.read(start, start + CHUNK)).sum())
     # A filter may start badly and recover, so energies are judged only at the end.
     fit = next((c.fit for c in channels if c.fit.diverged), channels[0].fit)
-    return Tally(
-        whole, second_half, offset, missing, divergence(fit, whole[0], whole[1], caller.words)
-    )
+    failure = divergence(fit, whole[0], whole[1], caller.words)
+    return Tally(whole, second_half, offset, missing, failure)
 
 
 def _cleaned(channels: list["_Channel"], signal: Source) -> Iterator[ceiling.Chunks]:
@@ -109,9 +106,8 @@ class _Channel:
         self._state = state = self.fit.state
         if self._watch and not self.fit.diverged and (by := self._watch.excess(state)):
             self._shift += by
-            self._state = drift.moved(
-                state, by, self._delayed(stop - len(state.past), stop, self._shift)
-            )
+            past = self._delayed(stop - len(state.past), stop, self._shift)
+            self._state = drift.moved(state, by, past)
         return signal - np.asarray(self.fit.output)
 
     def _search_again(self, signal: np.ndarray, start: int, reach: int) -> None:

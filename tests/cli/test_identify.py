@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._cli.pair import resampled
 from jaxasp._files.reading.recording import in_memory
+from jaxasp._files.reading.resampling import resampled
 
 PLANT, STEPS = [1, 0.5, -0.25], 400
 REDUCED_RANK = pytest.param("-a reduced-rank-rls", marks=pytest.mark.slow)

@@ -125,6 +125,12 @@ def test_a_row_with_no_time_is_pointed_out(read):
         read(table("time", N / 8) + ",0.1,0.2\n", time=False)
 
 
+def test_resampling_needs_times_and_a_rate_of_one_is_a_rate(read):
+    with pytest.warns(UserWarning, match="no column of times"):
+        read("u,d\n1.5,2\n0.5,1\n", resample=True)
+    assert read(table("time", N / 4), resample=1).samples.shape == (75, 3)
+
+
 def test_the_time_alone_is_no_signal(read):
     with pytest.raises(ValueError, match="only times"):
         read("Time (s),CH1\n0.1,\n0.2,\n", time=False)

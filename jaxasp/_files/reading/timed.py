@@ -26,6 +26,8 @@ def take(
         return Timed(source, None)
     (rate,), where = rates, file.time_of(columns[0])
     if where is None:
+        if resample:
+            warn(f"{file.path} has no column of times, so its rows stay as they are.")
         return Timed(source, rate)
     clock, name = file.clocks[where], file.describe(where)
     if resample and not all(in_step(file, columns[0], column) for column in columns):
@@ -45,7 +47,7 @@ def take(
         if not resample:
             warn(f"{place}: {_fault(clock, name, goes_back)}")
             return Timed(source, None if clock.spacing.is_uneven else rate)
-    if not resample or (fault is None and resample in (True, rate)):
+    if not resample or (fault is None and (resample is True or resample == rate)):
         return Timed(source, rate)
     new_rate = rate if resample is True else float(resample)
     ratio = new_rate / rate if new_rate and rate else 1
@@ -83,9 +85,8 @@ def _evenly(path: str, source: Source, clock: Clock, ratio: float, gaps: np.ndar
         places = (clock.ticks - clock.ticks[0]) / (step or clock.spacing.step)
     elif places is None:
         places = np.arange(source.length)
-    finer = max(
-        int(np.ceil(1 / ratio - 1e-6)), 1
-    )  # a lower rate must filter out what it cannot hold
+    # A lower rate is reached through a finer one, to filter out what it cannot hold.
+    finer = max(int(np.ceil(1 / ratio - 1e-6)), 1)
     count = (places[-1] + 1e-6) * ratio * finer + 1
     if 8 * count * source.width > MAX_BYTES:
         raise TooLarge(

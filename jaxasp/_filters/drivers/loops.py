@@ -24,7 +24,7 @@ Scanned = tuple[FilterState, tuple[Array, Any]]
 Step = Callable[[FilterState, Array, Array], Scanned]
 
 _LONG_ROW, _LONG_SIGNAL = 32, 512  # empirical: short of either, a row is summed sooner in the loop
-IN_BLOCKS = "it works on blocks, with operations that are large enough to need no kernel"
+IN_BLOCKS = "it works on blocks, with operations that no kernel holds"
 
 
 def one_step(algorithm: Filter, gaps: bool) -> Callable[..., tuple[FilterState, Array]]:
