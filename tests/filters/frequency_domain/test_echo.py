@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import jaxasp as asp
+from jaxasp._filters.frequency_domain.echo_sums import fading_sums
 
 STEPS = 160_000
 
@@ -117,3 +118,11 @@ def test_the_output_is_a_linear_filter_with_earlier_weights(rng, steps, weights_
     earlier = np.reshape(fit.history, (steps, -1))[:-1]
     assert_allclose(fit.output[1:], np.sum(earlier * asp.delay_rows(u, 6)[1:], axis=1), atol=1e-10)
     assert_allclose(fit.weights[:3], [[1, 0], [0.5, 0], [0, -2]], atol=0.02)
+
+
+@pytest.mark.parametrize("count", [2, 16, 50])
+def test_fading_sums_are_those_of_a_recursion(rng, count):
+    first, terms = rng.normal(size=2), rng.normal(size=(2, count))
+    before, last = fading_sums(first, terms, 7.0)
+    expected = signal.lfilter([1], [1, -np.exp(-1 / 7)], np.c_[first, terms])
+    assert_allclose(np.c_[before, last], expected)
