@@ -12,19 +12,19 @@ import jaxasp as asp
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.mark.parametrize("name", each({k: v for k, v in (RELEASED | ADDED).items() if k != "echo"}))
+@pytest.mark.parametrize("name", each(RELEASED | ADDED))
 def test_a_stored_state_continues(name):
     algorithm = (RELEASED | ADDED)[name].algorithm
     data = asp.replay(asp.SystemIdentification(taps=4), 0, steps=256)
     fit = asp.adapt(algorithm, data.input, data.desired, 4, past=data.past, history=True)
-    state = asp.load(FIXTURES / f"states-v{1 if name in RELEASED else 2}/{name}.npz")  # that fit's
+    state = asp.load(max(FIXTURES.glob(f"states-v*/{name}.npz")))  # that fit's
     assert type(state.algorithm) is (type(None) if name == "optax" else type(algorithm))
     loaded = asp.adapt(state.algorithm or algorithm, data.input, data.desired, 4, state=state)
     direct = asp.adapt(algorithm, data.input, data.desired, 4, state=fit.state)
     assert_allclose(loaded.output, direct.output, atol=1e-8)
 
 
-def test_a_stored_echo_canceller_goes_on_from_the_path_that_it_had():
+def test_an_echo_canceller_of_version_1_goes_on_from_the_path_that_it_had():
     """It learns otherwise than it did, so a fresh run is no guide."""
     stored = np.load(FIXTURES / "states-v1/echo.npz")
     state = asp.load(FIXTURES / "states-v1/echo.npz")
