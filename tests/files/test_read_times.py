@@ -85,6 +85,7 @@ def test_the_default_columns_are_all_that_hold_numbers(read):
         ("T", 20 + N**0.5),
         ("Vin (V)", N),
         ("charge", N**2),
+        ("clock", N // 50 % 2),
         ("time", U),
         ("d", N**2),
     ],

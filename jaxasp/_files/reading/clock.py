@@ -81,7 +81,7 @@ def recognised(
         return None
     steps, named = np.diff(head.astype(float)), time_names.read(names)
     if named.kind in ("time", "date"):
-        runs = max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9
+        runs = max(np.sum(steps > 0), np.sum(steps < 0)) >= 0.9 * np.count_nonzero(steps)
         return Clock(whole(), named) if runs and (steps.any() or len(steps) > 100) else None
     may_be = named.kind == "index" or (leads and len(head) >= _FEWEST and named.kind != "measure")
     if not may_be or steps.min() <= 0:
