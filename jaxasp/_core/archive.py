@@ -61,10 +61,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def _copy_permissions(old: Path, new: Path) -> None:
     status = old.stat()
-    for owner in (
-        -1,
-        status.st_uid,
-    ):  # anyone may keep a group of theirs, but few may give a file away
+    # Anyone may keep a group of theirs, but few may give a file away.
+    for owner in -1, status.st_uid:
         with contextlib.suppress(AttributeError, OSError):
             os.chown(new, owner, status.st_gid)
     with contextlib.suppress(OSError):  # some file systems have no modes

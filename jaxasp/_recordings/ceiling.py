@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from jaxasp._recordings.scores import window_sums
+
 Chunks = tuple[np.ndarray, np.ndarray]  # the signal and the cleaned signal, (samples, channels)
 _MOST = 1.8  # 2.55 dB, which stays under 3 dB once the samples are rounded
 
@@ -29,7 +31,7 @@ def _mended(before: np.ndarray, after: np.ndarray, window: int) -> np.ndarray:
     That only makes samples softer, so it can spoil no other window.
     """
     was, now = np.nan_to_num(before) ** 2, np.nan_to_num(after) ** 2
-    heard, left = _window_sums(was, window), _window_sums(now, window)
+    heard, left = window_sums(was, window), window_sums(now, window)
     if not (loud := left > _MOST * heard).any():
         return after
     from scipy.ndimage import minimum_filter1d
@@ -38,8 +40,3 @@ def _mended(before: np.ndarray, after: np.ndarray, window: int) -> np.ndarray:
     share = np.pad(share, ((window - 1, window - 1), (0, 0)), constant_values=np.inf)
     least = minimum_filter1d(share, window, axis=0)[window // 2 :][: len(after)]
     return np.where(now - was > least, before, after)
-
-
-def _window_sums(values: np.ndarray, window: int) -> np.ndarray:
-    totals = np.pad(np.cumsum(values, axis=0), ((1, 0), (0, 0)))
-    return totals[window:] - totals[:-window]

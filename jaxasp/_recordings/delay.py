@@ -7,6 +7,7 @@ import numpy as np
 from jaxasp._files.reading.recording import Source, in_memory
 from jaxasp._recordings.caller import Caller, Words
 from jaxasp._recordings.pair import Pair
+from jaxasp._recordings.scores import window_sums
 
 _FARTHEST = 2**21  # samples that a search may reach, either way
 _TINY = np.finfo(float).tiny
@@ -84,9 +85,8 @@ def _levelled(signal: np.ndarray) -> np.ndarray:
     """
     signal = signal / (np.abs(signal).max(axis=0) + _TINY)
     power = np.abs(np.diff(signal, axis=0, prepend=signal[:1])) ** 2
-    padded = np.pad(power, ((_SYLLABLE // 2 + 1, _SYLLABLE // 2 - 1), (0, 0)), mode="symmetric")
-    totals = np.cumsum(padded, axis=0)
-    local = (totals[_SYLLABLE:] - totals[:-_SYLLABLE]) / _SYLLABLE
+    padded = np.pad(power, ((_SYLLABLE // 2, _SYLLABLE // 2 - 1), (0, 0)), mode="symmetric")
+    local = window_sums(padded, _SYLLABLE) / _SYLLABLE
     return signal / np.sqrt(local + _FAINT * power.mean(axis=0) + _TINY)
 
 

@@ -16,6 +16,12 @@ def energy(samples: np.ndarray) -> float:
         return float(np.nansum(np.abs(samples) ** 2, dtype=float))
 
 
+def window_sums(values: np.ndarray, window: int) -> np.ndarray:
+    """Of each run of ``window`` rows."""
+    totals = np.pad(np.cumsum(values, axis=0), ((1, 0), (0, 0)))
+    return totals[window:] - totals[:-window]
+
+
 def ratio_db(before: float, after: float) -> float | None:
     """``before / after`` in dB, within ±300 so that JSON can hold it. None if it has no meaning."""
     if not (0 < before < math.inf and after < math.inf):

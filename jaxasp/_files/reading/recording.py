@@ -179,7 +179,7 @@ class Recording:
         return samples
 
 
-def check_fits(path: str, size: float, limit: int = MAX_BYTES) -> None:
+def check_fits(path: str, size: int, limit: int = MAX_BYTES) -> None:
     if size > limit:
         raise TooLarge(
             f"{path} needs {size / 2**20:,.0f} MB, and the limit is {limit / 2**20:,.0f} MB. "

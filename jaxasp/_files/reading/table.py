@@ -117,7 +117,9 @@ class Table(Recording):
     def _plain(self) -> np.ndarray | None:
         """Every row at once, by NumPy, if each is the same count of plain numbers and no more."""
         body, delimiter = self._lines[self._start - 1 : self._end], self._delimiter
-        if self._decimal == "," or len(self.numeric) < len(self.names) or not body:
+        # With semicolons, 1.234 may have thousands.
+        has_points = self._decimal == "." or (not self._decimal and delimiter != ";")
+        if not has_points or len(self.numeric) < len(self.names) or not body:
             return None
         if all(line.endswith(delimiter) for line in body):
             body = [line[:-1] for line in body]
@@ -127,9 +129,7 @@ class Table(Recording):
             )
         except ValueError:
             return None
-        # With semicolons, 1.234 may have thousands.
-        is_clear = self._decimal or delimiter != ";"
-        return values if is_clear and values.shape == (len(body), len(self.names)) else None
+        return values if values.shape == (len(body), len(self.names)) else None
 
     def _texts(self, columns: Sequence[int]) -> tuple[list[list[str]], list[int]]:
         lines: list[int] = []
