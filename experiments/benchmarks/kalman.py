@@ -4,6 +4,7 @@ The model has 4 states and 2 outputs. Every contender works in float64 and retur
 means and covariances of every series, which must agree with ours, or the script fails.
 """
 
+from functools import partial
 from importlib.util import find_spec
 
 import jax
@@ -120,6 +121,11 @@ def main():
     y = rng.standard_normal((length, 2)).cumsum(axis=0)
     ratios = compare(f"One series of {length} steps", y, single, repeats, {"simdkalman": 0.1})
     print(f"jaxasp is {ratios['filterpy']:.0f}× as fast as filterpy; the target is 20×.")
+
+    diffuse = asp.LinearGaussian(F, H, Q, R, MEAN, "diffuse")
+    priors = {"known": MODEL, "diffuse": diffuse}
+    best, _ = race({k: partial(asp.kalman_filter, x, y) for k, x in priors.items()}, repeats)
+    print(f"A diffuse prior takes {best['diffuse'] / best['known']:.1f}× as long.")
 
     many = {
         "jaxasp": ours,

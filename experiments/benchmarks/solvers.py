@@ -60,6 +60,14 @@ def poisson(side, repeats):
     compare(contenders, lambda x: np.linalg.norm(b - A @ x) / np.linalg.norm(b), repeats)
 
 
+def under_jit(side):
+    shape, b = (side, side), np.random.default_rng(0).standard_normal(side * side)
+    A = asp.gallery.poisson(shape)
+    ours = jax.jit(lambda b: asp.solve(asp.Multigrid(shape), A, b, rtol=RTOL).x)
+    best, extra = race({"jit": lambda: ours(b)}, 1)
+    print(f"  under jit: {best['jit']:.2f} s, after {extra['jit']:.1f} s of compilation")
+
+
 def batch(count, size, repeats):
     rng = np.random.default_rng(0)
     factors = rng.standard_normal((count, size, size))
@@ -97,6 +105,8 @@ if __name__ == "__main__":
     quick = options(__doc__).quick
     jax.config.update("jax_enable_x64", True)
     poisson(9 if quick else 1023, repeats=1 if quick else 3)
+    if not quick:
+        under_jit(1023)
     batch(20 if quick else 1000, 64, repeats=1 if quick else 5)
     if not quick:
         linear_operator(100, repeats=5)

@@ -21,7 +21,11 @@ else:
     for case in [("NLMS", 5, 8192, 1000), ("NLMS", 32, 1024, 2000), ("NLMS", 256, 256, 2000)]:
         calls.default_records(*case)
     calls.default_records("RLS", 16, 1024, 2000)
+    for case in [("NLMS", 5, 2048, 1000), ("NLMS", 32, 1024, 1000), ("RLS", 16, 512, 1000)]:
+        calls.quantiles(*case)
+        calls.plain_form(*case)
     for name in ("NLMS", "RLS"):
+        calls.gradient(name, 32, 20_000)
         for taps in (5, 32, 64):
             calls.jit_of_adapt(name, taps, 50_000)
         calls.jit_of_run(name, 32, 50_000)

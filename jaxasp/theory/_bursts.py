@@ -26,18 +26,13 @@ def for_a_problem(problem: Any) -> float:
         return for_a_signal(recording[:, None], problem.taps)
     taps, is_complex = problem.taps, problem._dtype.kind == "c"
     size, lags = min(taps, _LONGEST), functools.partial(autocorrelation, problem)
-    if getattr(problem, "regressors", None) == "independent":
-        modes = np.linalg.eigvalsh(toeplitz(lags(size)))
-        return (
-            _safe(lambda run: _rarely_passed(modes / run, run * (1 + is_complex), run))
-            * size
-            / taps
-        )
+    are_independent = getattr(problem, "regressors", None) == "independent"
+    modes = np.linalg.eigvalsh(toeplitz(lags(size))) if are_independent else None
 
     def loudest(run: int) -> float:
-        shares = np.sqrt(
-            np.convolve(np.ones(size), np.ones(run)) / run
-        )  # of each sample in the run
+        if modes is not None:
+            return _rarely_passed(modes / run, run * (1 + is_complex), run)
+        shares = np.sqrt(np.convolve(np.ones(size), np.ones(run)) / run)  # of each sample
         values = np.linalg.eigvalsh(shares[:, None] * toeplitz(lags(len(shares))) * shares)
         return _rarely_passed(values, 1 + is_complex, 1)
 

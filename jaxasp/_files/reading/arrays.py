@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading.clock import Clock, recognised
-from jaxasp._files.reading.recording import Recording, Source, check_fits, in_memory
+from jaxasp._files.reading.recording import Recording, Source, check_fits
 
 # A rate may be marked as that of one signal: fs_u, u_fs, fs1, or a field of the same struct.
 _RATE = re.compile(r"(?:(.*)[._])?(?:fs|rate|sr|sampl(?:e|ing)_?rate)(?:_(.+)|(\d+))?", re.I)
@@ -19,9 +19,9 @@ _STEP = re.compile(r"(?:(.*)[._])?(?:dt|ts|t?interval|sample_?interval)(?:_(.+)|
 class Arrays(Recording):
     """Each vector is a column. A matrix ``x`` is the columns ``x:1``, ``x:2`` and so on."""
 
-    def __init__(self, path: str, variables: Any, is_upright: bool = False) -> None:
-        """``variables`` is one array, or a dict. A matrix that ``is_upright`` is never turned."""
-        self.path, self.names, self._is_upright = path, [], is_upright
+    def __init__(self, path: str, variables: Any) -> None:
+        """``variables`` is one array, or a dict."""
+        self.path, self.names = path, []
         self._columns: list[np.ndarray] = []
         self._matrices: dict[str, list[int]] = {}
         self._unusable: dict[str, str] = {}
@@ -37,7 +37,7 @@ class Arrays(Recording):
         self._rates = self._rates or {mark: float(f"{1 / x:.12g}") for mark, x in steps.items()}
 
     def _add(self, name: str, array: np.ndarray) -> None:
-        shape, array = array.shape, array if self._is_upright else array.squeeze()
+        shape, array = array.shape, array.squeeze()
         if array.dtype.kind not in "biufc":
             self._unusable[name] = "does not hold plain numbers"
         elif array.ndim > 2 or not array.size:
@@ -50,7 +50,7 @@ class Arrays(Recording):
             self._columns.append(array.ravel())
             self.names.append((name,) if name else ())
         else:
-            if array.shape[1] > max(len(array), 16) and not self._is_upright:
+            if array.shape[1] > max(len(array), 16):
                 warn(f"{self.path}: {name or 'the array'} is {shape}, so each row is one signal.")
                 array = array.T
             self._matrices[name] = [len(self._columns) + i for i in range(array.shape[1])]
@@ -111,10 +111,7 @@ class Arrays(Recording):
             lengths = ", ".join(f"{self.label(i)} has {len(self._columns[i])}" for i in columns[:8])
             raise ValueError(f"{self.path}: {lengths} samples. Choose columns of one length.")
         check_fits(self.path, 8 * len(chosen) * len(chosen[0]))
-        samples = np.column_stack(chosen)
-        with np.errstate(invalid="ignore"):  # a NaN of any kind is named below
-            samples = samples.astype(complex if np.iscomplexobj(samples) else float, copy=False)
-        return in_memory(self.checked(samples, columns, missing, self.place))
+        return self._held(np.column_stack(chosen), columns, missing)
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -38,9 +38,9 @@ def open_recording(path: PathLike, dialect: Dialect) -> Recording:
     if not start:
         raise ValueError(f"{name} is empty. Check that it is the right file.")
     if raw.SIGMF.search(name) and not (dialect.dtype and suffix == ".sigmf-data"):
-        return _channels(name, *raw.from_sigmf(name))
+        return raw.Channels(name, *raw.from_sigmf(name))
     if dialect.dtype is not None and suffix not in _NEVER_RAW:
-        return _channels(name, raw.samples(name, piped, dialect.dtype, dialect.channels), None)
+        return raw.Channels(name, raw.samples(name, piped, dialect.dtype, dialect.channels))
     for signature, words in _FOREIGN.items():
         if start.startswith(signature):
             raise ValueError(f"{name} {words}")
@@ -85,9 +85,3 @@ def _from_numpy(path: str, file: BinaryIO) -> Recording:
         loaded = np.load(file, allow_pickle=False)
         variables = loaded if isinstance(loaded, np.ndarray) else dict(loaded)
     return Arrays(path, variables)
-
-
-def _channels(path: str, samples: np.ndarray, rate: float | None) -> Recording:
-    recording = Arrays(path, samples, is_upright=True)
-    recording.unit, recording.rate, recording.clocks = "channel", rate, {}
-    return recording

@@ -4,17 +4,33 @@ import os
 import re
 import tarfile
 import zipfile
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading.libraries import extra, parsing
-from jaxasp._files.reading.recording import check_fits
+from jaxasp._files.reading.recording import Recording, Source, check_fits
 
 SIGMF = re.compile(r"\.sigmf(?:-meta|-data|\.gz|\.xz|\.zip)?$")
 _MAX_METADATA_BYTES = 64 * 1024**2
 _PAIRS = {"ci8": "i1", "cu8": "u1", "ci16": "<i2", "ci32": "<i4"}  # I and Q, as radios write them
+
+
+class Channels(Recording):
+    """``samples`` are ``(T, channels)``. None of them is a time."""
+
+    unit, is_rate_firm = "channel", False
+
+    def __init__(self, path: str, samples: np.ndarray, rate: float | None = None) -> None:
+        if not samples.size:
+            raise ValueError(f"{path} has no samples. Check that it is complete.")
+        self.path, self.rate, self._samples = path, rate, samples
+        self.names, self.numeric = [()] * samples.shape[1], list(range(samples.shape[1]))
+
+    def source(self, columns: Sequence[int], missing: Collection[int] = ()) -> Source:
+        return self._held(self._samples[:, columns], columns, missing)
 
 
 def samples(path: str, content: bytes | None, dtype: Any, channels: int) -> np.ndarray:

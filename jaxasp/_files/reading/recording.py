@@ -157,6 +157,13 @@ class Recording:
                 return found
         return []
 
+    def _held(
+        self, samples: np.ndarray, columns: Sequence[int], missing: Collection[int]
+    ) -> Source:
+        with np.errstate(invalid="ignore"):  # a NaN of any kind is named by the check
+            samples = samples.astype(complex if np.iscomplexobj(samples) else float, copy=False)
+        return in_memory(self.checked(samples, columns, missing, self.place))
+
     def checked(
         self,
         samples: np.ndarray,

@@ -12,7 +12,7 @@ from jaxasp._files.reading import cells, preamble, serial, stamps, text
 from jaxasp._files.reading.clock import Clock
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.layout import Row, find_layout
-from jaxasp._files.reading.recording import Recording, Source, in_memory
+from jaxasp._files.reading.recording import Recording, Source
 from jaxasp._files.reading.table_clocks import find_clocks, roughly
 
 MAX_TEXT_BYTES = 256 * 1024**2
@@ -103,7 +103,7 @@ class Table(Recording):
         samples, lines = self._values(columns)
         if len(self.names) == 1 and lines[-1] - lines[0] >= len(lines):
             self._mention_blanks(lines)
-        return in_memory(self.checked(samples, columns, missing, self.place))
+        return self._held(samples, columns, missing)
 
     def _values(self, columns: Sequence[int]) -> tuple[np.ndarray, Sequence[int]]:
         """The samples, and the line of each row."""
