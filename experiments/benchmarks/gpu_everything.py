@@ -28,7 +28,8 @@ from jaxasp._studies.engine.records import RECORDS
 DTYPES = "float32", "complex64", "float64"
 TAPS, STEPS = 8, 512
 QUICK = "study with nlms", "adapt with nlms", "CG"
-REAL_ONLY = "echo", "extended_kalman", "particle"
+NO_PLANT = "receiver", "control", "series"
+REAL_ONLY = "echo", "extended_kalman", "unscented", "particle"
 
 
 def filters():
@@ -67,9 +68,18 @@ def problems(dtype):
     }
 
 
+def filter_for(problem):
+    if isinstance(problem, asp.SensorNetwork):
+        return asp.Diffusion(asp.NLMS(), np.full((3, 3), 1 / 3))
+    if isinstance(problem, asp.NoiseControl):
+        return asp.MultichannelFxLMS(problem.secondary_path)
+    return asp.RLS()
+
+
 def estimators():
-    def linear(F, H):
-        return asp.LinearGaussian(F, H, jnp.eye(4), jnp.eye(2), jnp.zeros(4), jnp.eye(4))
+    def linear(F, H, prior=None):
+        prior = prior or jnp.eye(4)
+        return asp.LinearGaussian(F, H, jnp.eye(4), jnp.eye(2), jnp.zeros(4), prior)
 
     def bent(F, H):
         step, see = (lambda x: jnp.sin(matmul(F, x))), (lambda x: matmul(H, x))
@@ -82,6 +92,18 @@ def estimators():
     return {
         "kalman_filter": lambda F, H, y: asp.kalman_filter(linear(F, H), y),
         "kalman_smoother": lambda F, H, y: asp.kalman_smoother(linear(F, H), y),
+        "kalman_smoother, parallel": lambda F, H, y: asp.kalman_smoother(
+            linear(F, H), y, parallel=True
+        ),
+        "kalman_smoother, diffuse": lambda F, H, y: asp.kalman_smoother(linear(F, H, "diffuse"), y),
+        "kalman_filter, stationary": lambda F, H, y: asp.kalman_filter(
+            linear(F, H, "stationary"), y
+        ),
+        "sample_posterior": lambda F, H, y: asp.sample_posterior(linear(F, H), y, key=key()),
+        "unscented_kalman_smoother": lambda F, H, y: asp.unscented_kalman_smoother(bent(F, H), y),
+        "particle_smoother": lambda F, H, y: asp.particle_smoother(
+            bent(F, H), y, particles=99, key=key()
+        ),
         "extended_kalman_filter": lambda F, H, y: asp.extended_kalman_filter(
             bent(F, H), y, order=2
         ),
@@ -116,10 +138,10 @@ def solvers():
 def everything(device, dtype):
     """Each piece of work by name, as a function that lowers its programs."""
 
-    def study(algorithm, problem, programs=slice(None)):
+    def study(algorithm, problem, programs=slice(None), record=RECORDS):
         sizes = {"trials": 4096, "steps": 4 * STEPS - TAPS, "every": 2}
         sizes |= {"quantiles": True, "per_trial": True}
-        plan = Plan([(algorithm, 1)], problem, (device,), **sizes, record=RECORDS)
+        plan = Plan([(algorithm, 1)], problem, (device,), **sizes, record=record)
         return [lowered for lowered, _ in plan.programs(plan.layout)][programs]
 
     def call(function, *shapes):
@@ -127,7 +149,11 @@ def everything(device, dtype):
         return [jax.jit(function).lower(*arrays)]
 
     for name, problem in problems(dtype).items():
-        yield f"study of {name}", functools.partial(study, asp.RLS(), problem)
+        record = ("mse", "mean_weights") if name in NO_PLANT else RECORDS
+        yield (
+            f"study of {name}",
+            functools.partial(study, filter_for(problem), problem, record=record),
+        )
     for name, algorithm in filters().items():
         white, stream = problems(dtype)["white"], functools.partial(asp.adapt, algorithm, taps=TAPS)
         yield f"study with {name}", functools.partial(study, algorithm, white, slice(-1, None))

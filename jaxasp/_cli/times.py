@@ -11,10 +11,12 @@ def mention_time(file: Recording, columns: list[int], stated: float | None) -> N
     if where is None or where in columns or not (clock := file.clocks[where]).is_time:
         return
     rate, name = file.rate_of(columns[0]), f"{file.describe(where)} of {file.path}"
-    if stated and rate and abs(stated / rate - 1) > 0.01 and not clock.is_assumed:
+    if stated and rate and abs(stated / rate - 1) > 0.01 and not clock.assumed:
         note(f"by {name} the rate is {rate:g} Hz, but --rate {stated:g} is used")
-    elif not stated and rate and clock.is_assumed and not file.rate:
-        note(f"taking {name} as seconds, which makes {rate:g} Hz; if it is not, give --rate")
+    elif not stated and rate and rate == clock.rate and clock.assumed and not file.rate:
+        note(
+            f"taking {name} as {clock.assumed}, which makes {rate:g} Hz; if it is not, give --rate"
+        )
     elif not stated and not rate and not clock.seconds:
         note(f"{name} counts time or rows in no known unit; for axes in Hz, give --rate")
 

@@ -71,6 +71,8 @@ def read_signals(
         check_number("resample", resample, above=0)
     dialect = Dialect(delimiter, decimal, encoding, skip_rows, sheet, dtype, channels)
     recording = open_recording(path, dialect)
+    if not missing:
+        recording.skip_empty_ends()
     if columns is None:
         chosen = recording.numeric if time else recording.only_signals()
     else:

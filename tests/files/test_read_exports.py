@@ -266,3 +266,39 @@ def test_a_compressed_file_is_sized_as_it_will_be_unpacked(heavy, tmp_path, monk
         assert path.stat().st_size < 100_000
         with pytest.raises(ValueError, match="needs 2 MB, and the limit is 1 MB"):
             asp.read_signals(path)
+
+
+PAIRS = np.random.default_rng(0).normal(size=(120, 2)).round(4)
+
+
+def pairs_as(form, part=slice(None)):
+    return "".join(form.format(u, d) + "\n" for u, d in PAIRS[part])
+
+
+def test_labels_may_have_units_and_commas(read):
+    signals = read(pairs_as("in={} V, out={} mV"))
+    assert signals.names == ("in (V)", "out (mV)")
+    assert_array_equal(signals.samples, PAIRS)
+
+
+def test_rows_under_earlier_labels_are_not_lost_in_silence(read):
+    content = pairs_as("in:{},out:{}", slice(20)) + pairs_as("in:{},filt:{}", slice(20, None))
+    with pytest.raises(ValueError, match=r"line 21: .*--skip-rows 20"):
+        read(content)
+    assert_array_equal(read(content, skip_rows=20).samples, PAIRS[20:])
+
+
+def test_a_header_may_come_again_with_its_settings(read):
+    header = "Samples,60,60\nDate,{},today\n\nu,d\n"
+    parts = (header.format(i) + pairs_as("{},{}", slice(i, i + 60)) for i in (0, 60))
+    with pytest.warns(UserWarning, match="header comes again at line 68"):
+        assert_array_equal(read("".join(parts)).samples, PAIRS)
+
+
+@pytest.mark.parametrize(
+    ("ending", "words"),
+    [("\n150.1,220.2\n", "line 123 .* totals"), ("#1.5,2\n1.5,2\n", "comments, first line 122")],
+)
+def test_totals_and_rows_marked_as_comments_are_pointed_out(read, ending, words):
+    with pytest.warns(UserWarning, match=words):
+        assert len(read("u,d\n" + pairs_as("{},{}") + ending).samples) == 121

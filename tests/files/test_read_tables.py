@@ -95,7 +95,7 @@ def test_a_gap_keeps_its_place(read, gap, delimiter):
         ("u,d\n1.5,2\n3,4,5\n4,5", None, "line 3: .* has 3 cells"),
         ("u,d\n1.5,2\n3,inf", None, "line 3: .* infinite"),
         ("u,d\n1.5,2\n1_0,2", None, "line 3"),
-        (CLEAN + CLEAN, None, "line 5"),
+        (CLEAN + CLEAN.replace("u,d", "x,y"), None, "line 5"),
         ("u,d\n1,5,2,25\n3,5,4,75", None, "commas seem to both"),
         ("1,5\n2,25\n3,5", 1, "one number or two"),
         ("u\td\n1,234\t1\n987\t2", None, "line 2: .* decimals or thousands"),

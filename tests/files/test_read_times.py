@@ -60,6 +60,18 @@ TIMES = {
     "day first": ("when", stamps("%d/%m/%Y %H:%M", 1800), 1 / 1800),
     "month first": ("when", stamps("%m/%d/%y %H:%M", 1800), 1 / 1800),
     "days": ("when", stamps("%d-%b-%Y", 86400), 1 / 86400),
+    "months, day first": ("when", [f"01/{n % 12 + 1:02}/{1990 + n // 12}" for n in N], 1 / 2.63e6),
+    "a date's digits": ("date", stamps("%Y%m%d", 86400), 1 / 86400),
+    "with the hour's": ("time", stamps("%Y%m%d%H", 3600), 1 / 3600),
+    "with the minute's": ("time", stamps("%Y%m%d%H%M", 1800), 1 / 1800),
+    "with the second's": ("time", stamps("%Y%m%d%H%M%S", 7), 1 / 7),
+    "minutes and seconds": ("Time (mm:ss)", [f"{n // 2}:{n % 2 * 30:02}" for n in N], 1 / 30),
+    "hours and minutes": ("Time", stamps("%H:%M", 60), 1 / 60),
+    "a.m.": ("when", [f"{x[:-1].lower()}. m." for x in stamps("%F %I:%M:%S %p", 600)], 1 / 600),
+    "C's": ("when", stamps("%a %b %e %H:%M:%S %Y", 1), 1),
+    "a system log's": ("when", stamps("%b %e %H:%M:%S", 1), 1),
+    "points in the clock": ("when", stamps("%d.%m.%Y %H.%M.%S", 1), 1),
+    "milliseconds apart": ("when,part", [x[:-3] for x in stamps("%F %T,%f", 0.125)], 8),
     "an index": ("", N, None),
     "a ramp under any name": ("X", 2 * N, None),
     "whole numbers in no unit": ("time", 10 * N, None),
@@ -109,6 +121,45 @@ def test_dropped_rows_are_counted_and_put_back(read, kind):
     assert read(content, 2, resample=True).samples[100, 0] == pytest.approx((U[99] + U[101]) / 2)
 
 
+def test_a_count_is_never_rounded_so_regular_losses_show(read):
+    with pytest.warns(UserWarning, match="30 rows were dropped"):
+        read(table("index", N, N % 10 != 5))
+
+
+def test_a_repeated_row_is_pointed_out_and_taken_out(read):
+    content = table("Time (s)", N / 100, np.sort(np.r_[N, 150]))
+    with pytest.warns(UserWarning, match="line 153: .* 1 row was repeated"):
+        assert read(content).rate == 100
+    assert_allclose(read(content, "u", resample=100).samples[:, 0], U)
+
+
+def test_rows_lost_among_shared_stamps_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="uneven"):
+        read(table("when", stamps("%H:%M:%S", 0.1), (N < 101) | (N > 105)))
+
+
+def test_whole_numbers_after_shared_stamps_are_a_signal(read, rng):
+    counts = rng.integers(0, 1000, 300)
+    rows = [f"{t},{count}" for t, count in zip(stamps("%H:%M:%S", 0.1), counts, strict=True)]
+    assert read(table("when,adc", rows), time=False).names == ("adc", "u", "d")
+
+
+def test_times_that_belie_a_stated_rate_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="states 100 Hz, but .* gives 50 Hz.* taken as 50"):
+        assert read("# fs = 100 Hz\n" + table("Time (s)", N / 50)).rate == 50
+    assert read("# fs = 80 Hz\n" + table("time", 12.5 * N)).rate == 80
+
+
+def test_rows_with_only_a_time_are_skipped_at_the_ends(read):
+    content = table("Time (s)", N / 8).replace("\n", "\n-0.125,,\n", 1) + "37.41,,\n"
+    with pytest.warns(UserWarning, match="skipped 2 line.* first line 2"):
+        samples, rate, _ = read(content, time=False)
+    assert_array_equal(samples, np.c_[U, D])
+    assert rate == 8
+    with pytest.warns(UserWarning, match="uneven"):
+        assert len(read(content, missing=True).samples) == 302
+
+
 def test_uneven_steps_are_pointed_out_and_resampled(read, rng):
     times = np.cumsum(rng.choice([1e-6, 5e-6, 2e-5], 2000))
     content = "time\tV(out)\n" + "".join(f"{t}\t{np.sin(3000 * t)}\n" for t in times)
@@ -148,6 +199,8 @@ def test_time_that_goes_back_is_pointed_out_and_not_resampled(read):
         read(content)
     with pytest.raises(ValueError, match="goes back"):
         read(content, resample=True)
+    with pytest.warns(UserWarning, match="at every row.* reverse them"):
+        read(table("time", -N / 100))
 
 
 @pytest.mark.parametrize(
@@ -163,6 +216,8 @@ def test_time_that_goes_back_is_pointed_out_and_not_resampled(read):
         ("Sample rate: 10 ms", 100),
         ("Sample rate: 44.100 Hz", None),
         ("Sample rate: 2 per minute", None),
+        ("Sample Interval: 0.5\nTime Units: ms", 2000),
+        ("Sample interval: 1 min 30 s", None),
         ("Baud rate: 9600", None),
     ],
 )

@@ -8,6 +8,7 @@ import numpy as np
 _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#nv", "null", "none", "missing"}
 _MISSING |= {"-", "--", "?", ".", "<na>"}
 _SPELLING = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_SPELLING |= {ord("∞"): "inf"}
 _SPELLING |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 
 

@@ -5,31 +5,37 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxasp._files.reading import spacing, time_names
-from jaxasp._files.reading.stamps import unwrapped
+from jaxasp._files.reading import spacing, stamps, time_names
 from jaxasp._files.reading.time_names import Named
 
 _FEWEST = 8  # rows in which a column without such a name must keep rising
 _SERIAL_DATES = [(2e4, 8e4), (7e5, 8e5)]  # in days, as spreadsheets and MATLAB count them
+_UNITS = {86400: "days", 1: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds"}
+_UNITS |= {1e-9: "nanoseconds"}
 _EPOCHS = [(1e9 / unit, 5e9 / unit, unit) for unit in (1, 1e-3, 1e-6, 1e-9)]
 
 
 class Clock:
-    """``ticks`` are in any unit. They are None if some cell cannot be read."""
+    """``ticks`` are in any unit. They are None if some cell cannot be read.
 
-    def __init__(self, ticks: np.ndarray | None, named: Named) -> None:
-        self.unit, self._named, self.ticks = named.unit, named, None
+    ``guess`` says how they were read, if they could have been read in another way.
+    """
+
+    def __init__(self, ticks: np.ndarray | None, named: Named, guess: str | None = None) -> None:
+        self.unit, self._named, self._guess, self.ticks = named.unit, named, guess, None
         self.is_time = named.kind in ("time", "date", "none")
         self.gap: int | None = None  # the first row that has no tick
         if ticks is not None and not (is_known := np.abs(ticks) < 1e100).all():
             self.gap = int(is_known.argmin())
         elif ticks is not None and np.ptp(ticks) > 1e-100:
-            unpacked = _unpacked(ticks) if named.kind == "time" and not self.unit else None
+            may_be_packed = named.kind in ("time", "date") and not self.unit
+            unpacked = stamps.unpacked(ticks) if may_be_packed else None
             self.ticks, self.unit = (ticks, self.unit) if unpacked is None else (unpacked, 1)
 
     @functools.cached_property
     def spacing(self) -> spacing.Spacing | None:
-        found = None if self.ticks is None else spacing.of(self.ticks)
+        is_exact = self._named.kind == "index"
+        found = None if self.ticks is None else spacing.of(self.ticks, is_exact)
         return found if found and (found.step > 0 or found.fault) else None
 
     @functools.cached_property
@@ -57,8 +63,9 @@ class Clock:
         return None if self.ticks is None or not self.seconds else self.ticks[0] * self.seconds
 
     @property
-    def is_assumed(self) -> bool:
-        return self.seconds == 1 and not self.unit
+    def assumed(self) -> str | None:
+        """What the ticks were taken to be, if nothing says."""
+        return self._guess if self.unit or not self.seconds else _UNITS[self.seconds]
 
     @functools.cached_property
     def rate(self) -> float | None:
@@ -90,12 +97,3 @@ def recognised(
     if clock.ticks is None or clock.spacing is None or np.any(np.diff(clock.ticks) <= 0):
         return None
     return None if named.kind == "other" and clock.spacing.is_uneven else clock
-
-
-def _unpacked(ticks: np.ndarray) -> np.ndarray | None:
-    """Seconds, if the ticks are a clock's digits, as in 235959 or 20240301235959."""
-    hours, minutes, seconds = ticks // 10_000 % 100, ticks // 100 % 100, ticks % 100
-    total, steps = unwrapped(3600 * hours + 60 * minutes + seconds), np.diff(ticks)
-    fits = np.all((hours < 24) & (minutes < 60) & (seconds < 60)) and ticks[0] >= 10_000
-    is_smoother = np.median(steps) < 30 and np.ptp(np.diff(total)) < np.ptp(steps) - 30
-    return total if fits and is_smoother else None

@@ -18,9 +18,10 @@ _STEP += r"|^(?:x[ _-]?)?incr(?:ement)?|\b[tx]inc|^(?:dt|interval)"
 _SETTING = re.compile(
     rf"(?:(?P<rate>{_RATE})|{_STEP})(?:[\s_]*[(\[]?(?P<before>[a-zµμ/]+)[)\]]?)?[\s:=,;|\"]+"
     r"(?P<value>\+?\d+(?:\.\d+|[, ']\d+(?![\d,.]))?(?:e[-+]?\d+)?)"
-    r"(?P<gap>[ ,;\t\"]*)(?P<after>[a-zµμ/]*)",
+    r"(?P<gap>[ ,;\t\"]*)(?P<after>[a-zµμ/]*)(?P<more> \d+ ?[a-z])?",
     re.I,
 )
+_TIME_UNIT = re.compile(r"\W*(?:time|horizontal|x)[ _-]?units?\W+([a-zµμ]+)\W*", re.I)
 _ANNOTATED = re.compile(r"\s*([-+\d.,eE]+)\s+(?://|[#%!;])\s*(\S.*)")  # 200 // Response length
 _COUNT = re.compile(r"\b(?:length|points|samples|count)\b", re.I)
 
@@ -40,26 +41,31 @@ def around(
 
 def stated_rate(lines: Iterable[str]) -> float | None:
     """From the first line that gives a sample rate, or the time between samples."""
+    lines = [line[:200] for line in lines]
+    units = (seconds_in(found[1]) for found in map(_TIME_UNIT.fullmatch, lines) if found)
+    unit = next(filter(None, units), 1)
     for line in lines:
         if annotated := _ANNOTATED.fullmatch(line):
             line = f"{annotated[2]} {annotated[1]}"
-        if (found := _SETTING.search(line[:200].lstrip('#%*/!;" \t'))) and (rate := _rate(found)):
+        if (found := _SETTING.search(line.lstrip('#%*/!;" \t'))) and (rate := _rate(found, unit)):
             return rate
     return None
 
 
-def _rate(setting: re.Match[str]) -> float | None:
-    """None unless both the number and its unit are clear."""
+def _rate(setting: re.Match[str], unit: float) -> float | None:
+    """None unless both the number and its unit are clear. ``unit`` is that of a bare step."""
     text, before, after = setting["value"], setting["before"] or "", setting["after"]
     hertz, seconds = (size_of(before) or size_of(after) for size_of in (hertz_in, seconds_in))
     if after and not (hertz or seconds or setting["gap"].strip(" ")):  # as in 2 per minute, or 1/60
+        return None
+    if seconds and setting["more"]:  # as in 1 min 30 s
         return None
     is_rate = hertz or (setting["rate"] and not seconds)
     if is_rate and (hertz or 1) == 1 and re.fullmatch(r"[1-9]\d{0,2}\D\d(?:00|50)", text):
         if "." in text and not text.endswith("000"):  # 44.100 may have thousands
             return None
         text = re.sub("[, ']", "", text)
-    value = _as_float(text.replace(",", ".")) * (hertz or seconds or 1)
+    value = _as_float(text.replace(",", ".")) * (hertz or seconds or (1 if is_rate else unit))
     return float(f"{value if is_rate else 1 / value:.12g}") if 1e-100 < value < 1e100 else None
 
 

@@ -58,6 +58,9 @@ class Recording:
         """These columns, in float64 or complex128. Only those in ``missing`` may have gaps."""
         raise NotImplementedError
 
+    def skip_empty_ends(self) -> None:
+        """Leave out the first and last rows that have a time, but no value of any signal."""
+
     def place(self, row: int) -> str:
         """Where the user finds a row, which is counted from 0."""
         return f"row {row + 1}"
@@ -92,7 +95,7 @@ class Recording:
         where = self.time_of(column)
         if where is None or not (rate := self.clocks[where].rate):
             return self.rate
-        agrees = self.rate and (abs(rate / self.rate - 1) < 0.01 or not self.clocks[where].unit)
+        agrees = self.rate and (abs(rate / self.rate - 1) < 0.01 or self.clocks[where].assumed)
         return self.rate if agrees else rate
 
     def label(self, column: int) -> str:

@@ -8,11 +8,13 @@ from jaxasp._files.reading import text
 from jaxasp._files.reading.cells import is_number
 
 _TIME = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,]\d+(?=[] >]))?"
-_SPACE = r" +(?![AP]M\b|UTC|GMT|[-+]\d\d:?\d\d[,;\t]|\d+,\d+$)"  # the last may be one number
+_SPACE = r" +(?![AP]\.? ?M\b|UTC|GMT|[-+]\d\d:?\d\d[,;\t]|\d+,\d+$)"  # the last may be one number
 _STAMP = re.compile(rf"\s*\[?({_TIME})(?:\]\s*|\s*-?>\s*|: |{_SPACE})(?=[^\s,;|])", re.I)
 _NAME, _VALUE = r"[^\W\d_][\w./%°()\[\]-]*", r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan"
-_PAIR = re.compile(rf">?({_NAME}) ?[:=] ?({_VALUE})([^\W\d_]*|%|°\w)(?:[\s,;|]+|$)", re.I)
+_UNIT = r"(?: ?([^\W\d_]+|%|°\w)(?! ?[:=]))?"  # unless it is the next label
+_PAIR = re.compile(rf">?({_NAME}) ?[:=] ?({_VALUE}){_UNIT}(?:[\s,;|]+|$)", re.I)
 _SHOWN = 50  # the last lines of the head, which show what the lines are like
+_MOST_SETTINGS = 2  # lines with the same labels above the data; any more are data too
 _LONGEST = 2000  # characters in such a line
 
 
@@ -22,7 +24,7 @@ class Plain(NamedTuple):
     names: list[str]  # of the first columns
 
 
-def as_table(path: str, lines: list[str], typical: list[str]) -> Plain:
+def as_table(path: str, lines: list[str], typical: list[str], skip: int) -> Plain:
     """The values keep their places, so a stamp becomes the last column."""
     typical = [line for line in typical if re.search(r"\d", line)][-_SHOWN:]
     parts = [_parts(line) for line in typical]
@@ -37,23 +39,32 @@ def as_table(path: str, lines: list[str], typical: list[str]) -> Plain:
     if sum(sum(map(is_number, line.split())) for line in typical) >= values:
         return Plain(lines, None, [])  # spaces alone make columns of them
 
-    plain, has_begun = [], False
-    for number, line in enumerate(lines, 1):
+    plain, has_begun, earlier = lines[:skip], False, Counter[tuple[str, ...]]()
+    for number, line in enumerate(lines[skip:], skip + 1):
         stamp, rest = _parts(line)
         found, cells = _labelled(rest) if labels else ((), [])
         if found and found != labels and has_begun and len(found) == len(labels):
-            raise ValueError(
-                f"{path}, line {number}: the labels are {', '.join(found)}, and before it "
-                f"{', '.join(labels)}. Print every value of a sample on one line, in one order."
-            )
+            change = _change(path, number, found, labels)
+            raise ValueError(f"{change} Print every value of a sample on one line, in one order.")
         if labels and found == labels:
+            if not has_begun and max(earlier.values(), default=0) > _MOST_SETTINGS:
+                change = _change(path, number, found, earlier.most_common(1)[0][0])
+                raise ValueError(f"{change} To read from there on, give --skip-rows {number - 1}.")
             rest, has_begun = ",".join(cells), True
+        elif found:
+            earlier[found] += 1
         if stamp and is_stamped:
             is_header = not re.search(r"(?<![^\W\d])\d", rest)
             stamp = "time" if is_header else stamp.replace(",", ".").replace(" ", "T")
             rest = f"{rest.rstrip().removesuffix(delimiter)}{delimiter}{stamp}"
         plain.append(rest if is_stamped or not stamp else line)
     return Plain(plain, delimiter, list(labels))
+
+
+def _change(path: str, line: int, now: tuple[str, ...], before: tuple[str, ...]) -> str:
+    return (
+        f"{path}, line {line}: the labels are {', '.join(now)}, and before it {', '.join(before)}."
+    )
 
 
 def labels_apart(cells: list[str]) -> dict[int, str]:

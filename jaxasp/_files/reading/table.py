@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from jaxasp._core.arrays import warn
-from jaxasp._files.reading import cells, preamble, serial, stamps, text
+from jaxasp._files.reading import body, cells, preamble, serial, stamps, text
 from jaxasp._files.reading.clock import Clock
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.layout import Row, find_layout
@@ -17,7 +17,7 @@ from jaxasp._files.reading.table_clocks import find_clocks, roughly
 
 MAX_TEXT_BYTES = 256 * 1024**2
 _HEAD = 2000  # the lines from which the layout is worked out
-_SUMMARY = re.compile(r"\s*(?:(?:grand |sub)?totals?|sum|mean|average|avg|std|min|max)\b", re.I)
+_NEAR_THE_TOP = 50  # rows
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": text.WHITESPACE}
 
 
@@ -32,7 +32,8 @@ class Table(Recording):
         head = self._head(dialect.skip_rows)
         settings, counts = preamble.annotated_settings(head)
         skip = max([dialect.skip_rows, *settings])
-        self._lines, found, labels = serial.as_table(path, lines, _uncommented(self._head(skip)))
+        typical = _uncommented(self._head(skip))
+        self._lines, found, labels = serial.as_table(path, lines, typical, skip)
         head = self._head(skip)
         if not (plain := _uncommented(head)):
             raise ValueError(f"{path} has no rows of numbers. Check that it is the right file.")
@@ -42,8 +43,9 @@ class Table(Recording):
             self._settle_single_comma(plain)
         layout = find_layout(path, head, self._delimiter, "." if found else dialect.decimal)
         self._start, self.names, self.numeric, beside = layout
-        self._is_serial = bool(found)
         split, top = text.splitter(self._delimiter), self._start - 1
+        self._lines = body.without_repeated_headers(path, self._lines, split, layout)
+        self._end = body.last_line(path, self._lines, split, layout, is_serial=bool(found))
         labelled = dict(enumerate(labels))
         if not (labels or any(self.names)):
             labelled = serial.labels_apart(split(self._lines[top]))
@@ -72,6 +74,19 @@ class Table(Recording):
         (texts,), _ = self._texts([column])
         return roughly(texts).real if column in self.numeric else stamps.seconds(texts)
 
+    def skip_empty_ends(self) -> None:
+        whole, split = range(self._start, self._end + 1), text.splitter(self._delimiter)
+        kept = body.with_values(self._lines, split, whole, self.signals) if self.clocks else whole
+        if kept != whole:
+            first = whole[0] if kept[0] > whole[0] else kept.stop
+            warn(
+                f"{self.path}: skipped {len(whole) - len(kept)} line(s) at the ends that have a "
+                f"time and no value, first line {first}."
+            )
+            self._start, self._end = kept[0], kept[-1]
+            for cached in ("clocks", "_plain"):
+                vars(self).pop(cached, None)
+
     def place(self, row: int) -> str:
         return f"line {next(itertools.islice(self._rows(), row, None))[0]}"
 
@@ -79,13 +94,13 @@ class Table(Recording):
         """Lines such as ``1,5`` are one column with a decimal comma, or two of integers."""
         is_pair = [bool(re.fullmatch(r"\s*[-−]?\d+(,\d+([eE][-+]?\d+)?)?\s*", x)) for x in lines]
         first = is_pair.index(True) if any(is_pair) else len(lines)
-        body = [x for x in lines[first:] if re.search(r"\d", x)]
-        if not body or sum(is_pair) < 0.9 * len(body) or self._decimal == ".":
+        rows = [x for x in lines[first:] if re.search(r"\d", x)]
+        if not rows or sum(is_pair) < 0.9 * len(rows) or self._decimal == ".":
             return
         header = lines[first - 1] if first else None
         if self._decimal is None and header and "," in header:
             return
-        fractions = any(re.search(r",0\d|-0,|,\d+[eE]", line) for line in body)
+        fractions = any(re.search(r",0\d|-0,|,\d+[eE]", line) for line in rows)
         if self._decimal == "," or fractions:
             self._delimiter = ";"
         else:
@@ -101,8 +116,8 @@ class Table(Recording):
                 raise ValueError(doubt)
             warn(f"{doubt} It is read as two.")
         samples, lines = self._values(columns)
-        if len(self.names) == 1 and lines[-1] - lines[0] >= len(lines):
-            self._mention_blanks(lines)
+        split = text.splitter(self._delimiter)
+        body.mention_gaps(self.path, self._lines, split, lines, len(self.names), samples)
         return self._held(samples, columns, missing)
 
     def _values(self, columns: Sequence[int]) -> tuple[np.ndarray, Sequence[int]]:
@@ -116,20 +131,20 @@ class Table(Recording):
     @functools.cached_property
     def _plain(self) -> np.ndarray | None:
         """Every row at once, by NumPy, if each is the same count of plain numbers and no more."""
-        body, delimiter = self._lines[self._start - 1 : self._end], self._delimiter
+        lines, delimiter = self._lines[self._start - 1 : self._end], self._delimiter
         # With semicolons, 1.234 may have thousands.
         has_points = self._decimal == "." or (not self._decimal and delimiter != ";")
-        if not has_points or len(self.numeric) < len(self.names) or not body:
+        if not has_points or len(self.numeric) < len(self.names) or not lines:
             return None
-        if all(line.endswith(delimiter) for line in body):
-            body = [line[:-1] for line in body]
+        if all(line.endswith(delimiter) for line in lines):
+            lines = [line[:-1] for line in lines]
         try:
             values = np.loadtxt(
-                body, comments=None, delimiter=delimiter.strip(" ") or None, ndmin=2
+                lines, comments=None, delimiter=delimiter.strip(" ") or None, ndmin=2
             )
         except ValueError:
             return None
-        return values if values.shape == (len(body), len(self.names)) else None
+        return values if values.shape == (len(lines), len(self.names)) else None
 
     def _texts(self, columns: Sequence[int]) -> tuple[list[list[str]], list[int]]:
         lines: list[int] = []
@@ -160,40 +175,6 @@ class Table(Recording):
                 )
             yield number, row
 
-    @functools.cached_property
-    def _end(self) -> int:
-        """The last line of data. Below it may be totals, or words such as "end of file"."""
-        split, skipped = text.splitter(self._delimiter), None
-        for end in range(len(self._lines), self._start - 1, -1):
-            line = self._lines[end - 1]
-            row = split(line)
-            if text.comment(line) is not None or not ("".join(row).strip() or line == '""'):
-                continue
-            values = [row[i] for i in self.numeric if i < len(row)]
-            has_data = any(map(cells.is_number, values)) or all(map(cells.is_missing, row))
-            prose = (
-                len(row) != len(self.names) and row[0].strip()[:1].isalpha() and 0 in self.numeric
-            )
-            # A capture often ends within its last line.
-            is_cut = not skipped and len(row) < len(self.names) and end > self._start
-            is_cut &= self._is_serial or (len(row) <= self.numeric[-1] and end == len(self._lines))
-            if has_data and not prose and not is_cut and not _SUMMARY.match(row[0]):
-                break
-            skipped = end
-        if skipped:
-            footer = self._lines[skipped - 1].strip()[:40]
-            warn(f"{self.path}: skipped the footer from line {skipped}, {footer!r}.")
-        return end
-
-    def _mention_blanks(self, lines: Sequence[int]) -> None:
-        """In a single column, a blank line may have been meant as an empty cell."""
-        between = sorted(set(range(lines[0], lines[-1])) - set(lines))
-        if blanks := [n for n in between if not self._lines[n - 1].strip()]:
-            warn(
-                f"{self.path}: skipped {len(blanks)} blank line(s), first line {blanks[0]}. "
-                "If they are missing samples, write NaN there."
-            )
-
     def _parse(self, column: int, texts: list[str], lines: list[int]) -> np.ndarray:
         decimal = self._decimal or cells.proven_decimal(texts) or self._guess(column, texts, lines)
         if (plain := cells.parse_plain(texts, decimal)) is not None:
@@ -201,7 +182,9 @@ class Table(Recording):
         values = [cells.parse(cell, decimal) for cell in texts]
         if None in values:
             row = values.index(None)
-            remedy = "Correct it. If the table starts below it, give --skip-rows."
+            remedy = "Correct it."
+            if row < _NEAR_THE_TOP:
+                remedy += " If the table starts below it, give --skip-rows."
             if column not in self.numeric:
                 remedy = f"Choose a column of plain numbers. {self.listing()}"
             elif cells.is_number(texts[row]):

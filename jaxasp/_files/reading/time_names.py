@@ -7,9 +7,11 @@ from typing import Literal, NamedTuple
 from jaxasp._files.reading.units import seconds_in
 
 _TIME = {"t", "ts", "time", "times", "timestamp", "stamp", "elapsed", "clock", "epoch", "tout"}
-_TIME |= {"when", "zeit", "temps", "tiempo", "tempo", "tijd", "tid", "время", "时间"}
+_TIME |= {"when", "zeit", "temps", "tiempo", "tempo", "tijd", "tid", "время", "时间", "時間"}
+_TIME |= {"uptime", "runtime", "zeitstempel"}
 _DATE = {"date", "datetime", "datum"}
 _INDEX = {"#", "n", "no", "i", "k", "idx", "index", "sample", "samples", "sequence", "row"}
+_INDEX |= {"counter", "frame", "number", "packet", "seq"}
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _MEASURE = re.compile(r"[mµμunk]?(?:V|A|Pa|g|N|m|K|W)|°.|%|dB")
 
@@ -18,6 +20,11 @@ class Named(NamedTuple):
     kind: Literal["time", "date", "index", "measure", "other", "none"]
     unit: float | None = None  # in seconds
     has_odd_unit: bool = False  # so that none may be guessed
+
+
+def is_in_minutes(names: Sequence[str]) -> bool:
+    """Whether ``12:34`` is said to be minutes and seconds."""
+    return bool(re.search(r"(?<![:a-z])m(?:m|ins?)?:s(?:s|ecs?)?\b", " ".join(names), re.I))
 
 
 def read(names: Sequence[str]) -> Named:

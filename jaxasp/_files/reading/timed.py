@@ -39,6 +39,7 @@ def take(
         if clock.gap is not None and clock.is_time:
             warn(f"{place}: {name} has no time. The row is read as a sample all the same.")
         return Timed(source, rate)
+    _mention_clash(file, clock, name, rate)
     if (fault := clock.spacing.fault) is not None:
         place = f"{file.path}, {file.place(fault)}"
         goes_back = clock.ticks[fault] < clock.ticks[fault - 1]
@@ -63,13 +64,31 @@ def in_step(file: Recording, first: int, second: int) -> bool:
     return file.rate_of(first) == file.rate_of(second) and np.array_equal(one, other)  # type: ignore[arg-type]
 
 
+def _mention_clash(file: Recording, clock: Clock, name: str, rate: float | None) -> None:
+    """The file may state one rate, and its times give another. An unknown unit may explain that."""
+    stated = file.rate or rate
+    if not (stated and clock.rate and clock.spacing) or clock.spacing.is_uneven:
+        return
+    units = (1, 1e3, 1e6, 1e9, 60, 1 / 60, 1 / 3600) if clock.assumed else (1,)
+    if all(abs(clock.rate * unit / stated - 1) > 0.01 for unit in units):
+        warn(
+            f"{file.path} states {stated:g} Hz, but {name} gives {clock.rate:g} Hz. "
+            f"The rate is taken as {rate:g} Hz, unless you give --rate."
+        )
+
+
 def _fault(clock: Clock, name: str, goes_back: bool) -> str:
     assert clock.ticks is not None and clock.spacing is not None
+    if np.all(np.diff(clock.ticks) <= 0):
+        return f"{name} goes back at every row. The rows are read in that order, so reverse them."
     if goes_back:
         return f"{name} goes back, as if a new run began. The rows are read as one even run."
     if clock.spacing.places is not None:
-        lost = int(clock.spacing.places[-1]) + 1 - len(clock.ticks)
-        cause = f"by {name}, {lost} row{'s were' if lost > 1 else ' was'} dropped, the first here"
+        repeated = int(np.sum(np.diff(clock.spacing.places) == 0))
+        lost = int(clock.spacing.places[-1]) + 1 - len(clock.ticks) + repeated
+        counts = {"dropped": lost, "repeated": repeated}
+        what = (f"{n} row{'s were' if n > 1 else ' was'} {x}" for x, n in counts.items() if n)
+        cause = f"by {name}, {' and '.join(what)}, the first here"
     else:
         steps = np.diff(clock.ticks)
         cause = f"the steps of {name} are uneven, from {steps.min():.3g} to {steps.max():.3g}"

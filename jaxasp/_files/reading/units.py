@@ -15,6 +15,8 @@ _SECONDS |= {"с": 1.0, "мс": 1e-3, "мкс": 1e-6}
 _SECONDS |= dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0)
 _SECONDS |= dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0)
 _SECONDS |= dict.fromkeys(["d", "day", "days"], 86400.0)
+_SECONDS |= dict.fromkeys(["week", "weeks"], 7 * 86400.0)
+_SECONDS |= dict.fromkeys(["yr", "year", "years"], 365.25 * 86400)
 _HERTZ = re.compile(r"([kKMG]?)(?:[Hh][Zz]|(?:Sa?|[Ss]amples)/s(?:ec)?|[Ss][Pp][Ss])?")
 
 
