@@ -21,6 +21,7 @@ from jaxasp._recordings.streaming import Write, stream
 
 _LOUDER = 1.25  # an output with this many times the signal's energy, 1 dB, gets a warning
 _NOTHING = 0.99  # and so does one with over this share, at a delay that the user gave
+_BRIEF = 0.1  # seconds, over which a mean may be no offset
 _RAGGED = 0.05  # two recordings seldom end together, but more than this share suggests two rates
 
 
@@ -150,7 +151,7 @@ def cancel_pair(
         )
     elif delay is not None and _NOTHING * before < after and not tally.failure:
         caller.warn(f"next to nothing was removed. Leave {caller.words.delay} out to search for it")
-    if pair.audio_rate and tally.offset > after / 2 and not tally.failure:
+    if 0 < _BRIEF * pair.audio_rate < length and tally.offset > after / 2 and not tally.failure:
         caller.note(f"most of the output is an offset, which {caller.words.high_pass} would remove")
     return result
 

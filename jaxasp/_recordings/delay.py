@@ -98,7 +98,10 @@ def _strongest(strength: np.ndarray, reach: int, taps: int) -> Echo | None:
     rivals = np.flatnonzero(strength[reach:] >= _RIVAL * strength[peak]) + reach
     if len(rivals) and abs(rivals[0] - peak) > taps // 4:
         peak = rivals[0] + int(strength[rivals[0] :][: taps // 4 + 1].argmax())
-    first = max(peak - taps // 4, 0)
+    # A second loudspeaker may be heard far sooner. Keep it, if the taps can span both.
+    first = max(peak - 3 * taps // 4, 0)
+    clear = strength[first : peak + 1] >= max(strength[peak] / 4, _CERTAIN * background)
+    first = max(min(first + int(clear.argmax()), peak - taps // 4), 0)
     clear = strength[first : peak + 1] >= max(strength[peak] / 4, _LIKELY * background)
     return Echo(peak - reach, first + int(clear.argmax()) - reach)
 

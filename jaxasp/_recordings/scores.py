@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxasp._filters.contract.settings import hyperparameters
 from jaxasp._filters.drivers.stream import Fit
 from jaxasp._recordings.caller import Caller, Words
 
@@ -31,7 +32,9 @@ def ratio_db(before: float, after: float) -> float | None:
 
 def divergence(fit: Fit, desired_energy: float, error_energy: float, words: Words) -> str | None:
     """What to tell the user, after the filter's name, if it has diverged."""
-    remedy = f"Lower {words.step_size}, or use nlms or rls."
+    remedy = "Check its settings and the levels of the signals, or use another algorithm."
+    if any(name.endswith("step_size") for name, _ in hyperparameters(fit.state.algorithm)):
+        remedy = f"Lower {words.step_size}, or use nlms or rls."
     if fit.diverged:
         return f"diverged at sample {int(fit.diverged_at) + 1}. {remedy}"
     if desired_energy and not error_energy <= _RUNAWAY * desired_energy:

@@ -10,7 +10,7 @@ from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.run import adapt
 from jaxasp._filters.drivers.stream import Fit
 from jaxasp._filters.frequency_domain.echo import EchoCanceller
-from jaxasp._recordings import ceiling, delay, drift
+from jaxasp._recordings import ceiling, delay, drift, offsets
 from jaxasp._recordings.caller import Caller
 from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.scores import divergence, energy
@@ -18,6 +18,7 @@ from jaxasp._recordings.scores import divergence, energy
 CHUNK = 2**16
 _LOST = 0.5  # the share of the signal's energy that is left when the echo may have been lost
 _BETTER = 0.8  # and the share of that which a new delay may leave
+_PLAYING = 1e-3  # a reference with less of its greatest energy may be a leak of the near voice
 _LOUDNESS_SPAN = 0.25  # seconds, over any of which cleaned audio is at most 3 dB louder
 Write = Callable[[np.ndarray], None]  # takes (samples, channels)
 
@@ -44,11 +45,16 @@ def stream(
     The reference is delayed by ``shift``. Given the ``reach`` of a search, that follows an echo
     as it drifts or jumps.
     """
+    is_trimmed = isinstance(algorithm, EchoCanceller) and not algorithm.weights_only
+    is_guarded, heard, length = is_trimmed and pair.audio_rate > 0, pair, pair.desired.length
+    if is_guarded:  # or one offset would be cancelled with the other, and a near voice with it
+        inputs, desired = offsets.removed(pair.inputs), offsets.removed(pair.desired)
+        heard = pair._replace(inputs=inputs, desired=desired)
     channels = [
-        _Channel(algorithm, taps, pair, shift, reach, caller) for _ in range(pair.desired.width)
+        _Channel(algorithm, taps, heard, i, shift, reach, caller) for i in range(pair.desired.width)
     ]
-    chunks, length = _cleaned(channels, pair.desired), pair.desired.length
-    if isinstance(algorithm, EchoCanceller) and not algorithm.weights_only and pair.audio_rate:
+    chunks = _cleaned(channels, pair.desired, heard.desired)
+    if is_guarded:
         chunks = ceiling.limited(chunks, round(_LOUDNESS_SPAN * pair.audio_rate))
     whole, second_half, offset, missing, done = np.zeros(2), np.zeros(2), 0.0, 0, 0
     for before, after in chunks:
@@ -66,15 +72,16 @@ def stream(
     return Tally(whole, second_half, offset, missing, failure)
 
 
-def _cleaned(channels: list["_Channel"], signal: Source) -> Iterator[ceiling.Chunks]:
-    """Each chunk before and after, until the end or a divergence."""
+def _cleaned(channels: list["_Channel"], signal: Source, heard: Source) -> Iterator[ceiling.Chunks]:
+    """Each chunk before and after, until the end or a divergence. The filters get ``heard``."""
     size = min(CHUNK, signal.length)
     for start in range(0, signal.length, size):
-        padded = signal.read(start, start + size)  # the last one too, which saves a compilation
-        after = np.column_stack([c.clean(padded[:, i], start) for i, c in enumerate(channels)])
+        padded = heard.read(start, start + size)  # the last one too, which saves a compilation
+        echo = np.column_stack([c.echo(padded[:, i], start) for i, c in enumerate(channels)])
         if any(channel.fit.diverged for channel in channels):
             return
-        yield padded[: signal.length - start], after[: signal.length - start]
+        before = signal.read(start, min(start + size, signal.length))
+        yield before, before - echo[: len(before)]
 
 
 class _Channel:
@@ -85,6 +92,7 @@ class _Channel:
         algorithm: Filter,
         taps: int,
         pair: Pair,
+        index: int,
         shift: int,
         reach: int | None,
         caller: Caller,
@@ -95,24 +103,29 @@ class _Channel:
         self._watch = None if self._reach is None else drift.DriftWatch()
         single = is_echo and pair.audio_format is not None  # float32 is ample for audio
         self._dtype = complex if pair.is_complex else np.float32 if single else float
+        self._where = f" in {pair.desired_names[index]}" if pair.desired.width > 1 else ""
         self._state: Any = None
+        self._loudest = 0.0  # the energy of a chunk of the reference
 
-    def clean(self, signal: np.ndarray, start: int) -> np.ndarray:
-        """What is left of the next chunk, which begins at ``start``."""
+    def echo(self, signal: np.ndarray, start: int) -> np.ndarray:
+        """What the reference explains of the next chunk, which begins at ``start``."""
         stop = start + len(signal)
         self.fit = self._adapted(signal, start, self._shift, self._state)
-        if self._reach and energy(np.asarray(self.fit.error)) > _LOST * energy(signal):
-            self._search_again(signal, start, self._reach)
+        if self._reach:
+            far = self._reference.read(start, stop)
+            self._loudest = max(self._loudest, played := energy(far))
+            is_lost = energy(np.asarray(self.fit.error)) > _LOST * energy(signal)
+            if is_lost and played > _PLAYING * self._loudest:
+                self._search_again(far, signal, start, self._reach)
         self._state = state = self.fit.state
         if self._watch and not self.fit.diverged and (by := self._watch.excess(state)):
             self._shift += by
             past = self._delayed(stop - len(state.past), stop, self._shift)
             self._state = drift.moved(state, by, past)
-        return signal - np.asarray(self.fit.output)
+        return np.asarray(self.fit.output)
 
-    def _search_again(self, signal: np.ndarray, start: int, reach: int) -> None:
+    def _search_again(self, far: np.ndarray, signal: np.ndarray, start: int, reach: int) -> None:
         """A sound card's delay may jump. Start afresh at a new one, if that does clearly better."""
-        far = self._reference.read(start, start + len(signal))
         echo = delay.moved_echo(far, signal, reach, self._taps)
         if echo is None or 0 <= echo.peak - self._shift < self._taps // 2:
             return
@@ -120,7 +133,9 @@ class _Channel:
         fit = self._adapted(signal, start, shift, None)
         if energy(np.asarray(fit.error)) < _BETTER * energy(np.asarray(self.fit.error)):
             self.fit, self._shift, self._watch = fit, shift, drift.DriftWatch()
-            self._caller.note(f"from sample {start + 1}, the delay is taken as {echo.peak} samples")
+            self._caller.note(
+                f"from sample {start + 1}, the delay{self._where} is taken as {echo.peak} samples"
+            )
 
     def _adapted(self, signal: np.ndarray, start: int, shift: int, state: Any) -> Fit:
         u = self._delayed(start, start + len(signal), shift)

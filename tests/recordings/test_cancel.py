@@ -119,6 +119,37 @@ def test_an_offset_in_audio_gets_a_note():
     assert "high_pass" in asp.cancel(FAR, echo(0) + 3000, 512, rate=RATE).notes[-1]
 
 
+@pytest.mark.slow
+def test_offsets_in_both_signals_change_nothing_else():
+    plain = asp.cancel(FAR, echo(0) + VOICE, 512, rate=RATE).cleaned
+    counts = asp.cancel(FAR + 32768, echo(0) + VOICE + 32768, 512, rate=RATE).cleaned
+    assert np.std((counts - plain)[-5000:]) < VOICE.std() / 10
+    assert counts[-5000:].mean() == pytest.approx(32768, abs=VOICE.std())
+
+
+@pytest.mark.slow
+def test_an_earlier_and_weaker_loudspeaker_is_kept_within_the_taps():
+    result = asp.cancel(FAR, echo(1000) / 2 + echo(1300) + VOICE, 512, rate=RATE)
+    assert result.delay == 1300 and result.shift <= 1000
+    assert np.std(result.cleaned[-5000:] - VOICE[-5000:]) < VOICE.std()
+
+
+@pytest.mark.slow
+def test_a_faint_leak_of_the_voice_into_the_reference_is_no_new_echo(monkeypatch):
+    monkeypatch.setattr(streaming, "CHUNK", STEPS // 2)
+    talks, voice = np.arange(STEPS) >= STEPS // 2, 20 * VOICE[::-1]
+    far = np.where(talks, np.round(voice / 1000), FAR)
+    result = asp.cancel(far, np.where(talks, voice, echo(1000)), 512, rate=RATE, max_delay=1500)
+    assert np.std(result.cleaned[-5000:] - voice[-5000:]) < voice.std() / 10
+
+
+@pytest.mark.slow
+def test_a_gated_device_is_cleaned_at_another_rate_too(data):
+    scene = scenes.pairs(data / "echo", "far_0B-Y")["far_0B-Y"]
+    far, near = (signal.resample_poly(x, 3, 1).astype("float32") for x in scene[:2])
+    assert asp.cancel(far, near, rate=3 * RATE).second_half_db > 3
+
+
 def test_each_channel_is_cleaned_as_if_alone_and_a_gap_stays():
     d = np.c_[D, np.where(np.arange(1000) == 900, np.nan, -2 * D)]
     result = asp.cancel(U, d, 2)

@@ -17,7 +17,7 @@ from jaxasp._filters.frequency_domain.echo_sums import (
 )
 
 # These are empirical.
-_BRIEF_HARM, _LONG_HARM = 20, 2  # the error over the microphone, from which nothing is subtracted
+_BRIEF_HARM, _LONG_HARM = 10, 1.7  # the error over the microphone, past which nothing is subtracted
 _FALSE, _TRUE = 0.05, 0.25  # the share of an estimate that is heard, for no trust and for all
 _EVIDENCE_RATE, _LEVEL_RATE = 0.02, 0.015
 _GATED = 0.1  # a microphone this far below its usual level may be gated, and proves little

@@ -165,7 +165,9 @@ def learnt_profile(variance: Array, spectra: Array, prior: Prior) -> Array:
 
 def reweighed(path: Path, spectra: Array, old: Array, new: Array) -> tuple[Path, Array]:
     """The estimate as if it had had the ``new`` profile from the start. It is never enlarged."""
-    factor = 1 / larger(1 + path.variance * (1 / new - 1 / old) / _PRIOR, smaller(old / new, 1))
+    # A band that is far louder than the scale has outgrown the prior, which then weighs no more.
+    doubt = smaller(path.variance / (_PRIOR * old), 1)
+    factor = 1 / (1 + doubt * (old / new - 1))
     return path._replace(variance=path.variance * factor), spectra * smaller(factor, 1)
 
 
