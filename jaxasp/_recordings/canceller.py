@@ -19,6 +19,8 @@ _SHORTEST_ECHO = 64  # taps, from which audio gets the echo canceller all the sa
 _MEMORY_A_WEIGHT, _LEAST_MEMORY = 200, 4000  # samples that a tracking RLS remembers
 _ALIKE = 4  # channels within this ratio of powers can share the mean as their ridge
 
+_QUICK_SIZES = [size << octave for size in (32, 48) for octave in range(7)] + [4096]  # for an FFT
+
 
 def choose(
     pair: Pair, algorithm: str | Filter | None, taps: int | None, shortcuts: dict[str, float]
@@ -41,7 +43,7 @@ def build(pair: Pair, choice: Choice, caller: Caller, is_default: bool) -> Filte
         return built
     rate = pair.guiding_rate
     if isinstance(built, EchoCanceller) and rate and "block_size" not in choice.algorithm:
-        block = 2 ** int(np.clip(np.round(np.log2(_BLOCK * rate)), 5, 12))
+        block = min(_QUICK_SIZES, key=lambda size: abs(np.log(size / (_BLOCK * rate))))
         return built.replace(block_size=min(block, 2 ** choice.taps.bit_length()))
     return _tracking_rls(choice, u) if is_default and isinstance(built, RLS) else built
 

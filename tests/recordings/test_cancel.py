@@ -144,10 +144,11 @@ def test_a_faint_leak_of_the_voice_into_the_reference_is_no_new_echo(monkeypatch
 
 
 @pytest.mark.slow
-def test_a_gated_device_is_cleaned_at_another_rate_too(data):
+@pytest.mark.parametrize("rate", [22_050, 48_000])
+def test_a_gated_device_is_cleaned_at_other_rates_too(data, rate):
     scene = scenes.pairs(data / "echo", "far_0B-Y")["far_0B-Y"]
-    far, near = (signal.resample_poly(x, 3, 1).astype("float32") for x in scene[:2])
-    assert asp.cancel(far, near, rate=3 * RATE).second_half_db > 3
+    far, near = (signal.resample_poly(x, rate, RATE).astype("float32") for x in scene[:2])
+    assert asp.cancel(far, near, rate=rate).second_half_db > 3
 
 
 def test_each_channel_is_cleaned_as_if_alone_and_a_gap_stays():
