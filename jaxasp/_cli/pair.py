@@ -50,8 +50,8 @@ def open_pair(first: str, second: str | None, options: argparse.Namespace) -> Pa
         raise ValueError(f"--rate must be above 0, got {stated:g}.")
     near = far = open_recording(first, dialect_of(options))
     if second is None:
-        far.skip_empty_ends()  # two files would then be out of step
         inputs, desired = _columns_of_one(far, options)
+        far.skip_empty_ends(inputs)  # two files would then be out of step
     else:
         near = open_recording(second, dialect_of(options))
         inputs = _columns(far, options.input, "--input")

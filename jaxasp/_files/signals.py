@@ -71,14 +71,13 @@ def read_signals(
         check_number("resample", resample, above=0)
     dialect = Dialect(delimiter, decimal, encoding, skip_rows, sheet, dtype, channels)
     recording = open_recording(path, dialect)
-    if not missing:
-        recording.skip_empty_ends()
     if columns is None:
         chosen = recording.numeric if time else recording.only_signals()
     else:
         chosen = recording.find(list(columns) if np.ndim(columns) else [columns])  # type: ignore[arg-type, list-item]
     if not chosen:
         raise ValueError("columns is empty. Name at least one, or pass None for all.")
+    recording.skip_empty_ends(() if missing else chosen)
     # The time of a row that is put back is known.
     gaps = [i for i in chosen if missing and not (resample and i in recording.clocks)]
     source, rate = take(recording, chosen, gaps, resample)

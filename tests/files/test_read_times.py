@@ -157,7 +157,7 @@ def test_rows_with_only_a_time_are_skipped_at_the_ends(read):
     assert_array_equal(samples, np.c_[U, D])
     assert rate == 8
     with pytest.warns(UserWarning, match="uneven"):
-        assert len(read(content, missing=True).samples) == 302
+        assert len(read(content, missing=True).samples) == len(read(content, 1).samples) == 302
 
 
 def test_uneven_steps_are_pointed_out_and_resampled(read, rng):

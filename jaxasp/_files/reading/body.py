@@ -48,7 +48,11 @@ def without_repeated_headers(
     named = [cell for i, cell in enumerate(split(above[0])) if i in layout.numeric]
     if named and all(cells.is_number(cell) or cells.is_missing(cell) for cell in named):
         return lines  # a row that the user asked to skip
-    again, lines = [i for i in range(start, len(lines)) if lines[i] == above[0]], lines.copy()
+    # With no numbers below it, it is a footer, such as the rule that closes a table.
+    last = next(i for i in reversed(range(len(lines))) if not i or re.search(r"\d", lines[i]))
+    if not (again := [i for i in range(start, last) if lines[i] == above[0]]):
+        return lines
+    lines = lines.copy()
     for header in again:
         upwards = (i for i in range(header, start - 1, -1) if lines[i].strip())
         for i, model in zip(upwards, above, strict=False):

@@ -58,8 +58,8 @@ class Recording:
         """These columns, in float64 or complex128. Only those in ``missing`` may have gaps."""
         raise NotImplementedError
 
-    def skip_empty_ends(self) -> None:
-        """Leave out the first and last rows that have a time, but no value of any signal."""
+    def skip_empty_ends(self, needed: Collection[int]) -> None:
+        """Leave out the first and last rows that have only a time, if a signal is ``needed``."""
 
     def place(self, row: int) -> str:
         """Where the user finds a row, which is counted from 0."""

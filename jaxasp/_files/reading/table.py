@@ -74,10 +74,11 @@ class Table(Recording):
         (texts,), _ = self._texts([column])
         return roughly(texts).real if column in self.numeric else stamps.seconds(texts)
 
-    def skip_empty_ends(self) -> None:
+    def skip_empty_ends(self, needed: Collection[int]) -> None:
+        if not (self.clocks and set(needed) & set(self.signals)):
+            return
         whole, split = range(self._start, self._end + 1), text.splitter(self._delimiter)
-        kept = body.with_values(self._lines, split, whole, self.signals) if self.clocks else whole
-        if kept != whole:
+        if (kept := body.with_values(self._lines, split, whole, self.signals)) != whole:
             first = whole[0] if kept[0] > whole[0] else kept.stop
             warn(
                 f"{self.path}: skipped {len(whole) - len(kept)} line(s) at the ends that have a "

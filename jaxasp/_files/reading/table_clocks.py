@@ -58,8 +58,8 @@ def _is_fraction(names: tuple[str, ...], texts: list[str], before: list[str]) ->
     steps, rises = np.diff(whole), np.diff(np.array(texts, float))
     is_padded = {*map(len, texts)} == {3} and min(texts) < "1"
     starts_again = np.any(steps == 0) and np.any(rises < 0)
-    is_like = is_padded or starts_again or time_names.read(names).unit == 1e-3
-    return bool(is_like and np.all(1000 * steps + rises > 0))
+    is_steady = time_names.read(names).unit == 1e-3 and not rises.any()  # unlike a latency
+    return bool((is_padded or starts_again or is_steady) and np.all(1000 * steps + rises > 0))
 
 
 def roughly(texts: list[str]) -> np.ndarray:
