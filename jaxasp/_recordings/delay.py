@@ -98,12 +98,14 @@ def _strongest(strength: np.ndarray, reach: int, taps: int) -> Echo | None:
     rivals = np.flatnonzero(strength[reach:] >= _RIVAL * strength[peak]) + reach
     if len(rivals) and abs(rivals[0] - peak) > taps // 4:
         peak = rivals[0] + int(strength[rivals[0] :][: taps // 4 + 1].argmax())
+
+    def first_clear(start: int, times: int) -> int:
+        start, least = max(start, 0), max(strength[peak] / 4, times * background)
+        return start + int(np.argmax(strength[start : peak + 1] >= least))
+
     # A second loudspeaker may be heard far sooner. Keep it, if the taps can span both.
-    first = max(peak - 3 * taps // 4, 0)
-    clear = strength[first : peak + 1] >= max(strength[peak] / 4, _CERTAIN * background)
-    first = max(min(first + int(clear.argmax()), peak - taps // 4), 0)
-    clear = strength[first : peak + 1] >= max(strength[peak] / 4, _LIKELY * background)
-    return Echo(peak - reach, first + int(clear.argmax()) - reach)
+    sooner = first_clear(peak - 3 * taps // 4, _CERTAIN)
+    return Echo(peak - reach, first_clear(min(sooner, peak - taps // 4), _LIKELY) - reach)
 
 
 def headroom(taps: int) -> int:

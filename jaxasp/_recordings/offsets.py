@@ -20,5 +20,7 @@ def of(source: Source) -> np.ndarray:
 
 
 def removed(source: Source) -> Source:
-    offset = of(source)
+    """The source itself, if it has none."""
+    if not (offset := of(source)).any():
+        return source
     return source._replace(fetch=lambda start, stop: source.fetch(start, stop) - offset)

@@ -80,8 +80,8 @@ def _cleaned(channels: list["_Channel"], signal: Source, heard: Source) -> Itera
         echo = np.column_stack([c.echo(padded[:, i], start) for i, c in enumerate(channels)])
         if any(channel.fit.diverged for channel in channels):
             return
-        before = signal.read(start, min(start + size, signal.length))
-        yield before, before - echo[: len(before)]
+        before = padded if heard is signal else signal.read(start, start + size)
+        yield before[: signal.length - start], (before - echo)[: signal.length - start]
 
 
 class _Channel:
