@@ -1,6 +1,7 @@
 """A command and its function give the same numbers, names and notes."""
 
 import argparse
+import importlib
 import inspect
 
 import numpy as np
@@ -10,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp import _cli
 from jaxasp._recordings import streaming
 
 ABOUT_FILES = {"file", "second", "input", "desired", "output", "weights", "float", "json", "help"}
@@ -44,7 +44,7 @@ def assert_same(outcome, result):
 
 @pytest.mark.parametrize("name", ["identify", "cancel"])
 def test_every_option_has_a_keyword(name):
-    getattr(_cli, name).configure(parser := argparse.ArgumentParser())
+    importlib.import_module(f"jaxasp._cli.{name}").configure(parser := argparse.ArgumentParser())
     options = {action.dest for action in parser._actions} - ABOUT_FILES
     assert options == set(list(inspect.signature(getattr(asp, name)).parameters)[2:])
 
