@@ -13,8 +13,6 @@ from jax._src import compiler
 import jaxasp
 
 jax.config.update("jax_enable_x64", True)
-# On a JAX that is newer than those tested, the tests are how the fast forms come to be trusted.
-os.environ.setdefault("JAXASP_FAST_FORMS", "force")
 os.environ["JAXASP_CACHE"] = "0"  # commands that tests start leave the user's cache folder alone
 
 # Tracing makes many small objects, and Python's collector would go through them far too often.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from jaxasp._execution import sizing
+from jaxasp._execution.scheduling import sizing
 
 TARGET = {
     "type": Path,

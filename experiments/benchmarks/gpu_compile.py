@@ -11,7 +11,7 @@ import jax
 from common import options
 
 import jaxasp as asp
-from jaxasp._execution import memory
+from jaxasp._execution.scheduling import memory
 from jaxasp._filters.catalogue import offered
 from jaxasp._filters.contract.scale import of_white_noise
 from jaxasp._studies.engine import room

@@ -16,8 +16,9 @@ from common import options
 
 import jaxasp as asp
 from jaxasp._core.equation import matmul
-from jaxasp._execution import program, sharding
-from jaxasp._execution.threads import workers
+from jaxasp._execution import program
+from jaxasp._execution.scheduling import sharding
+from jaxasp._execution.scheduling.threads import workers
 from jaxasp._filters.catalogue import offered
 from jaxasp._filters.contract.scale import of_white_noise
 from jaxasp._solvers.driver import batches

@@ -12,8 +12,8 @@ from jaxasp._cli.messages import FLAGS, note
 from jaxasp._cli.outputs import check_outputs, new_figure, save_figure
 from jaxasp._cli.pair import add_dialect
 from jaxasp._core.checks import check_choice
-from jaxasp._execution.memory import TooLarge
 from jaxasp._execution.report import listening
+from jaxasp._execution.scheduling.memory import TooLarge
 from jaxasp._files.export import summary_format, write_csv, write_summary
 from jaxasp._files.store import save
 from jaxasp._recordings import limits, specs

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._execution.unstable import Tracer
+from jaxasp._core.unstable import Tracer
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _LISTS = (list, tuple, deque)

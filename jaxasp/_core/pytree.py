@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.fields import Field, is_static, key_as_words, static, stays_exact, vector
-from jaxasp._execution.unstable import Tracer
+from jaxasp._core.unstable import Tracer
 
 T = TypeVar("T")
 

@@ -1,5 +1,14 @@
-"""All that knows XLA or a device: the fast forms of a loop, and when they may be used.
+"""All that knows a compiler or a device.
 
-Every computation has a plain form, made of ``jit``, ``vmap`` and ``scan`` alone, which says what
-it means. A fast form gives the same result to rounding, and is taken only where that is known.
+Every computation has a plain form, made of ``jit``, ``vmap`` and ``scan`` alone, which says what it
+means. A kernel is the same traced program, compiled by us. A driver is a ``Program``, and hands its
+loops to a ``Builder``; nothing else chooses between the forms.
+
+    program, builder, primitive     the way in, and the choice of form
+    compiler                        tracing/ → ir/ → passes/ → codegen/ → targets/
+    accelerator/                    the form that a study takes on a GPU
+    scheduling/                     batch sizes, memory, threads, devices and hosts
 """
+
+from jaxasp._execution.builder import Builder as Builder
+from jaxasp._execution.program import Program as Program

@@ -1,85 +1,106 @@
-"""Build the loops and the batches of one program, each in the fastest form that is safe."""
+"""What a driver calls to run a pure function: once, or over a batch of trials."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+from jax import Array
 
-from jaxasp._execution import accelerator, lanes, nested, safety
-from jaxasp._execution.kernel import as_kernel
+from jaxasp._core import jaxprs
+from jaxasp._core.unstable import is_literal
+from jaxasp._execution import primitive
+from jaxasp._execution.primitive import Batch, Work
 
-
-def vmapped(function: Callable[..., Any], *batch: Any) -> Any:
-    """The plain form of ``Builder.side_by_side``."""
-    return jax.vmap(function, -1, -1)(*batch)
+SIDE_EFFECT = "it prints or has another side effect"
 
 
 class Builder:
-    """What a driver is given while it is traced. It remembers what it could not make fast.
+    """A driver is given one while it is traced. It remembers its loops, to report on them.
 
     ``limit`` is the fastest form allowed: ``"plain"``, ``"lanes"`` on an accelerator, ``"kernel"``
-    on a CPU, or under a user's transformation ``"nested"``, where only ``either`` makes a kernel.
+    on a CPU, or ``"nested"``, which is a kernel under a user's transformation.
     """
 
     def __init__(self, limit: str = "plain") -> None:
-        self.limit, self.form = limit, "kernel" if limit == "nested" else limit
-        self.reason: str | None = None
+        self.limit, self.makes_kernels = limit, limit in ("kernel", "nested")
+        self._whole: Work | None = None
+        self._loops: list[Work] = []
+        self._declined: str | None = None
+        self._others: list[tuple[str, type, Builder]] = []
 
-    def decline(self, reason: str, form: str = "plain") -> None:
-        """Note that some work takes a slower form. The first reason stands."""
-        if self.limit != "plain" and self.reason is None:
-            self.form, self.reason = form, reason
-
-    def loop(self, function: Callable[..., Any], otherwise: str = "plain") -> Callable[..., Any]:
-        """The function as one kernel, if that is allowed and safe."""
-        if self.limit != "kernel":
-            return function
-
-        def call(*args: Any) -> Any:
-            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-            if reason := safety.obstacle(traced):
-                self.decline(reason, otherwise)
-                return function(*args)
-            results = as_kernel(traced, jax.tree.leaves(args))
-            return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-        return call
-
-    def either(self, fast: Any, plain: Any, *args: Any, in_lanes: bool) -> Any:
-        """Call one of two functions that give the same: the first as a kernel, if that is allowed.
-
-        Only ``plain`` is differentiated. A user's ``vmap`` of it goes ``in_lanes``, or is plain.
-        """
-        if self.limit != "nested":
-            return self.loop(fast)(*args) if self.limit == "kernel" else plain(*args)
-        traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*args)
-        forms, operands = (jax.make_jaxpr(fast)(*args), traced), jax.tree.leaves(args)
-        if reason := nested.obstacle(*forms):
-            self.decline(reason)
-            return plain(*args)
-        results = nested.either(*forms, operands, in_lanes)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    def side_by_side(self, function: Callable[..., Any], *batch: Any) -> Any:
-        """Map a function over the last axis of its arguments and results, all trials at once."""
+    def decline(self, reason: str) -> None:
+        """Note that some work is plain. The first reason stands."""
         if self.limit != "plain":
-            single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
-            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
-            if not traced.effects:
-                if self.limit == "lanes":
-                    results = accelerator.evaluate(traced, jax.tree.leaves(batch))
-                else:
-                    loop = functools.partial(self.loop, otherwise="lanes")
-                    results = lanes.evaluate(traced, jax.tree.leaves(batch), loop)
-                return jax.tree.unflatten(jax.tree.structure(shapes), results)
-            self.decline(safety.SIDE_EFFECT)
-        return vmapped(function, *batch)
+            self._declined = self._declined or reason
 
-    def in_turn(self, function: Callable[..., Any], *batch: Any) -> Any:
-        """``side_by_side``, but one trial after another."""
-        loop = self.loop(functools.partial(lax.map, lambda arguments: function(*arguments)))
-        results = loop(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), batch))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
+    def for_other_work(self, work: str, subject: Any) -> "Builder":
+        """A builder whose loops have a line of their own in ``explain``."""
+        self._others.append((work, type(subject), Builder(self.limit)))
+        return self._others[-1][2]
+
+    def outcomes(self, work: str, subject: type) -> list[tuple[str, type, str | None]]:
+        """Each piece of work, with the reason why it could not take the fastest form allowed."""
+        is_one_kernel = self._whole is not None and self._whole.is_compiled
+
+        def obstacle(builder: Builder) -> str | None:
+            reasons = (loop.obstacle() for loop in builder._loops if not is_one_kernel)
+            return builder._declined or next(filter(None, reasons), None)
+
+        return [(*names, obstacle(x)) for *names, x in [*self._others, (work, subject, self)]]  # type: ignore[misc]
+
+    def program(self, function: Callable[..., Any], *args: Any) -> Any:
+        """A whole driver. If it can be one kernel, XLA has nothing else to compile."""
+        if not self.makes_kernels:
+            return function(*args)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        body, operands = jaxprs.Body.of(traced), [*traced.consts, *jax.tree.leaves(args)]
+        if traced.effects or self._declined:
+            return _like(shapes, jaxprs.run(body, *operands))
+        self._whole = Work(body, body, is_a_trial=False)
+        return _like(shapes, primitive.call(self._whole, operands))
+
+    def loop(self, fast: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:
+        """One of two functions that give the same: the first for a kernel, and the second for
+        whatever JAX may yet do with it, such as a derivative."""
+        if not self.makes_kernels:
+            return plain(*args)
+        traced, shapes = jax.make_jaxpr(fast, return_shape=True)(*args)
+        if traced.effects:
+            self.decline(SIDE_EFFECT)
+            return plain(*args)
+        other = jax.make_jaxpr(plain)(*args) if self.limit == "nested" else traced
+        *bodies, constants = jaxprs.with_the_same_inputs(traced, other)
+        self._loops.append(Work(*bodies, is_a_trial=True))
+        return _like(shapes, primitive.call(self._loops[-1], [*constants, *jax.tree.leaves(args)]))
+
+    def over_trials(self, function: Callable[..., Any], *batch: Any, needed: Any = None) -> Any:
+        """Map a function over the last axis of its arguments and results.
+
+        The results of the trials from ``needed`` on are arbitrary.
+        """
+        if self.limit == "plain":
+            return jax.vmap(function, -1, -1)(*batch)
+        leaves = jax.tree.leaves(batch)
+        single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batch)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
+        if traced.effects:
+            self.decline(SIDE_EFFECT)
+            return jax.vmap(function, -1, -1)(*batch)
+        if self.limit == "lanes":
+            from jaxasp._execution.accelerator.form import evaluate
+
+            return _like(shapes, evaluate(traced, leaves))
+        body, mapped = jaxprs.Body.of(traced), (False,) * len(traced.consts) + (True,) * len(leaves)
+        self._loops.append(Work(body, body, is_a_trial=True))
+        operands = [*traced.consts, *leaves, *[needed] * (needed is not None)]
+        trials = Batch(leaves[0].shape[-1], mapped, is_last=True, is_counted=needed is not None)
+        results = primitive.call(self._loops[-1], operands, trials)
+
+        # What comes back unchanged is the same array, so that a caller need not store it again.
+        given = dict(zip(traced.jaxpr.invars, leaves, strict=True))
+        pairs = zip(body.outvars, results, strict=True)
+        return _like(shapes, [x if is_literal(v) else given.get(v, x) for v, x in pairs])
+
+
+def _like(shapes: Any, leaves: Sequence[Array]) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -1,17 +1,21 @@
 """Compile a driver in the fastest form that the call allows."""
 
+import collections
 import dataclasses
-import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxasp._execution import memory, report, sizing
+from jaxasp._core.unstable import is_differentiated, tracing
+from jaxasp._execution import report
 from jaxasp._execution.builder import Builder
-from jaxasp._execution.devices import is_spread, on_cpu
+from jaxasp._execution.scheduling import memory, sizing
+from jaxasp._execution.scheduling.devices import is_spread, on_cpu
 from jaxasp._execution.switch import why_plain
-from jaxasp._execution.unstable import compiler_options, is_differentiated, optimising, tracing
+
+KEPT = 48  # kinds of arguments for which a program keeps what it has compiled
 
 
 class Limit(NamedTuple):
@@ -38,34 +42,34 @@ def _under_a_transformation(args: Any) -> Limit:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Outcome:
-    """What the builder did. As a static result, it comes back from ``jit``'s cache too."""
+class _Built:
+    """As a static result, the builder comes back from ``jit``'s cache too."""
 
-    form: str
-    reason: str | None
+    builder: Builder
 
 
 class Program:
     """``jax.jit`` for a function with a keyword ``build``, which is given a ``Builder``.
 
-    ``work`` and the first argument's class name the program in ``explain``. Pass static arguments
-    by keyword. A call may reuse the memory of the arguments whose places are ``spent``.
+    The ``work`` names the program in ``explain``, if at all, with the class of the first argument. Pass static
+    arguments by keyword. A call may reuse the memory of the arguments whose places are ``spent``.
+
+    JAX would keep a compiled program for thousands of filters and metrics that are long gone. So
+    there is a ``jit`` for each structure of the first ``naming`` arguments, and few are kept.
     """
 
     def __init__(
-        self, work: str, function: Callable[..., Any], *static_argnames: str, spent: Any = ()
+        self,
+        work: str,
+        function: Callable[..., Any],
+        *static_argnames: str,
+        spent: Any = (),
+        naming: int = 1,
     ) -> None:
-        def built(*args: Any, limit: str, **statics: Any) -> tuple[Any, _Outcome]:
-            build = Builder(limit)
-            return function(*args, build=build, **statics), _Outcome(build.form, build.reason)
-
-        built.__name__ = built.__qualname__ = function.__name__  # for logs and profiles
-        statics = "limit", *static_argnames
-        jit = functools.partial(jax.jit, built, static_argnames=statics, donate_argnums=spent)
-        self._work, self._jit = work, jit()
-        self._kernels = {
-            flag: jit(compiler_options=compiler_options(flag)) for flag in (False, True)
-        }
+        self._work, self._function, self._naming = work, function, naming
+        self._options = {"static_argnames": ("limit", *static_argnames), "donate_argnums": spent}
+        self._jits: Any = weakref.WeakValueDictionary()
+        self._latest: collections.deque[Any] = collections.deque(maxlen=KEPT)
         self._failed: dict[Any, str] = {}
 
     def __call__(self, *args: Any, **statics: Any) -> Any:
@@ -87,21 +91,37 @@ class Program:
         except Exception as error:  # a fault in the caller's code comes again from the plain form
             if memory.is_exhausted(error):  # which is no fault of the form
                 raise
-            reason = f"the fast form failed ({type(error).__name__}: {error!s:.200})"
+            reason = report.failure(error)
         result = self._run("plain", reason, args, statics)
         self._failed[_signature(limit, args, statics)] = reason
         return result
 
     def lower(self, limit: Limit, /, *args: Any, **statics: Any) -> Any:
         """What ``within`` would first try to compile. The function's result is ``out_info[0]``."""
-        return self._jitted(limit.form).lower(*args, limit=limit.form, **statics)
+        return self.jit_for(*args).lower(*args, limit=limit.form, **statics)
 
-    def _jitted(self, limit: str) -> Any:
-        return self._kernels[optimising()] if limit == "kernel" else self._jit
+    def jit_for(self, *args: Any) -> Any:
+        """What is compiled for such arguments is kept at least as long as this is."""
+        key = jax.tree.structure(args[: self._naming])
+        if (found := self._jits.get(key)) is None:
 
-    def _run(self, limit: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
-        result, outcome = self._jitted(limit)(*args, limit=limit, **statics)
-        report.record(self._work, args[0], outcome.form, outcome.reason or reason)
+            def built(*args: Any, limit: str, **statics: Any) -> tuple[Any, _Built]:
+                build = Builder(limit)
+                return build.program(
+                    lambda *xs: self._function(*xs, build=build, **statics), *args
+                ), _Built(build)
+
+            built.__name__ = built.__qualname__ = self._function.__name__  # for logs and profiles
+            found = self._jits.setdefault(key, jax.jit(built, **self._options))  # type: ignore[call-overload]
+            self._latest.append(found)
+        return found
+
+    def _run(self, form: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
+        result, built = self.jit_for(*args)(*args, limit=form, **statics)
+        if self._work and report.is_listening():
+            for work, subject, obstacle in built.builder.outcomes(self._work, type(args[0])):
+                taken = "plain" if obstacle else form.replace("nested", "kernel")
+                report.record(work, subject, taken, obstacle or reason)
         return result
 
 

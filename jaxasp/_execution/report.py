@@ -7,6 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 
+class Unsupported(Exception):
+    """No kernel holds this. The message goes on from "because"."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Form:
     """How one part of a call was run.
@@ -14,7 +18,7 @@ class Form:
     Attributes:
         work: The part, such as ``"filtering with NLMS"``.
         form: ``"kernel"``: its loops were compiled whole, which is the fastest. ``"lanes"``: a
-            study's trials ran side by side, but one operation at a time. ``"plain"``: neither.
+            study's trials ran side by side on a GPU. ``"plain"``: neither.
         reason: Why it was no kernel; None if it was.
     """
 
@@ -46,14 +50,14 @@ _taken: contextvars.ContextVar[dict[Form, None] | None] = contextvars.ContextVar
 def explain(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Forms:
     """Call a function, and return which form each filter, study or estimator in it took.
 
-    >>> class Sorted(asp.Filter):
+    >>> class Spectral(asp.Filter):
     ...     def gain(self, state, row, error):
-    ...         return 0.1 * jnp.sort(row), ()
+    ...         return 0.1 * jnp.fft.fft(row).real, ()
     >>> with jax.default_device("cpu"):
     ...     print(asp.explain(asp.adapt, asp.LMS(), [1, 2], [2, 4], taps=2))
-    ...     print(asp.explain(asp.adapt, Sorted(), [1, 2], [2, 4], taps=2))
+    ...     print(asp.explain(asp.adapt, Spectral(), [1, 2], [2, 4], taps=2))
     filtering with LMS: kernel
-    filtering with Sorted: plain, because it uses sort
+    filtering with Spectral: plain, because it uses fft
     """
     if not callable(function):
         raise TypeError(
@@ -76,7 +80,18 @@ def listening() -> Iterator[dict[Form, None]]:
         _taken.reset(token)
 
 
-def record(work: str, subject: Any, form: str, reason: str | None) -> None:
-    """Note a form for ``explain``, if it is listening. ``subject`` is the filter or the model."""
+def is_listening() -> bool:
+    return _taken.get() is not None
+
+
+def record(work: str, subject: type, form: str, reason: str | None) -> None:
+    """Note a form for ``explain``, if it is listening. ``subject`` is a filter's or a model's class."""
     if (taken := _taken.get()) is not None:
-        taken[Form(f"{work} {type(subject).__name__}", form, reason)] = None
+        taken[Form(f"{work} {subject.__name__}", form, reason)] = None
+
+
+def failure(error: Exception) -> str:
+    """The reason for a plain form, where an error came from the fast one."""
+    if isinstance(error, Unsupported):
+        return str(error)
+    return f"the fast form failed ({type(error).__name__}: {error!s:.200})"

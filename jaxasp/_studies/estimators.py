@@ -16,9 +16,9 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import energy
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.pytree import Pytree
-from jaxasp._execution import hosts, memory, sizing
-from jaxasp._execution.devices import local_devices, on_cpu
-from jaxasp._execution.threads import in_order
+from jaxasp._execution.scheduling import hosts, memory, sizing
+from jaxasp._execution.scheduling.devices import local_devices, on_cpu
+from jaxasp._execution.scheduling.threads import in_order
 from jaxasp._statespace.covariances.roots import (
     diagonal,
     invert_lower,

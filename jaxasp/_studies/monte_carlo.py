@@ -12,10 +12,10 @@ from jaxasp._core import archive
 from jaxasp._core.arrays import warn
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.describe import describe, difference, versions
+from jaxasp._core.unstable import tracing
 from jaxasp._core.user_code.fingerprint import was_edited
 from jaxasp._core.user_code.traces import refresh
-from jaxasp._execution import hosts
-from jaxasp._execution.unstable import tracing
+from jaxasp._execution.scheduling import hosts
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.engine.records import RECORDS, Metrics
 from jaxasp._studies.engine.rounds import Rounds

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxasp._execution import hosts
+from jaxasp._execution.scheduling import hosts
 
 
 def progress_bar(trials: int, done: int, progress: bool | None) -> Any:

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from jaxasp._core.describe import versions
-from jaxasp._execution.devices import local_devices, on_cpu
 from jaxasp._execution.report import listening
+from jaxasp._execution.scheduling.devices import local_devices, on_cpu
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.frequency_domain.fdaf import FDAF
 from jaxasp._filters.gradient.lms import LMS

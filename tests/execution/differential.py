@@ -19,7 +19,7 @@ from execution import generated
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import lengths, sizing
+from jaxasp._execution.scheduling import lengths, sizing
 from jaxasp._filters.drivers import loops
 
 TRIALS, VARIANTS = 3, ("jit", "vmap", "alone and padded", "accelerator")

@@ -12,8 +12,9 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import builder, switch, threads
+from jaxasp._execution import builder, switch
 from jaxasp._execution.program import Program
+from jaxasp._execution.scheduling import threads
 
 PROBLEM = asp.SystemIdentification(4, dtype="float64")
 U = np.sin(np.arange(20.0) ** 2)

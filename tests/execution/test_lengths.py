@@ -7,7 +7,7 @@ from catalogue import FILTERS, each, recording
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import lengths
+from jaxasp._execution.scheduling import lengths
 
 
 @pytest.fixture(autouse=True)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxasp._execution import rewriting
-from jaxasp._execution.devices import by_device
+from jaxasp._execution.accelerator import rewriting
+from jaxasp._execution.scheduling.devices import by_device
 
 
 def test_a_choice_by_device_still_compiles_one_branch_for_each():

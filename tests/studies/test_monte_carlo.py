@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
-from jaxasp._execution import sizing
+from jaxasp._execution.scheduling import sizing
 
 PLAIN = asp.SystemIdentification(taps=4)
 EVERYTHING = ("mse", "excess_mse", "msd", "mean_weights")

@@ -23,8 +23,8 @@ import numpy as np
 
 from jaxasp._core.fields import key_as_words
 from jaxasp._core.pytree import Pytree
+from jaxasp._core.unstable import Tracer
 from jaxasp._core.user_code import python_code
-from jaxasp._execution.unstable import Tracer
 
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
 _FOUNDATIONS = frozenset({"jax", "jaxasp", "jaxlib", "numpy", "scipy"})

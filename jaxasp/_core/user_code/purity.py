@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxasp._core import jaxprs
 from jaxasp._core.fields import key_as_words
-from jaxasp._execution import jaxprs
-from jaxasp._execution.unstable import Tracer
+from jaxasp._core.unstable import Tracer
 
 FROM_THE_KEY = "Draw from the key, as in jax.random.normal(key, shape)."
 

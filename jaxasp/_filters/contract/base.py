@@ -12,10 +12,10 @@ from jaxasp._core.checks import check_choice, check_traceable
 from jaxasp._core.equation import apply, correct
 from jaxasp._core.fields import Field, annotated, is_static
 from jaxasp._core.pytree import Pytree, cast, select
-from jaxasp._execution.ring import sparing_rings
 from jaxasp._filters.contract import guards
 from jaxasp._filters.contract.block import Block
 from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.contract.ring import sparing_rings
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasp._core.batching import varying
 from jaxasp._core.fields import key_as_words
 from jaxasp._core.pytree import static
-from jaxasp._execution.batching import varying
 from jaxasp._filters.catalogue import with_parts
 from jaxasp._filters.contract import guards
 from jaxasp._filters.contract.base import Filter, FilterState, learn_or_skip

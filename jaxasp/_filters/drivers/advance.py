@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxasp._core.describe import is_ours
 from jaxasp._core.fields import is_key, key_as_words
-from jaxasp._execution.builder import Builder
+from jaxasp._execution import Builder
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.inputs import as_channels
@@ -25,7 +25,7 @@ from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import first_state, trace_step
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.old_memory import upgraded
-from jaxasp._filters.drivers.stream import Stream, report, watch, watch_in_turn
+from jaxasp._filters.drivers.stream import Stream, report, watch
 
 Advanced = tuple[dict[str, Any], dict[str, Any]]  # fields of a Fit, and of its Stream
 
@@ -60,12 +60,8 @@ def advance(
     has_gaps = gaps != "none"
     plain = functools.partial(_moved, delay_line=taps is not None, gaps=has_gaps, history=history)
     data = algorithm, stream.replace(algorithm=None), inputs, desired, count
-    if loops.has_large_blocks(algorithm, state, setup):
-        build.decline(loops.IN_BLOCKS)
-        fit, changes = plain(*data)
-    else:
-        fast = functools.partial(plain, fast=len(desired) > 0)
-        fit, changes = build.either(fast, plain, *data, in_lanes=True)
+    fast = functools.partial(plain, in_windows=len(desired) > 0)
+    fit, changes = build.loop(fast, plain, *data)
 
     if has_channels and taps and len(fit["weights"]) == setup.columns:
         fit["weights"] = fit["weights"].reshape(taps, -1, *fit["weights"].shape[1:])
@@ -89,9 +85,9 @@ def _moved(
     delay_line: bool,
     gaps: bool,
     history: bool,
-    fast: bool = False,
+    in_windows: bool = False,
 ) -> Advanced:
-    """The results, and the stream's fields that change. ``fast`` is the form for a kernel."""
+    """The results, and the stream's fields that change. Rows cut ``in_windows`` suit a kernel."""
     state, block = FilterState(stream.weights, stream.memory), block_length(algorithm)
     segment, length = jnp.concatenate([stream.past, inputs]), len(desired)
     taken = length if count is None else count
@@ -104,8 +100,8 @@ def _moved(
         changes["pending"] = lax.dynamic_slice_in_dim(waiting, taken, block - 1)
         changes["filled"] = (stream.filled + taken % block) % block
     else:
-        sliced = functools.partial(loops.scan_windows, hoist=True)
-        scan: Any = (sliced if fast else loops.scan_delay_line) if delay_line else loops.scan_rows
+        along_a_line = loops.scan_windows if in_windows else loops.scan_delay_line
+        scan: Any = along_a_line if delay_line else loops.scan_rows
 
         def along(algorithm: Filter, state: FilterState) -> Any:
             return scan(loops.stepper(algorithm, gaps, history), state, segment, desired, count)
@@ -117,7 +113,7 @@ def _moved(
 
     error = desired
     if length:
-        found = (watch_in_turn if fast else watch)(stream, inputs, desired, output)
+        found = watch(stream, inputs, desired, output)
         error, changes = found.error, changes | report(stream, state.weights, taken, found)
     fit = {"output": output, "error": error, "history": weights_history}
     return fit | {"weights": algorithm.read_weights(state)}, changes | state._asdict()

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import assemble, cast, is_concrete
-from jaxasp._execution import lengths
-from jaxasp._execution.program import Program
-from jaxasp._execution.unstable import tracing
+from jaxasp._core.unstable import tracing
+from jaxasp._execution import Program
+from jaxasp._execution.scheduling import lengths
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.outputs import Gaps
 from jaxasp._filters.drivers.advance import advance

@@ -13,31 +13,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.pytree import select
-from jaxasp._execution import safety, sliding
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.block import Block, part_of
 from jaxasp._filters.contract.guards import block_length, checked_update
-from jaxasp._filters.contract.setup import Setup
-from jaxasp._filters.contract.start import zeros_for_a_step
 
 Scanned = tuple[FilterState, tuple[Array, Any]]
 Step = Callable[[FilterState, Array, Array], Scanned]
-
-_LONG_ROW, _LONG_SIGNAL = 32, 512  # empirical: short of either, a row is summed sooner in the loop
-IN_BLOCKS = "it works on blocks, with operations that no kernel holds"
 
 
 def one_step(algorithm: Filter, gaps: bool) -> Callable[..., tuple[FilterState, Array]]:
     """``algorithm.step``. Without ``gaps`` it saves the test for a missing sample."""
     return algorithm.step if gaps else functools.partial(checked_update, algorithm)
-
-
-def has_large_blocks(algorithm: Filter, state: Any, setup: Setup) -> bool:
-    """Whether a filter works on blocks, and with what no kernel holds, such as an FFT."""
-    if not block_length(algorithm):
-        return False
-    step = jax.make_jaxpr(lambda state, block: block.feed(algorithm, state))
-    return safety.obstacle(step(state, Block(*zeros_for_a_step(algorithm, setup)))) is not None
 
 
 def stepper(algorithm: Filter, gaps: bool, history: bool) -> Step:
@@ -83,35 +69,21 @@ def scan_windows(
     segment: Array,
     desired: Any,
     count: Array | None = None,
-    *,
-    hoist: bool = False,
 ) -> Any:
     """Slice each row out of the signal: the fastest way, since nothing is copied.
 
-    ``desired`` may be a pytree, to hand each step more than one value. With ``hoist``, sums over
-    a long row alone, such as its energy, are made before the loop.
+    ``desired`` may be a pytree, to hand each step more than one value.
     """
     length, channels = len(jax.tree.leaves(desired)[0]), segment.shape[1]
     width = segment.size - (length - 1) * channels
     backwards = segment[::-1].ravel()
 
-    def whole(row: Array, state: Any, desired: Any) -> Any:
-        return step(state, row, desired)
+    def body(state: Any, item: Any) -> tuple[Any, Any]:
+        row = lax.dynamic_slice(backwards, [item[0]], [width], allow_negative_indices=False)
+        return step(state, row, item[1])
 
-    sums: dict[int, Array] = {}
-    if hoist and width >= _LONG_ROW and length >= _LONG_SIGNAL:
-        item = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), desired)
-        shortened, sums = sliding.hoisted(whole, segment.ravel(), width, channels, state, item)
-
-    def body(carry: tuple[FilterState, Array], item: Any) -> tuple[Any, Any]:
-        (state, start), (desired, known) = carry, item
-        row = lax.dynamic_slice(backwards, [start], [width], allow_negative_indices=False)
-        state, result = shortened(known, row, state, desired) if sums else step(state, row, desired)
-        return (state, start - channels), result
-
-    first = state, jnp.int32((length - 1) * channels)
-    (state, _), results = scan(body, first, (desired, sums), count)
-    return state, results
+    starts = channels * lax.iota(jnp.int32, length)[::-1]
+    return scan(body, state, (starts, desired), count)
 
 
 def scan_delay_line(

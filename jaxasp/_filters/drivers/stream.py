@@ -65,27 +65,17 @@ class Watched(NamedTuple):
 def watch(stream: Stream, inputs: Array, desired: Array, output: Array) -> Watched:
     """Compare a chunk's outputs with its desired samples."""
     error, plausible = _compare(stream.reach, inputs, desired, output)
-    peaks = lax.cummax(lax.stop_gradient(jnp.maximum(plausible, stream.peak)))
-    bad = _has_diverged(output, peaks).reshape(len(output), -1).any(axis=1)
-    return Watched(error, peaks[-1], jnp.where(bad.any(), jnp.argmax(bad).astype(jnp.int32), -1))
+    plausible = lax.stop_gradient(jnp.maximum(plausible, jnp.maximum(stream.peak, plausible[0])))
 
+    def search() -> Array:
+        bad = _has_diverged(output, lax.cummax(plausible)).reshape(len(output), -1).any(axis=1)
+        return jnp.where(bad.any(), lax.argmax(bad, 0, jnp.int32), -1)
 
-def watch_in_turn(stream: Stream, inputs: Array, desired: Array, output: Array) -> Watched:
-    """The same by a loop, which a kernel can hold.
-
-    XLA also counts a loop's work only once, and runs what seems so slight in the caller's thread.
-    That spares a streaming call the wait for another thread.
-    """
-
-    def step(carry: tuple[Array, Array], item: tuple[Array, Array, Array]) -> Any:
-        error, plausible = _compare(stream.reach, *item)
-        peak, sound = jnp.maximum(carry[0], plausible), carry[1]
-        # It counts the sound steps, and turns negative at the first that is not.
-        ended = jnp.where(_has_diverged(item[2], peak).any(), ~sound, sound + 1)
-        return (peak, jnp.where(sound < 0, sound, ended)), error
-
-    (peak, sound), error = lax.scan(step, (stream.peak, jnp.int32(0)), (inputs, desired, output))
-    return Watched(error, peak, jnp.where(sound < 0, ~sound, -1))
+    # A running peak takes a step at a time, and is needed only where an output stands out.
+    is_sound = (jnp.abs(output) / BLOW_UP <= plausible) & jnp.isfinite(output)
+    return Watched(
+        error, plausible.max(axis=0), lax.cond(is_sound.all(), lambda: jnp.int32(-1), search)
+    )
 
 
 def _compare(reach: Array, inputs: Array, desired: Array, output: Array) -> tuple[Array, Array]:

@@ -12,12 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, energy, larger, power
+from jaxasp._core.batching import seldom
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.equation import apply, correct, matmul, residual
 from jaxasp._core.pytree import static
-from jaxasp._execution.batching import seldom
-from jaxasp._execution.ring import Ring
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.ring import Ring
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.least_squares.inverse_root import RELATIVE_RIDGE
 from jaxasp._filters.numerics.limits import faintest, resolution

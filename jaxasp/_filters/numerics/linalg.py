@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxasp._core.arrays import divide, energy, power, sqrt
 from jaxasp._core.equation import matmul
-from jaxasp._execution.devices import by_device
+from jaxasp._execution.scheduling.devices import by_device
 
 # These are empirical.
 ROUNDING = 4  # epsilons that each term may add to a sum of products

@@ -10,8 +10,8 @@ from jaxasp._core.arrays import divide, energy, power, sqrt
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.equation import correct, matmul
 from jaxasp._core.pytree import static
-from jaxasp._execution.ring import Ring
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.ring import Ring
 from jaxasp._filters.contract.scale import Scale
 
 

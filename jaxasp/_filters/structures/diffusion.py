@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import as_array
+from jaxasp._core.batching import varying
 from jaxasp._core.checks import check_instance, check_number
 from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import is_concrete, static, vector
-from jaxasp._execution.batching import varying
 from jaxasp._filters.contract.base import Filter, FilterState, learn_or_skip
 from jaxasp._filters.contract.outputs import first_states
 from jaxasp._filters.contract.setup import Setup, refusal

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.pytree import select
-from jaxasp._execution.devices import on_cpu
+from jaxasp._execution.scheduling.devices import on_cpu
 from jaxasp._solvers.solution import Solution
 
 _BATCH = "jaxasp_systems"

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.pytree import cast
-from jaxasp._execution.unstable import for_many_small_loops
+from jaxasp._core.unstable import for_many_small_loops
 from jaxasp._solvers.driver.implicit import default_limit, solve_implicitly
 from jaxasp._solvers.driver.loops import for_steps
 from jaxasp._solvers.matrices.host import sharing_programs

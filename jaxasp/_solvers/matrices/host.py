@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxasp._core.pytree import Pytree, static
-from jaxasp._execution.unstable import linear_primitive, tracing
+from jaxasp._core.unstable import linear_primitive, tracing
 
 
 class _Slot:

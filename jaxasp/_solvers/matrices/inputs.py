@@ -10,7 +10,7 @@ import scipy  # its submodules load on first use
 from jaxasp._core.arrays import as_array, as_floats
 from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import is_concrete
-from jaxasp._execution.unstable import sparse as jsparse
+from jaxasp._core.unstable import sparse as jsparse
 from jaxasp._solvers.matrices.diagonals import as_banded
 from jaxasp._solvers.matrices.grids import library
 from jaxasp._solvers.matrices.host import as_function, is_linear_operator

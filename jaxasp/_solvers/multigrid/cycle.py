@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from jaxasp._core.checks import check_choice, check_number, check_size
 from jaxasp._core.equation import correct, matmul, residual
 from jaxasp._core.pytree import Pytree, static
-from jaxasp._execution.devices import on_cpu
-from jaxasp._execution.unstable import tracing
+from jaxasp._core.unstable import tracing
+from jaxasp._execution.scheduling.devices import on_cpu
 from jaxasp._solvers.matrices.diagonals import as_stencil
 from jaxasp._solvers.matrices.grids import Grid, Periodic, positions
 from jaxasp._solvers.matrices.inputs import Given, as_operator

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jax.lax import stop_gradient
 
 from jaxasp._core.arrays import energy
-from jaxasp._execution.slope import slope_of
 from jaxasp._statespace.covariances.roots import (
     adjoint,
     clean_product,
@@ -23,6 +22,7 @@ from jaxasp._statespace.covariances.roots import (
     product,
     square_root,
 )
+from jaxasp._statespace.covariances.slope import slope_of
 from jaxasp._statespace.covariances.triangular import householder, reveal_rank
 from jaxasp._statespace.covariances.update import update_root
 

@@ -11,7 +11,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxasp._core.arrays import divide, power
-from jaxasp._execution.slope import slope_of
 from jaxasp._statespace.covariances.differentiable import Covariance, add, rewhiten
 from jaxasp._statespace.covariances.roots import (
     adjoint,
@@ -22,6 +21,7 @@ from jaxasp._statespace.covariances.roots import (
     magnitude,
     product,
 )
+from jaxasp._statespace.covariances.slope import slope_of
 from jaxasp._statespace.covariances.triangular import householder
 
 

@@ -20,10 +20,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.arrays import energy
-from jaxasp._execution.slope import slope_of
 from jaxasp._statespace.covariances.differentiable import Covariance, add, log_normal
 from jaxasp._statespace.covariances.evidence import Fit, fit, unbounded, unknown_part, with_rows
 from jaxasp._statespace.covariances.roots import adjoint, product
+from jaxasp._statespace.covariances.slope import slope_of
 from jaxasp._statespace.gaussian.recursion import Record, init
 from jaxasp._statespace.gaussian.results import DiffuseKalmanState, KalmanState, Posterior, State
 from jaxasp._statespace.gaussian.spans import accumulate

@@ -15,11 +15,8 @@ from jax import lax
 
 from jaxasp._core.checks import check_instance
 from jaxasp._core.pytree import is_concrete
-from jaxasp._execution import report
-from jaxasp._execution.builder import Builder
-from jaxasp._execution.devices import on_cpu
-from jaxasp._execution.program import Program
-from jaxasp._execution.unstable import tracing
+from jaxasp._core.unstable import tracing
+from jaxasp._execution import Builder, Program
 from jaxasp._statespace.covariances.exact import may_be_exact
 from jaxasp._statespace.covariances.flags import batched_and_all_set
 from jaxasp._statespace.covariances.roots import SMALL
@@ -31,56 +28,51 @@ from jaxasp._statespace.models.resolution import warn_unresolved
 Recursion = Callable[..., Any]  # (model, state, y, observed, inputs, **options)
 
 
-def _one(*arguments: Any, recursion: Recursion, **options: Any) -> Any:
-    return recursion(*arguments, **options)
+def _one(model: Any, state: Any, y: Any, observed: Any, inputs: Any, *, loop: Any) -> Any:
+    """``observed`` is None where it must be found from a traced ``y``."""
 
-
-def _many(*arguments: Any, recursion: Recursion, axes: Any, **options: Any) -> Any:
-    """Vectorise along ``axes``; or with none, take the series in turn."""
-    run = functools.partial(recursion, **options)
-    if axes is not None:
-        return jax.vmap(run, axes)(*arguments)
-    return lax.map(lambda series: run(arguments[0], *series), arguments[1:])
-
-
-def _kernel(function: Callable[..., Any], *statics: str) -> Callable[..., Any]:
-    """One kernel for a small model. A large one needs the library products that kernels forgo."""
-
-    def estimate(*arguments: Any, build: Builder, **options: Any) -> Any:
-        plain = functools.partial(function, **options)
-        fast = functools.partial(plain, derivatives=False)
-        return build.either(fast, plain, *arguments, in_lanes=False)
-
-    work = "estimating with"
-    small, large = Program(work, estimate, *statics), jax.jit(function, static_argnames=statics)
-
-    def call(model: Any, state: Any, y: Any, *rest: Any, **options: Any) -> Any:
-        parallel = options["parallel"]
-        if not parallel and max(len(model.initial_mean), y.shape[-1]) <= 2 * SMALL:
-            return small(model, state, y, *rest, **options)
-        reason = "is parallel in time" if parallel else f"has over {2 * SMALL} states or outputs"
-        report.record(work, model, "plain", f"it {reason}")
-        return large(model, state, y, *rest, **options)
-
-    return call
-
-
-_STATICS = "recursion", "order", "exact", "derivatives", "cross", "parallel"
-_run_one, _run_many = _kernel(_one, *_STATICS), _kernel(_many, *_STATICS, "axes")
-
-
-def _single(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
     def run(observed: Any) -> Any:
-        return _run_one(model, state, y, observed, inputs, **statics)
+        return loop(model, state, y, observed, inputs)
 
-    if is_concrete(y):
-        return run(~np.isnan(y))
+    if observed is not None:
+        return run(observed)
     observed = ~jnp.isnan(y)
     if not isinstance(model, LinearGaussian):
         return run(observed)
     # Outside vmap the condition is the constant False, and the compiler keeps one branch.
     shared = batched_and_all_set(jnp.all(observed))
     return lax.cond(shared, lambda: run(jnp.ones(y.shape, bool)), lambda: run(observed))
+
+
+def _estimate(
+    *arguments: Any, recursion: Recursion, axes: Any, build: Builder, **options: Any
+) -> Any:
+    """One series, or one for each place along the ``axes``."""
+    plain = functools.partial(recursion, **options)
+    model, _, y, *_ = arguments
+    loop = functools.partial(build.loop, functools.partial(plain, derivatives=False), plain)
+    if options["parallel"] or max(len(model.initial_mean), y.shape[-1]) > _LARGEST:
+        build.decline(
+            "it is parallel in time"
+            if options["parallel"]
+            else f"it has over {_LARGEST} states or outputs"
+        )
+        loop = plain
+    one = functools.partial(_one, loop=loop)
+    return one(*arguments) if axes is None else jax.vmap(one, axes)(*arguments)
+
+
+_LARGEST = 2 * SMALL  # beyond it, a library's products are faster than a kernel's
+_STATICS = "recursion", "order", "exact", "derivatives", "cross", "parallel", "axes"
+_run = Program("estimating with", _estimate, *_STATICS)
+
+
+def _observed(y: Any) -> Any:
+    return ~np.isnan(y) if is_concrete(y) else None
+
+
+def _single(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
+    return _run(model, state, y, _observed(y), inputs, axes=None, **statics)
 
 
 def _alike(array: Any) -> bool:
@@ -90,20 +82,15 @@ def _alike(array: Any) -> bool:
 def _batch(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
     if inputs is not None and inputs.ndim < 3:
         inputs = jnp.broadcast_to(inputs, (len(y), *inputs.shape))
-    if not is_concrete(y):
-        return jax.vmap(lambda *series: _single(model, *series, **statics))(state, y, inputs)
-    observed = ~np.isnan(y)
+    observed, axes = _observed(y), (None, 0, 0, 0, 0)
     is_plain = isinstance(state, KalmanState) and is_concrete(state)
     same_start = state is None or (is_plain and _alike(np.asarray(state.root)))
-    axes: Any
-    if isinstance(model, LinearGaussian) and _alike(observed) and same_start:
-        observed, axes = observed[0], (None, None, 0, None, 0)
+    if isinstance(model, LinearGaussian) and is_concrete(y) and _alike(observed) and same_start:
+        observed, axes = observed[0], (None, None, 0, None, 0)  # type: ignore[assignment]
         if state is not None:
             state = KalmanState(state.mean, state.root[0], state.slope[0])
-            axes = (None, KalmanState(0, None, None), 0, None, 0)  # type: ignore[arg-type]
-    else:  # one CPU kernel takes small matrices faster in turn than side by side
-        axes = None if on_cpu() and not tracing() else (None, 0, 0, 0, 0)
-    return _run_many(model, state, y, observed, inputs, axes=axes, **statics)
+            axes = (None, KalmanState(0, None, None), 0, None, 0)  # type: ignore[arg-type, assignment]
+    return _run(model, state, y, observed, inputs, axes=axes, **statics)
 
 
 def check_state(state: Any) -> None:

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._execution.slope import slope_of
 from jaxasp._statespace.covariances.roots import adjoint, gram, product
+from jaxasp._statespace.covariances.slope import slope_of
 from jaxasp._statespace.covariances.triangular import gram_schmidt
 from jaxasp._statespace.gaussian.recursion import Record, forward
 from jaxasp._statespace.gaussian.results import Posterior

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jax.lax import stop_gradient
 
 from jaxasp._core.pytree import select
-from jaxasp._execution.slope import slope_of
 from jaxasp._statespace.covariances.differentiable import (
     Conditioned,
     Covariance,
@@ -21,6 +20,7 @@ from jaxasp._statespace.covariances.differentiable import (
     read_triangle,
 )
 from jaxasp._statespace.covariances.roots import adjoint, gram, product
+from jaxasp._statespace.covariances.slope import slope_of
 from jaxasp._statespace.covariances.triangular import householder
 from jaxasp._statespace.covariances.update import careful_root
 from jaxasp._statespace.gaussian.recursion import Record

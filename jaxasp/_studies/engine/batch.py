@@ -1,7 +1,8 @@
-"""The compiled work of a study: one batch of trials, side by side, one chunk of steps at a time.
+"""The compiled work of a study: a batch of trials, in groups, a chunk of steps at a time.
 
-Every array of a batch has its trials on the last axis. Drawing and filtering compile apart, so
-that all algorithms share one drawing, and all settings of an algorithm share one program.
+The arrays of a batch lead with an axis of groups or of tiles, and have a group's trials on their
+last axis. Drawing and filtering can compile apart, so that all algorithms share one drawing, and
+all settings of an algorithm share one program. A lone filter takes each tile as it is drawn.
 """
 
 import functools
@@ -15,9 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.arrays import power
-from jaxasp._execution.builder import Builder, vmapped
-from jaxasp._execution.safety import SIDE_EFFECT
-from jaxasp._execution.sizing import go_in_turn
+from jaxasp._execution.builder import SIDE_EFFECT, Builder
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.block import Block, part_of
 from jaxasp._filters.contract.guards import block_length
@@ -29,6 +28,7 @@ from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import BLOW_UP
 from jaxasp._studies.engine import counters, records
 from jaxasp._studies.engine.records import Metrics, Step, Summary
+from jaxasp._studies.engine.tiles import GROUPS, START, STEPS, Tile, at, sweep
 from jaxasp._studies.problems.base import Problem, Trial, moves, trial_key
 
 _GLANCE = 4  # steps
@@ -37,8 +37,8 @@ _GLANCE = 4  # steps
 class Layout(NamedTuple):
     """The sizes and choices that a study's programs are compiled for."""
 
-    width: int  # trials on each device
-    chunk: int  # steps in each call
+    width: int  # trials in a group
+    chunk: int  # steps in a tile
     every: int
     record: tuple[str, ...]
     gaps: bool
@@ -47,6 +47,8 @@ class Layout(NamedTuple):
     metrics: bool = False
     quantiles: bool = False
     per_trial: bool = False
+    groups: int = 1  # in a batch on one device, at most
+    tiles: int = 1  # in a call, at most
 
 
 class Running(NamedTuple):
@@ -57,47 +59,53 @@ class Running(NamedTuple):
 
 
 def begin(
-    problem: Problem, seed: Array, indices: Array, *, steps: int, layout: Layout, build: Builder
+    problem: Problem,
+    seed: Array,
+    extent: Array,
+    indices: Array,
+    *,
+    steps: int | None,
+    layout: Layout,
+    build: Builder,
 ) -> Any:
+    """The problem's first carry. It is told the ``steps`` beforehand only if it draws trials whole."""
+
     def one(index: Array) -> Any:
-        return problem._begin(trial_key(seed, index), steps, steps + -steps % layout.chunk)
+        length: Any = steps or extent[STEPS]
+        return problem._begin(trial_key(seed, index), length, length + -length % layout.chunk)
 
-    return _alone(one, indices) if layout.alone else build.side_by_side(one, indices)
+    def group(indices: Array, _: Tile) -> Any:
+        return indices, _alone(one, indices) if layout.alone else build.over_trials(one, indices)
+
+    return sweep(group, indices, (extent[START], extent[GROUPS], 1), 0, layout.groups)[1]
 
 
-def draw(problem: Problem, start: Array, carry: Any, *, layout: Layout, build: Builder) -> Any:
-    """The problem's new carry, and the part of the next chunk that the records need."""
+def draw(problem: Problem, extent: Array, carry: Any, *, layout: Layout, build: Builder) -> Any:
+    """The changes to the problem's carry, and what the records need of each tile."""
+    step = functools.partial(_drawn, problem, layout=layout, build=build)
+    return sweep(step, carry, extent, layout.chunk, layout.tiles)
 
+
+def _drawn(problem: Problem, carry: Any, tile: Tile, *, layout: Layout, build: Builder) -> Any:
     def one(carry: Any) -> tuple[Any, Trial]:
-        carry, trial = problem._next(carry, start, layout.chunk)
+        carry, trial = problem._next(carry, tile.start, layout.chunk)
         return carry, _needed(trial, layout)
 
-    return build.side_by_side(one, carry)
+    return build.over_trials(one, carry)
 
 
 def draw_whole(
-    problem: Problem, seed: Array, indices: Array, *, steps: int, layout: Layout, build: Builder
+    problem: Problem, seed: Array, extent: Array, indices: Array, *, steps: int | None, **given: Any
 ) -> Trial:
-    """``begin`` and ``draw`` in one call, for trials that are one chunk long."""
-    carry = begin(problem, seed, indices, steps=steps, layout=layout, build=build)
-    return draw(problem, jnp.int32(0), carry, layout=layout, build=build)[1]
+    """``begin`` and ``draw`` in one call, for a batch that is one tile."""
+    return draw(
+        problem, extent, begin(problem, seed, extent, indices, steps=steps, **given), **given
+    )[1]
 
 
 def _needed(trial: Trial, layout: Layout) -> Trial:
     unused = {*records.NEEDS.values()} - {records.NEEDS.get(name) for name in layout.record}
     return trial if layout.metrics else trial.replace(**dict.fromkeys(unused))
-
-
-def blank(step: Trial, layout: Layout, devices: int) -> Trial:
-    """Zeros in the shapes that ``draw`` gives, from those of one trial's one step."""
-
-    def zeros(name: str, like: Any) -> Any:
-        is_fixed = name == "past" or (name == "plant" and not moves(like))
-        shape = like.shape if is_fixed else (layout.chunk, *like.shape[1:])
-        return np.zeros((devices, *shape, layout.width), like.dtype)
-
-    parts = vars(_needed(step, layout)).items()
-    return Trial(**{name: zeros(name, like) for name, like in parts if like is not None})
 
 
 def setup_of(trial: Trial) -> Setup:
@@ -125,6 +133,50 @@ def _for_outputs(algorithm: Filter, setup: Setup, gaps: bool) -> Filter:
 
 def advance(
     algorithm: Filter,
+    extent: Array,
+    metrics: Metrics | None,
+    running: Running,
+    trials: Trial,
+    counted: Array,
+    **given: Any,
+) -> tuple[Running, Summary]:
+    """Filter some tiles. Returns the changes to ``running``, and a summary of each tile."""
+
+    def step(running: Running, tile: Tile) -> tuple[Running, Summary]:
+        own = at(trials, tile.number), at(counted, tile.group)
+        return _filtered(algorithm, tile.start, extent[STEPS], metrics, running, *own, **given)
+
+    return sweep(step, running, extent, given["layout"].chunk, given["layout"].tiles)
+
+
+def draw_and_advance(
+    algorithm: Filter,
+    extent: Array,
+    metrics: Metrics | None,
+    problem: Problem,
+    carries: tuple[Any, Running],
+    counted: Array,
+    *,
+    layout: Layout,
+    build: Builder,
+) -> tuple[Any, Summary]:
+    """Both in one, so that the data never leaves the cache."""
+    drawing = build.for_other_work("drawing", problem)
+
+    def step(carries: tuple[Any, Running], tile: Tile) -> tuple[Any, Summary]:
+        carry, trial = _drawn(problem, carries[0], tile, layout=layout, build=drawing)
+        shared, own = (
+            (algorithm, tile.start, extent[STEPS], metrics),
+            (carries[1], trial, at(counted, tile.group)),
+        )
+        running, summary = _filtered(*shared, *own, layout=layout, build=build)
+        return (carry, running), summary
+
+    return sweep(step, carries, extent, layout.chunk, layout.tiles)
+
+
+def _filtered(
+    algorithm: Filter,
     start: Array,
     steps: Array,
     metrics: Metrics | None,
@@ -135,30 +187,27 @@ def advance(
     layout: Layout,
     build: Builder,
 ) -> tuple[Running, Summary]:
-    """Filter one chunk. Lanes not ``counted``, and steps from ``steps`` on, are padding."""
+    """Filter one tile. Trials not ``counted``, and steps from ``steps`` on, are padding."""
     numbers = start + jnp.arange(layout.chunk, dtype=jnp.int32)
-    single = jax.eval_shape(functools.partial(_first_lane, (running.state, trial)))
+    single = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), (running.state, trial)
+    )
     setup = setup_of(single[1])
     algorithm = _for_outputs(algorithm, setup, layout.gaps)
     watch = _Watch(algorithm, layout.record, metrics, numbers)
+    count = lax.min(steps - start, np.int32(layout.chunk)) if layout.tiles > 1 else None
     if block := block_length(algorithm):
-        one = functools.partial(_filter_blocks, watch, block)
+        one = functools.partial(_filter_blocks, watch, block, count)
     else:
-        hoist = build.limit == "kernel" and not layout.alone
-        one = functools.partial(_filter_rows, watch, layout.gaps, hoist)
-    if loops.has_large_blocks(algorithm, single[0], setup):  # FFTs suit JAX's own batching
-        together = vmapped
-        build.decline(loops.IN_BLOCKS)
-    else:
-        in_turn = build.limit == "kernel" and go_in_turn(running.state)
-        together = build.in_turn if in_turn else build.side_by_side
+        one = functools.partial(_filter_rows, watch, layout.gaps, count)
+    together: Any = functools.partial(build.over_trials, needed=counted.sum(dtype=jnp.int32))
     if layout.alone:
         together = _alone
         build.decline(f"{SIDE_EFFECT}, or something else in the study has")
     shared = counters.find(algorithm, single[0], setup, layout.gaps)
     state, error, observed = counters.sharing(together, one, shared, running.state, trial)
 
-    worst, peak = _extremes(running, error, trial.desired, numbers < steps, layout.gaps, build)
+    worst, peak = _extremes(running, error, trial.desired, numbers < steps, layout.gaps)
     # A beamformer's desired signal is zero, so a glance at the input gives its scale.
     heard = power((trial.input if trial.rows is None else trial.rows)[:_GLANCE])  # type: ignore[index]
     scale = jnp.where(peak > 0, peak, running.reach * heard.reshape(-1, len(counted)).max(axis=0))
@@ -183,23 +232,13 @@ def one_step(algorithm: Filter, metrics: Metrics, trial: Trial) -> dict[str, Arr
 
 
 def _extremes(
-    running: Running, error: Array, desired: Array, live: Array, gaps: bool, build: Builder
+    running: Running, error: Array, desired: Array, live: Array, gaps: bool
 ) -> list[Array]:
     """``running.worst`` and ``running.peak`` after a chunk."""
-
-    def sizes(error: Array, desired: Array, live: Array) -> list[Array]:
-        live = jnp.expand_dims(live, range(live.ndim, error.ndim))
-        live = live & ~jnp.isnan(desired) if gaps else live
-        return [jnp.where(live, power(x), -1) for x in (error, desired)]
-
-    def watch(extremes: Any, step: tuple[Array, ...]) -> tuple[Any, None]:
-        return [*map(jnp.maximum, extremes, sizes(*step))], None
-
-    extremes, chunk = [running.worst, running.peak], (error, desired, live)
-    if build.limit != "kernel":
-        return [*map(jnp.maximum, extremes, (x.max(axis=0) for x in sizes(*chunk)))]
-    # A CPU is slow to reduce along the first axis, so there it goes a step at a time.
-    return build.loop(functools.partial(lax.scan, watch))(extremes, chunk)[0]
+    live = jnp.expand_dims(live, range(1, error.ndim))
+    live = live & ~jnp.isnan(desired) if gaps else live
+    sizes = (jnp.where(live, power(x), -1).max(axis=0) for x in (error, desired))
+    return [*map(jnp.maximum, (running.worst, running.peak), sizes)]
 
 
 def _alone(function: Callable[..., Any], *batch: Any) -> Any:
@@ -239,7 +278,7 @@ def _segment(trial: Trial) -> Array:
     return as_channels(jnp.concatenate([trial.past, trial.input]))  # type: ignore[list-item]
 
 
-def _filter_rows(watch: _Watch, gaps: bool, hoist: bool, state: FilterState, trial: Trial) -> Any:
+def _filter_rows(watch: _Watch, gaps: bool, count: Any, state: FilterState, trial: Trial) -> Any:
     take, is_moving = loops.one_step(watch.algorithm, gaps), moves(trial.plant)
 
     # Each step observes for the next. Weights that were read before their update would be copied.
@@ -254,14 +293,14 @@ def _filter_rows(watch: _Watch, gaps: bool, hoist: bool, state: FilterState, tri
     first = state, watch.weights(state, plants[0] if is_moving else plants)
     items = watch.items(trial), jnp.roll(plants, -1, axis=0) if is_moving else None
     if trial.rows is None:
-        last, results = loops.scan_windows(step, first, _segment(trial), items, hoist=hoist)
+        last, results = loops.scan_windows(step, first, _segment(trial), items, count)
     else:
-        last, results = loops.scan_rows(step, first, trial.rows, items)
+        last, results = loops.scan_rows(step, first, trial.rows, items, count)
     return last[0], *results
 
 
-def _filter_blocks(watch: _Watch, block: int, state: FilterState, trial: Trial) -> Any:
-    count = len(trial.desired)
+def _filter_blocks(watch: _Watch, block: int, count: Any, state: FilterState, trial: Trial) -> Any:
+    length = len(trial.desired)
     whole = Block(_segment(trial) if trial.rows is None else trial.rows, trial.desired)
 
     def step(before: FilterState, start: Array) -> Any:
@@ -280,5 +319,6 @@ def _filter_blocks(watch: _Watch, block: int, state: FilterState, trial: Trial) 
             observed |= measure(before, part.rows, output, trial, own(watch.items(trial)))
         return state, (part.desired - output, observed)
 
-    state, results = lax.scan(step, state, jnp.arange(0, count, block, jnp.int32))
-    return state, *jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
+    starts = block * lax.iota(jnp.int32, length // block)
+    state, results = loops.scan(step, state, starts, None if count is None else -(-count // block))
+    return state, *jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), results)

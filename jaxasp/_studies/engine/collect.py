@@ -1,12 +1,12 @@
-"""Gather, on the host, the summaries of one filter's chunks into the totals of a batch."""
+"""Gather, on the host, the summaries of one filter's tiles into the totals of a batch."""
 
 import collections
-import functools
 from typing import Any
 
 import numpy as np
 
 from jaxasp._studies.engine import histograms, moments
+from jaxasp._studies.engine.batch import Layout
 from jaxasp._studies.engine.histograms import Histogram
 from jaxasp._studies.engine.moments import Moments
 from jaxasp._studies.engine.records import Summary, is_square
@@ -14,28 +14,40 @@ from jaxasp._studies.engine.totals import Totals
 
 
 class Collector:
-    """The arrays of a summary lead with an axis of devices. ``counted`` marks the real trials."""
+    """``counted`` marks the real trials, by device, group and lane."""
 
-    def __init__(self, counted: np.ndarray) -> None:
-        self._counted = counted
-        self._moments: dict[str, list[Any]] = collections.defaultdict(list)
+    def __init__(self, counted: np.ndarray, layout: Layout) -> None:
+        self._counted, self._layout = counted, layout
+        self._moments: dict[str, list[Moments]] = collections.defaultdict(list)
         self._histograms: dict[str, list[Histogram]] = collections.defaultdict(list)
         self._tails: dict[str, np.ndarray] = {}
 
-    def take(self, summary: Summary, kept: int) -> None:
-        """Wait for a chunk, of which so many points are kept."""
-        self._diverged = np.asarray(summary.diverged)
-        if not kept:
+    def take(self, summary: Summary, extent: np.ndarray) -> None:
+        """Wait for a call. The arrays of its summary lead with axes of devices and of tiles."""
+        (start, groups, chunks, steps), layout = extent.tolist(), self._layout
+        starts = start + layout.chunk * np.arange(chunks)[:, None]
+        picks = -starts % layout.every + np.arange(0, layout.chunk, layout.every)
+        is_kept = ((picks < layout.chunk) & (starts + picks < steps)).ravel()
+        kept = slice(is_kept.sum()) if layout.every == 1 else is_kept
+
+        def by_group(x: Any) -> np.ndarray:
+            return np.asarray(x)[:, : groups * chunks].reshape(-1, chunks, *x.shape[2:])
+
+        def by_point(x: Any) -> np.ndarray:
+            return by_group(x).reshape(-1, is_kept.size, *x.shape[3:])[:, kept]
+
+        self._diverged = by_group(summary.diverged)[:, -1]
+        if not is_kept.any():
             return
         for name, parts in summary.moments.items():
-            self._moments[name].append([np.asarray(x)[:, :kept] for x in parts])
+            found = moments.absolute(Moments._make(map(by_point, parts)), squares=is_square(name))
+            self._moments[name].append(moments.pooled(found))
         for name, bins in summary.bins.items():
-            self._histograms[name].append(
-                histograms.counted(np.hstack([*np.asarray(bins)[:, :kept]]))
-            )
+            self._histograms[name].append(histograms.counted(np.hstack([*by_point(bins)])))
         for name, pair in summary.tails.items():
             with np.errstate(all="ignore"):
-                self._tails[name] = self._tails.get(name, 0) + np.array(pair, float)
+                sums = np.array([by_group(x).sum(axis=1, dtype=float) for x in pair])
+                self._tails[name] = self._tails.get(name, 0) + sums
 
     def totals(self) -> Totals:
         means = {name: _mean(*pair) for name, pair in self._tails.items()}
@@ -44,16 +56,14 @@ class Collector:
             {name: self._curve(name) for name in self._moments},
             self._diverged.sum(),
             {name: self._histogram(name) for name in self._histograms},
-            {name: (values[self._counted],) for name, values in trials.items()},
+            {
+                name: (values[self._counted.reshape(values.shape)],)
+                for name, values in trials.items()
+            },
         )
 
     def _curve(self, name: str) -> Moments:
-        chunks = self._moments[name]
-        whole = Moments._make(
-            chunks[0] if len(chunks) == 1 else map(np.hstack, zip(*chunks, strict=True))
-        )
-        whole = moments.absolute(whole, squares=is_square(name))
-        return functools.reduce(moments.merge, map(Moments, *whole))
+        return Moments._make(map(np.concatenate, zip(*self._moments[name], strict=True)))
 
     def _histogram(self, name: str) -> Histogram:
         bins, counts = histograms.aligned(self._histograms[name])

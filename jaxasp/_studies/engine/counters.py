@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxasp._execution import jaxprs
+from jaxasp._core import jaxprs
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.setup import Setup

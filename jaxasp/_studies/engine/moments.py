@@ -56,6 +56,15 @@ def absolute(fetched: Moments, *, squares: bool) -> Moments:
     return Moments(count, mean, scatter)
 
 
+def pooled(groups: Moments) -> Moments:
+    """The moments of the sets of trials along the first axis together."""
+    count = groups.count.sum(axis=0, dtype=np.float64)
+    with np.errstate(all="ignore"):
+        mean = (groups.count / np.maximum(count, 1) * groups.mean).sum(axis=0)
+        between = groups.count * np.abs(groups.mean - mean) ** 2
+        return Moments(count, mean, (groups.scatter + between).sum(axis=0))
+
+
 def merge(first: Moments, second: Moments) -> Moments:
     """The moments of two sets of trials together (Chan's formula)."""
     count = first.count + second.count.astype(np.float64)

@@ -10,21 +10,22 @@ import numpy as np
 
 from jaxasp._core.pytree import cast
 from jaxasp._core.user_code import traces
-from jaxasp._execution import hosts, memory, sizing
 from jaxasp._execution.program import allowed
-from jaxasp._execution.ring import worked_on
-from jaxasp._execution.sharding import described, on_devices
+from jaxasp._execution.scheduling import hosts, memory, sizing
+from jaxasp._execution.scheduling.sharding import described, on_devices
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.guards import block_length
+from jaxasp._filters.contract.ring import worked_on
 from jaxasp._studies.engine import batch, records, vetting
 from jaxasp._studies.problems.base import Problem, Trial
 
 _BYTES_A_TAP = 36  # at the least: weights, plant and delay line, three times over
 
-BEGIN = on_devices("drawing", batch.begin, "steps", "layout", shared=2)
-DRAW = on_devices("drawing", batch.draw, "layout", shared=2, spent=2)
-DRAW_WHOLE = on_devices("drawing", batch.draw_whole, "steps", "layout", shared=2)
-ADVANCE = on_devices("filtering with", batch.advance, "layout", shared=4)
+BEGIN = on_devices("drawing", batch.begin, "steps", "layout", shared=3)
+DRAW = on_devices("drawing", batch.draw, "layout", shared=2)
+DRAW_WHOLE = on_devices("drawing", batch.draw_whole, "steps", "layout", shared=3)
+ADVANCE = on_devices("filtering with", batch.advance, "layout", shared=3)
+DRAW_AND_ADVANCE = on_devices("filtering with", batch.draw_and_advance, "layout", shared=4)
 
 
 def _sketch(problem: Problem, steps: int) -> tuple[Any, Trial]:
@@ -61,7 +62,8 @@ class Plan:
         self.counts, self.taps = [count for _, count in kinds], problem.taps  # type: ignore[attr-defined]
         memory.check_taps(self.taps, _BYTES_A_TAP * self.taps)  # since tracing makes some arrays
         alone = traces.remembered(vetting.vet_problem, problem, steps=steps, many=trials > 1)
-        carry, trial = traces.shapes(_sketch, problem, steps=steps)
+        self.stated_steps = steps if type(problem)._begin is Problem._begin else None
+        carry, trial = traces.shapes(_sketch, problem, steps=self.stated_steps or 1)
         self.kinds = [cast(kind, trial.desired.dtype) for kind, _ in kinds]
         self.sketch, self.dtype = trial, trial.desired.dtype.name
         self.record = records.resolve(record, trial)
@@ -82,12 +84,15 @@ class Plan:
             raise type(error)(f"With the problem's initial_weights: {error}") from error
         self.block = math.lcm(*(block_length(kind) or 1 for kind in self.kinds))
         self.footprint, share = self._footprint(carry), -(-trials // hosts.count())
-        sizes = sizing.choose(self.footprint, share, steps, self.block, self.devices)
+        sizes = sizing.choose(
+            self.footprint, share, steps, self.block, self.devices, self.limit.form == "kernel"
+        )
         if alone:  # with no padding, so that each effect happens once, and in order
             sizes = sizing.Sizes(width=1, chunk=steps + -steps % self.block, threads=1)
-        self.threads, self.draw_ahead = sizes.threads, sizes.draw_ahead
+        self.threads, self.draw_ahead, self.groups = sizes.threads, sizes.draw_ahead, sizes.groups
+        self.is_fused = sizes.tiles > 1 and sum(self.counts) == 1 and not sizes.draw_ahead
         noise = "excess_mse" in self.record and self.floor is None
-        extras = metrics is not None, quantiles, per_trial
+        extras = metrics is not None, quantiles, per_trial, sizes.most_groups, sizes.tiles
         self.layout = batch.Layout(*sizes[:2], every, self.record, gaps, alone, noise, *extras)
 
     def _footprint(self, carry: Any) -> sizing.Footprint:
@@ -105,7 +110,9 @@ class Plan:
         )
 
     def halved(self, layout: batch.Layout) -> batch.Layout | None:
-        """Half the trials of a batch, or at one trial half the steps of a chunk, or else None."""
+        """Half the tiles of a call, or else half a tile's trials, or else its steps; or else None."""
+        if layout.tiles > 1:
+            return layout._replace(groups=-(-layout.groups // 2), tiles=-(-layout.tiles // 2))
         if layout.width > 1:
             return layout._replace(width=-(-layout.width // 2))
         chunk = -(-layout.chunk // (2 * self.block)) * self.block
@@ -115,23 +122,34 @@ class Plan:
 
     def programs(self, layout: batch.Layout) -> Iterator[tuple[Any, int]]:
         """Each program of a batch, lowered, and how often a chunk calls it. Drawing is first."""
-        devices, lanes = self.devices, (len(self.devices), layout.width)
+        devices, statics = self.devices, {"steps": self.stated_steps}
 
         def lowered(program: Any, shared: Any, own: Any, **statics: Any) -> Any:
             arguments = *described(shared, devices), *described(own, devices, split=True)
             return program.lower(self.limit, *arguments, layout=layout, devices=devices, **statics)
 
         def spread(x: Any) -> Any:
-            return jax.ShapeDtypeStruct((lanes[0], *x.shape, lanes[1]), x.dtype)
+            return jax.ShapeDtypeStruct(
+                (len(devices), layout.groups, *x.shape, layout.width), x.dtype
+            )
 
-        step, seeded = np.int32(0), (self.problem, np.uint32(0))
-        first = DRAW_WHOLE if layout.chunk >= self.steps else BEGIN
-        drawing = lowered(first, seeded, [spread(np.uint32(0))], steps=self.steps)
-        yield drawing, int(first is DRAW_WHOLE)
-        trial = drawing.out_info[0]
-        if first is BEGIN:
-            yield (drawing := lowered(DRAW, (self.problem, step), [trial])), 1
-            trial = drawing.out_info[0][1]
-        for kind, start, count in zip(self.kinds, self.starts, self.counts, strict=True):
-            own = jax.tree.map(spread, start), trial, spread(np.True_)
-            yield lowered(ADVANCE, (kind, step, step, self.metrics), own), count
+        extent, is_whole = np.zeros(4, np.int32), self.is_one_tile(layout)
+        seeded = (self.problem, np.uint32(0), extent), [spread(np.uint32(0))]
+        yield (
+            (drawing := lowered(DRAW_WHOLE if is_whole else BEGIN, *seeded, **statics)),
+            int(is_whole),
+        )
+        drawn, counted = drawing.out_info[0], spread(np.True_)
+        starts = [jax.tree.map(spread, start) for start in self.starts]
+        if self.is_fused and not is_whole:
+            shared = self.kinds[0], extent, self.metrics, self.problem
+            yield lowered(DRAW_AND_ADVANCE, shared, [(drawn, starts[0]), counted]), 1
+            return
+        if not is_whole:
+            yield (drawing := lowered(DRAW, (self.problem, extent), [drawn])), 1
+            drawn = drawing.out_info[0][1]
+        for kind, start, count in zip(self.kinds, starts, self.counts, strict=True):
+            yield lowered(ADVANCE, (kind, extent, self.metrics), (start, drawn, counted)), count
+
+    def is_one_tile(self, layout: batch.Layout) -> bool:
+        return layout.tiles == 1 and layout.chunk >= self.steps

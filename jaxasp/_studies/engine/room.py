@@ -3,12 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from jaxasp._execution import memory, sizing
-from jaxasp._execution.threads import workers
+from jaxasp._execution.scheduling import memory, sizing
+from jaxasp._execution.scheduling.threads import workers
 from jaxasp._filters.catalogue import cost_of
 from jaxasp._studies.engine.batch import Layout
 from jaxasp._studies.engine.plan import Plan
-from jaxasp._studies.problems.base import Problem
 
 # These are measured, in bytes.
 _VALUE, _VALUE_A_THREAD = 100, 44  # a count, a mean and a scatter, in all their copies
@@ -24,16 +23,16 @@ _FEWER_POINTS = "take fewer grid points or filters"
 class Fit(NamedTuple):
     layout: Layout
     threads: int  # how many batches may run at once
-    is_compiled: bool  # to find this out
 
 
 def fitted(plan: Plan) -> Fit:
     layout, footprint, (on_the_host, threads) = plan.layout, plan.footprint, _for_curves(plan)
     room: float = sizing.accelerator_memory(plan.devices[0]) or 0
     if not room:
-        guess = layout.width * (footprint.held + layout.chunk * footprint.per_step)
+        data = (1 if plan.is_fused else layout.tiles) * layout.chunk * footprint.per_step
+        guess = layout.width * (layout.groups * footprint.held + data)
         if guess < _SMALL_BATCH and footprint.hot < _SMALL_STATE:
-            return Fit(layout, threads, False)
+            return Fit(layout, threads)
         room = (memory.of_host() - on_the_host) / len(plan.devices)
     if (least := 3 * footprint.held + plan.block * footprint.per_step) > room:
         raise _refusal_of_a_trial(plan, least, room)
@@ -43,10 +42,13 @@ def fitted(plan: Plan) -> Fit:
                 raise _refusal_of_a_trial(plan, needed, room)
             break
         # Memory goes with the width, so widths that cannot fit need not be compiled.
-        while smaller.width > 1 and math.inf > needed * smaller.width / layout.width > room / 2:
+        while (
+            smaller.tiles == 1 < smaller.width
+            and math.inf > needed * smaller.width / layout.width > room / 2
+        ):
             smaller = smaller._replace(width=-(-smaller.width // 2))
         layout = smaller
-    return Fit(layout, int(max(1, min(threads, room / 2 / max(needed, 1)))), True)
+    return Fit(layout, int(max(1, min(threads, room / 2 / max(needed, 1)))))
 
 
 def compiled(plan: Plan, layout: Layout) -> list[tuple[Any, int]]:
@@ -66,7 +68,7 @@ def _for_a_batch(plan: Plan, layout: Layout) -> float:
 
 def _refusal_of_a_trial(plan: Plan, needed: float, room: float) -> memory.TooLarge:
     remedies = ["make the filter or the plant smaller, in its taps, order or block size"]
-    if type(plan.problem)._begin is Problem._begin or plan.layout.alone:
+    if plan.stated_steps or plan.layout.alone:
         remedies.insert(0, "take fewer steps, since each trial of this study is drawn whole")
     if any(cost_of(kind) in ("quadratic", "cubic") for kind in plan.kinds):
         remedies.append("take a filter that keeps no matrix, such as NLMS")

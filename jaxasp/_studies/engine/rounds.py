@@ -6,9 +6,9 @@ import threading
 from collections.abc import Generator, Sequence
 from typing import Any
 
-from jaxasp._execution import hosts, sizing
-from jaxasp._execution.devices import local_devices
-from jaxasp._execution.threads import in_order, workers
+from jaxasp._execution.scheduling import hosts
+from jaxasp._execution.scheduling.devices import local_devices
+from jaxasp._execution.scheduling.threads import in_order
 from jaxasp._studies.engine import room
 from jaxasp._studies.engine.plan import Plan
 from jaxasp._studies.engine.runner import Engine, Report, Shared
@@ -47,10 +47,7 @@ class Rounds:
 
         firsts = range(done, self.trials, stride)
         jobs = (functools.partial(run, first + offset) for first in firsts)
-        with workers(sizing.cores(), "compiling") as meanwhile:
-            for job in (job for engine in engines for job in engine.compilations()):
-                meanwhile(job)  # side by side with the first drawing
-            with contextlib.closing(in_order(jobs, threads, self.cancelled.set)) as results:
-                for first, latest in zip(firsts, results, strict=True):
-                    totals = functools.reduce(add, hosts.from_all(latest))
-                    yield min(first + stride, self.trials), totals
+        with contextlib.closing(in_order(jobs, threads, self.cancelled.set)) as results:
+            for first, latest in zip(firsts, results, strict=True):
+                totals = functools.reduce(add, hosts.from_all(latest))
+                yield min(first + stride, self.trials), totals

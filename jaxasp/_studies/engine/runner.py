@@ -1,6 +1,6 @@
 """Run batches of one problem's trials through every filter, on this host's devices."""
 
-import functools
+import collections
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -9,37 +9,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxasp._core.describe import is_ours
+from jaxasp._core.fields import is_key
 from jaxasp._core.pytree import cast
-from jaxasp._execution import memory
-from jaxasp._execution.report import listening
-from jaxasp._execution.sharding import place
-from jaxasp._execution.threads import ahead
+from jaxasp._execution import Builder, Program
+from jaxasp._execution.scheduling import memory
+from jaxasp._execution.scheduling.sharding import place
+from jaxasp._execution.scheduling.threads import ahead
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.engine import batch
 from jaxasp._studies.engine.collect import Collector
-from jaxasp._studies.engine.plan import ADVANCE, BEGIN, DRAW, DRAW_WHOLE, Plan
+from jaxasp._studies.engine.plan import ADVANCE, BEGIN, DRAW, DRAW_AND_ADVANCE, DRAW_WHOLE, Plan
+from jaxasp._studies.engine.records import Summary
 from jaxasp._studies.engine.room import Fit
+from jaxasp._studies.engine.tiles import updated
 from jaxasp._studies.engine.totals import Totals, add
 from jaxasp._studies.problems.base import Trial
 
 Report = Callable[[float], Any]  # takes the trials' worth of work that has just been done
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _initial(
-    algorithm: Filter, trial: Trial, weights: Any, gaps: bool, devices: int, width: int
-) -> Any:
-    return jax.tree.map(
-        lambda x: jnp.broadcast_to(x[..., None], (devices, *x.shape, width)),
-        batch.initial(algorithm, trial, weights, gaps),
-    )
+def _initial(algorithm: Filter, trial: Trial, weights: Any, *, gaps: bool, build: Builder) -> Any:
+    return batch.initial(algorithm, trial, weights, gaps)
 
 
-@functools.lru_cache(256)
-def _layouts_met(structure: Any) -> set[Any]:
-    return set()
+_INITIAL = Program("", _initial, "gaps")
 
 
 class Shared:
@@ -56,15 +51,28 @@ class Shared:
             self._filters[key] = [place(algorithm, plan.devices) for algorithm in filters]
         return self._filters[key]
 
-    def start(self, plan: Plan, width: int) -> list[batch.Running]:
-        devices, gaps = plan.devices, plan.layout.gaps
-        key = plan.setup, gaps, devices, width, plan.weights is None or plan.weights.tobytes()
+    def start(self, plan: Plan, layout: batch.Layout) -> list[batch.Running]:
+        devices, gaps = plan.devices, layout.gaps
+        sizes = (len(devices), layout.groups), (layout.width,)
+        key = plan.setup, gaps, devices, sizes, plan.weights is None or plan.weights.tobytes()
+
+        def spread(x: Array) -> Array:
+            if is_key(x):
+                return jnp.broadcast_to(x[..., None], (*sizes[0], *x.shape, *sizes[1]))
+            return np.broadcast_to(np.asarray(x)[..., None], (*sizes[0], *x.shape, *sizes[1]))  # type: ignore[return-value]
+
         with self.lock:
             if key not in self.starts:
-                trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), plan.sketch)
-                given = trial, plan.weights, gaps, len(devices), width
-                starts = (_initial(algorithm, *given) for algorithm in self.filters(plan))
-                self.starts[key] = [place(x, devices, split=True) for x in starts]
+                given = (
+                    jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), plan.sketch),
+                    plan.weights,
+                )
+                starts = (
+                    _INITIAL.within(plan.limit, x, *given, gaps=gaps) for x in self.filters(plan)
+                )
+                self.starts[key] = [
+                    place(jax.tree.map(spread, x), devices, split=True) for x in starts
+                ]
             return self.starts[key]
 
 
@@ -75,10 +83,16 @@ class Engine:
         self, plan: Plan, fit: Fit, seed: int, shared: Shared, cancelled: threading.Event
     ) -> None:
         self.plan, self.shared, self.cancelled = plan, shared, cancelled
-        self.layout, self.threads, self.is_compiled = fit
-        self.span, self.filters = self.layout.width * len(plan.devices), shared.filters(plan)
-        constants = plan.problem, plan.metrics, np.uint32(seed), np.int32(plan.steps)
-        self.problem, self.metrics, self.seed, self.last = place(constants, plan.devices)
+        self.layout, self.threads = fit
+        self.span, self.filters = self._span(self.layout), shared.filters(plan)
+        constants = plan.problem, plan.metrics, np.uint32(seed)
+        self.problem, self.metrics, self.seed = place(constants, plan.devices)
+        extent = np.zeros(4, np.int32)
+        self._kept = [ADVANCE.jit_for(kind, extent, self.metrics) for kind in plan.kinds]
+
+    def _span(self, layout: batch.Layout) -> int:
+        """The trials of a batch."""
+        return len(self.plan.devices) * min(self.plan.groups, layout.groups) * layout.width
 
     def run(self, first: int, end: int, report: Report) -> list[Totals]:
         """The totals of each filter for a range of trials, which may be empty."""
@@ -101,7 +115,7 @@ class Engine:
                 self._give_way(layout, error)
                 continue
             totals = add(totals, latest) if totals and latest else latest
-            first += layout.width * len(self.plan.devices)
+            first += self._span(layout)
         return totals
 
     def _give_way(self, layout: batch.Layout, error: Exception) -> None:
@@ -116,67 +130,70 @@ class Engine:
                 self.layout, self.shared.starts = smaller, {}
                 logging.getLogger("jaxasp").warning(
                     f"The memory ran out, so the study goes on in smaller batches "
-                    f"(trials × steps = {smaller.width} × {smaller.chunk})."
+                    f"(trials × steps = {smaller.groups * smaller.width} × {smaller.tiles // smaller.groups * smaller.chunk})."
                 )
-
-    def _drawn(self, indices: np.ndarray, layout: batch.Layout) -> Iterator[Trial]:
-        limit, steps = self.plan.limit, self.plan.steps
-        statics = {"layout": layout, "devices": self.plan.devices}
-        trials = self.problem, self.seed, indices.astype(np.uint32)
-        if layout.chunk >= steps:
-            yield DRAW_WHOLE.within(limit, *trials, steps=steps, **statics)
-            return
-        carry = BEGIN.within(limit, *trials, steps=steps, **statics)
-        for start in map(np.int32, range(0, steps, layout.chunk)):
-            carry, trial = DRAW.within(limit, self.problem, start, carry, **statics)
-            yield trial
 
     def _batch(self, first: int, end: int, layout: batch.Layout, report: Report) -> list[Totals]:
         """One batch, from the trial of index ``first``. Those from ``end`` on are padding."""
-        plan, statics = self.plan, {"layout": layout, "devices": self.plan.devices}
-        indices = first + np.arange(len(plan.devices) * layout.width).reshape(-1, layout.width)
-        counted, starts = indices < end, range(0, plan.steps, layout.chunk)
-        work = counted.sum() / (len(starts) * len(self.filters))
-        drawn = self._drawn(indices, layout)
-        drawn = ahead(drawn) if plan.draw_ahead and len(starts) > 1 else drawn
-        running = list(self.shared.start(plan, layout.width))
-        collectors = [Collector(counted) for _ in self.filters]
-        pending: list[tuple[Any, int]] = []
-        for start, trial in zip(starts, drawn, strict=True):
-            stop, earlier, pending = min(start + layout.chunk, plan.steps), pending, []
-            kept = len(range(start + -start % layout.every, stop, layout.every))
-            for i, algorithm in enumerate(self.filters):
-                shared = algorithm, np.int32(start), self.last, self.metrics
-                own = running[i], trial, counted
-                running[i], summary = ADVANCE.within(plan.limit, *shared, *own, **statics)
-                pending.append((summary, kept))
-                if earlier:  # wait for the chunk before, or queued ones could fill the memory
-                    collectors[i].take(*earlier[i])
-                if self.cancelled.is_set():
-                    return []
-                report(work)
-        for collector, last in zip(collectors, pending, strict=True):
-            collector.take(*last)
+        plan, count = self.plan, min(end - first, self._span(layout))
+        groups = max(-(-count // (len(plan.devices) * layout.width)), 1)
+        places = np.full((len(plan.devices), layout.groups, layout.width), count)
+        places[:, :groups].flat = np.arange(places[:, :groups].size)
+        counted, stride = places < count, layout.tiles // groups * layout.chunk
+        extents = [
+            np.int32(
+                [start, groups, -(-min(stride, plan.steps - start) // layout.chunk), plan.steps]
+            )
+            for start in range(0, plan.steps, stride)
+        ]
+        work = counted.sum() / (len(extents) * len(self.filters))
+        collectors = [Collector(counted[:, :groups], layout) for _ in self.filters]
+        pending: collections.deque[tuple[int, Any, Any]] = collections.deque()
+        for call in self._calls((first + places).astype(np.uint32), counted, extents, layout):
+            pending.append(call)
+            if len(pending) > len(self.filters):  # wait, or queued calls could fill the memory
+                i, *earlier = pending.popleft()
+                collectors[i].take(*earlier)
+            if self.cancelled.is_set():
+                return []
+            report(work)
+        for i, *earlier in pending:
+            collectors[i].take(*earlier)
         return [collector.totals() for collector in collectors]
 
-    def compilations(self) -> Iterator[Callable[[], None]]:
-        """A job for each kind of filter that is new. A user's own code may not expect zeros."""
-        layout = self.layout
-        if self.is_compiled or layout.alone or layout.metrics or self.plan.limit.form == "plain":
+    def _calls(
+        self, indices: np.ndarray, counted: np.ndarray, extents: list[Any], layout: batch.Layout
+    ) -> Iterator[tuple[int, Summary, np.ndarray]]:
+        """For each call: which filter it is of, the summary of its tiles, and its extent."""
+        plan, statics = self.plan, {"layout": layout, "devices": self.plan.devices}
+        is_whole, seeded = plan.is_one_tile(layout), (self.problem, self.seed, extents[0], indices)
+        first = DRAW_WHOLE if is_whole else BEGIN
+        drawn = first.within(plan.limit, *seeded, steps=plan.stated_steps, **statics)
+        running = list(self.shared.start(plan, layout))
+        if plan.is_fused and not is_whole:
+            carries = drawn, running[0]
+            for extent in extents:
+                shared = self.filters[0], extent, self.metrics, self.problem
+                changes, summary = DRAW_AND_ADVANCE.within(
+                    plan.limit, *shared, carries, counted, **statics
+                )
+                carries = updated(carries, changes)
+                yield 0, summary, extent
             return
-        data = layout, self.plan.dtype, *map(np.shape, vars(self.plan.sketch).values())
-        for i, algorithm in enumerate(self.filters):
-            met = _layouts_met(jax.tree.structure(algorithm))
-            if data not in met and is_ours(algorithm):
-                met.add(data)
-                yield functools.partial(self._compile, i, layout)
 
-    def _compile(self, i: int, layout: batch.Layout) -> None:
-        """Run one filter on zeros. Any error will come again from the study itself."""
-        devices, shape = self.plan.devices, (len(self.plan.devices), layout.width)
-        blank = batch.blank(self.plan.sketch, layout, shape[0])
-        blank = place(blank, devices, split=True) if shape[0] > 1 else blank
-        shared = self.filters[i], np.int32(0), self.last, None
-        own = self.shared.start(self.plan, layout.width)[i], blank, np.zeros(shape, bool)
-        with listening():  # so that `explain` lists the parts in their own order
-            ADVANCE.within(self.plan.limit, *shared, *own, layout=layout, devices=devices)
+        def chunks(carry: Any) -> Iterator[Trial]:
+            for extent in extents:
+                changes, trials = DRAW.within(plan.limit, self.problem, extent, carry, **statics)
+                carry = updated(carry, changes)
+                yield trials
+
+        data = iter([drawn]) if is_whole else chunks(drawn)
+        data = ahead(data) if plan.draw_ahead and len(extents) > 1 else data
+        for extent, trials in zip(extents, data, strict=True):
+            for i, algorithm in enumerate(self.filters):
+                own = running[i], trials, counted
+                changes, summary = ADVANCE.within(
+                    plan.limit, algorithm, extent, self.metrics, *own, **statics
+                )
+                running[i] = updated(running[i], changes)
+                yield i, summary, extent

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxasp._core import jaxprs
 from jaxasp._core.arrays import warn
 from jaxasp._core.describe import is_ours
 from jaxasp._core.user_code.purity import FROM_THE_KEY, trace_pure
-from jaxasp._execution import jaxprs
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.outputs import for_outputs
 from jaxasp._filters.contract.start import trace_step

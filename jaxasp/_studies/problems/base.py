@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxasp._core.checks import check_instance, check_size, check_traceable
 from jaxasp._core.pytree import Pytree
 from jaxasp._core.user_code.traces import refresh
-from jaxasp._execution.threefry import threefry
+from jaxasp._studies.problems.gaussian import threefry
 
 MOST_TRIALS = 2**32 - 2**24  # indices are 32-bit words, with room to pad the last batch
 
@@ -123,10 +123,8 @@ def moves(plant: Array | None) -> bool:
 
 def trial_key(seed: Any, index: Any) -> Array:
     """``fold_in(key(seed), index)`` with JAX's default generator, whatever is configured."""
-    zero = jnp.uint32(0)
-    return jax.random.wrap_key_data(
-        jnp.stack(threefry((zero, seed), zero, index)), impl="threefry2x32"
-    )
+    key, counter = (lax.pad(lax.reshape(x, [1]), np.uint32(0), [(1, 0, 0)]) for x in (seed, index))
+    return jax.random.wrap_key_data(jnp.stack(threefry(key, *counter)), impl="threefry2x32")
 
 
 def check_seed(seed: int) -> None:

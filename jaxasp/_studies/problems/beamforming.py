@@ -13,7 +13,7 @@ from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import static, vector
-from jaxasp._execution import memory
+from jaxasp._execution.scheduling import memory
 from jaxasp._studies.problems import gaussian
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.options import check_scalar

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import static, vector
-from jaxasp._execution import memory
+from jaxasp._execution.scheduling import memory
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.convolution import through
 from jaxasp._studies.problems.options import check_scalar

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 # These are empirical.
 _GROUP = 8  # taps that are added in one pass over the signal
-_LONG = 384  # taps, from which three FFTs are quicker than the sums
+_LONG = 2048  # taps, from which three FFTs are quicker than the sums
 
 
 def through(response: Any, signal: Array) -> Array:

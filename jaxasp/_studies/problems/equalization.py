@@ -12,8 +12,7 @@ from jax import Array, lax
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import static, vector
-from jaxasp._execution import memory
-from jaxasp._execution.lanes import once
+from jaxasp._execution.scheduling import memory
 from jaxasp._filters.catalogue import with_parts
 from jaxasp._filters.drivers.loops import scan_windows
 from jaxasp._filters.numerics.symbols import constellation
@@ -113,8 +112,7 @@ class ChannelEqualization(Stationary):
         count, earlier = rate * steps + self.taps - 1, -(-(self.taps + length - 2) // rate)
         symbol_key, noise_key = jax.random.split(key)
         points = jnp.asarray(derived["points"], self._dtype)
-        lots = jax.random.choice(symbol_key, len(points), (earlier + steps,))
-        sent = once(_chosen, points, lots)
+        sent = points[jax.random.choice(symbol_key, len(points), (earlier + steps,))]
         noise = self._unit_noise(noise_key, count) * derived["noise_std"]
         first = jnp.asarray(derived["first"]).astype(jnp.int32)
         desired = lax.dynamic_slice_in_dim(sent, first, steps)
@@ -166,11 +164,3 @@ class ChannelEqualization(Stationary):
             return None
         has_variance = self._option("noise", _NOISE)._has_variance
         return super()._floor() if has_variance else Floor(np.inf, independent=False)
-
-
-def _chosen(points: Array, lots: Array) -> Array:
-    """``points[lots]``, by comparisons, which vectorise."""
-    chosen = jnp.broadcast_to(points[0], lots.shape)
-    for i in range(1, len(points)):
-        chosen = jnp.where(lots == i, points[i], chosen)
-    return chosen

@@ -1,22 +1,29 @@
 """Gaussian samples that can be drawn for any step of any trial, in any order.
 
 The bits come from Threefry, JAX's default generator, and the Box-Muller transform makes each 64 of
-them two independent normals. On a CPU, XLA vectorises neither its sine nor its float64 logarithm.
-Written out as series, all of it is one fast loop.
+them two independent normals. Half a turn of angle needs no reduction, so its sine and cosine are
+short series, which vectorise.
 """
 
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasp._execution.elementwise import elementwise
-from jaxasp._execution.lanes import once
-from jaxasp._execution.threefry import threefry
+from jaxasp._core.unstable import threefry2x32
 
 _COLUMN_BITS = 28  # the rest of the second counter word names the stream
+
+
+def threefry(key: Any, first: Any, second: Any) -> tuple[Array, Array]:
+    """Two random words from a key of two words and a counter of two words, all uint32."""
+    return threefry2x32(
+        *(lax.broadcast(x, jnp.shape(first)) for x in (key[0], key[1])), first, second
+    )
 
 
 def words(key: Array, stream: int, start: Any, shape: tuple[int, int]) -> tuple[Array, Array]:
@@ -37,13 +44,12 @@ def normal_pair(key: Array, stream: int, start: Any, shape: tuple[int, int], dty
     A complex draw also uses the stream ``stream + 1``. Magnitudes reach 6.6 deviations.
     """
 
-    def draw(stream: int) -> Array:
-        return once(lambda key: _box_muller(*words(key, stream, start, shape), dtype), key)
+    def draw(stream: int) -> tuple[Array, Array]:
+        return _box_muller(*words(key, stream, start, shape), jnp.finfo(dtype).dtype)
 
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        return draw(stream) * 0.5**0.5, draw(stream + 1) * 0.5**0.5
-    pair = draw(stream)
-    return pair.real, pair.imag
+        return [lax.complex(*(x * 0.5**0.5 for x in draw(stream + i))) for i in range(2)]
+    return draw(stream)
 
 
 def normal(key: Array, stream: int, start: Any, shape: tuple[int, int], dtype: Any) -> Array:
@@ -52,32 +58,16 @@ def normal(key: Array, stream: int, start: Any, shape: tuple[int, int], dtype: A
     return jnp.concatenate(halves, axis=1)[:, : shape[1]]
 
 
-def _box_muller(first: Array, second: Array, dtype: Any) -> Array:
-    return _polar(first, second, jnp.zeros((), jnp.finfo(dtype).dtype))[0]
-
-
-@elementwise
-def _polar(first: Array, second: Array, zero: Array) -> tuple[Array]:
-    real = zero.dtype
-    radius = jnp.sqrt(-2 * _log(uniform(first, real)))
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def _box_muller(first: Array, second: Array, real: Any) -> tuple[Array, Array]:
+    radius = jnp.sqrt(-2 * jnp.log(uniform(first, real)))
     radius = jnp.where(first & 1, radius, -radius)  # so half a turn of angle is enough
     angle = (uniform(second, real) - 0.5) * math.pi
-    terms = 7 if real == jnp.float32 else 11  # Taylor series that are exact to rounding
-    cosine = sine = zero
-    for n in reversed(range(terms)):
-        cosine = cosine * (angle * angle) + (-1) ** n / math.factorial(2 * n)
-        sine = sine * (angle * angle) + (-1) ** n / math.factorial(2 * n + 1)
-    return (lax.complex(radius * cosine, radius * sine * angle),)
+    square, terms = angle * angle, 7 if real == jnp.float32 else 11  # exact to rounding
 
+    def series(first: int) -> Array:
+        factors = [(-1) ** n / math.factorial(2 * n + first) for n in reversed(range(terms))]
+        return functools.reduce(lambda total, factor: total * square + factor, factors)  # type: ignore[return-value]
 
-def _log(x: Array) -> Array:
-    """``k log 2 + 2 atanh((m − 1) / (m + 1))``, for a positive ``x = 2ᵏ m`` with m ≈ 1."""
-    if x.dtype == jnp.float32:
-        return jnp.log(x)
-    word = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (word - np.float64(0.5**0.5).view(np.int64)) >> 52
-    near_one = lax.bitcast_convert_type(word - (exponent << 52), x.dtype)
-    ratio, series = (near_one - 1) / (near_one + 1), jnp.zeros((), x.dtype)
-    for n in reversed(range(10)):
-        series = series * (ratio * ratio) + 2 / (2 * n + 1)
-    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
+    # Without the barrier, XLA would draw a sample again for each use of it.
+    return lax.optimization_barrier((radius * series(0), radius * series(1) * angle))

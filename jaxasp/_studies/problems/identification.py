@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxasp._core.checks import check_choice, check_size
 from jaxasp._core.pytree import cast, static, vector
-from jaxasp._execution import memory
+from jaxasp._execution.scheduling import memory
 from jaxasp._studies.problems import colour, identification_trial
 from jaxasp._studies.problems.base import Floor, Problem, Trial
 from jaxasp._studies.problems.inputs import Input

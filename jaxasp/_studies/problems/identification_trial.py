@@ -3,11 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxasp._core.equation import apply, matmul
-from jaxasp._execution.lanes import once
 from jaxasp._filters.contract.inputs import as_channels
 from jaxasp._filters.drivers.loops import scan_rows, scan_windows
 from jaxasp._studies.problems import gaussian
@@ -19,7 +17,7 @@ _START, _SIGNALS, _ROWS, _DRIFT, _CHOICES, _IMPULSES, _INPUT_NOISE, _PAST_NOISE 
 _PAST, _RECENT, _MORE_PLANTS = 2, 3, 4  # rows of the start's table, after two plants
 
 
-def begin(problem: Any, key: Array, steps: int) -> dict[str, Any]:
+def begin(problem: Any, key: Array, steps: Any) -> dict[str, Any]:
     """Takes the words of the trial's key."""
     given, count = problem._later_plants(), len(problem._switches)
     rows = [1, *range(_MORE_PLANTS, _MORE_PLANTS + count - 1)]
@@ -32,7 +30,7 @@ def begin(problem: Any, key: Array, steps: int) -> dict[str, Any]:
 
     older, source = problem._width - 1, problem._input
     if problem.recording is not None:
-        places = np.uint32(len(problem.recording) - steps - older + 1)
+        places = jnp.asarray(len(problem.recording) - older + 1 - steps).astype(jnp.uint32)
         place = gaussian.words(key, _CHOICES, 2, (1, 1))[0][0, 0] % places
         carry["place"] = place.astype(jnp.int32) + older
         past = _recorded(problem, carry["place"] - older, older)
@@ -101,8 +99,8 @@ def advance(problem: Any, carry: dict[str, Any], start: Array, count: int) -> tu
     noise = _noise(problem, carry, of_noise[1][:, 0], start)
     if problem.regressors == "independent":
         rows = source._white(key, _ROWS, start, (count, problem._width), problem._dtype)
-        if "colouring" in problem._derived:  # the product reads each sample many times
-            rows = once(matmul, once(jnp.copy, rows), problem._derived["colouring"])
+        if "colouring" in problem._derived:
+            rows = matmul(rows, problem._derived["colouring"])
         seen = {"rows": source._as_seen(rows[:, : problem.taps], key, _INPUT_NOISE, start)}
         scan, excitation = scan_rows, problem._plant._excitation(rows)
     else:

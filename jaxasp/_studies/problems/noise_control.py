@@ -12,7 +12,7 @@ from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_finite, check_size
 from jaxasp._core.describe import is_ours
 from jaxasp._core.pytree import static, vector
-from jaxasp._execution import memory
+from jaxasp._execution.scheduling import memory
 from jaxasp._filters.catalogue import parts_of, with_parts
 from jaxasp._studies.problems import gaussian
 from jaxasp._studies.problems.base import Trial

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import static, vector
-from jaxasp._execution import memory
+from jaxasp._execution.scheduling import memory
 from jaxasp._studies.problems import colour
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.textbook import Stationary, checked_response

@@ -4,15 +4,13 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxasp._execution.lanes import once
-from jaxasp._execution.threefry import threefry
 from jaxasp._studies.problems import gaussian
-from jaxasp._studies.problems.gaussian import uniform
+from jaxasp._studies.problems.gaussian import threefry, uniform
 
 
-def subkey(key: Array, number: int) -> Array:
+def subkey(key: Array, number: Any) -> Array:
     """The words of another key, whose streams are all independent of this one's."""
     return jnp.stack(threefry(key, jnp.uint32(number), jnp.uint32(2**32 - 1)))
 
@@ -34,14 +32,9 @@ def white(
         return gaussian.normal(key, stream, start, shape, dtype)
 
     def part(stream: int) -> Array:
-        def draw(key: Array) -> Array:
-            words = gaussian.words(key, stream, start, shape)
-            size = _SIZES[distribution](
-                *(uniform(x, jnp.finfo(dtype).dtype) for x in words), shaping
-            )
-            return jnp.where(words[0] & 1, size, -size)
-
-        return once(draw, key)
+        words = gaussian.words(key, stream, start, shape)
+        size = _SIZES[distribution](*(uniform(x, jnp.finfo(dtype).dtype) for x in words), shaping)
+        return lax.optimization_barrier(jnp.where(words[0] & 1, size, -size))
 
     if jnp.issubdtype(dtype, jnp.complexfloating):
         return (part(stream) + 1j * part(stream + 1)) * 0.5**0.5
@@ -51,8 +44,7 @@ def white(
 def _student(u: Array, v: Array, dof: Any) -> Array:
     """Bailey's polar method."""
     unit, exponent = jnp.where(dof > 2, dof - 2, dof), -jnp.log(u) / dof
-    grown = jnp.tanh(exponent) * (jnp.exp(2 * exponent) + 1)  # expm1 of twice it, for a kernel
-    return jnp.sqrt(unit * grown) * jnp.sin(v * (math.pi / 2))
+    return jnp.sqrt(unit * jnp.expm1(2 * exponent)) * jnp.sin(v * (math.pi / 2))
 
 
 def _stable(u: Array, v: Array, alpha: Any) -> Array:

@@ -34,10 +34,14 @@ class _Several(Problem):
         """The filter's length."""
         return self.each.taps
 
-    def _carries(self, key: Array, count: int, steps: int) -> list[dict[str, Any]]:
-        words = jax.random.key_data(key)
-        keys = (samples.subkey(words, _FIRST_SUBKEY + i) for i in range(count))
-        return [identification_trial.begin(self.each, key, steps) for key in keys]
+    def _carries(self, key: Array, count: int, steps: int) -> dict[str, Any]:
+        """Those of all the signals, stacked."""
+
+        def begin(number: Array) -> dict[str, Any]:
+            own = samples.subkey(jax.random.key_data(key), number)
+            return identification_trial.begin(self.each, own, steps)
+
+        return lax.map(begin, _FIRST_SUBKEY + jnp.arange(count, dtype=jnp.uint32))
 
     def draw(self, key: Array, steps: int) -> Trial:
         ready = self._for_steps(steps)
@@ -74,14 +78,14 @@ class SeveralOutputs(_Several):
 
     def _begin(self, key: Array, steps: int, padded: int) -> Any:
         carries = self._carries(key, self.outputs, steps)
-        return carries[0], _stacked([identification_trial.output_part(x) for x in carries])
+        return _first(carries), identification_trial.output_part(carries)
 
     def _next(self, carry: Any, start: Array, count: int) -> tuple[Any, Trial]:
         def advance(own: dict[str, Any]) -> Any:
             return identification_trial.advance(self.each, carry[0] | own, start, count)
 
         carries, trials = _for_each(advance, carry[1])
-        first = jax.tree.map(lambda x: x[0], carries)
+        first = _first(carries)
         shared = {name: first[name] for name in carry[0]}
         inputs = jax.tree.map(lambda x: x[..., 0], trials.replace(desired=None, noise=None))
         trial = inputs.replace(desired=trials.desired, noise=trials.noise, plant=_plants(trials))
@@ -128,8 +132,8 @@ class SensorNetwork(_Several):
 
     def _begin(self, key: Array, steps: int, padded: int) -> Any:
         carries = self._carries(key, self.nodes, steps)
-        plant = identification_trial.plant_part(carries[0])
-        return _stacked([carry | plant for carry in carries])
+        plant = identification_trial.plant_part(_first(carries))
+        return carries | jax.tree.map(lambda x: lax.broadcast(x, [self.nodes]), plant)
 
     def _next(self, carry: Any, start: Array, count: int) -> tuple[Any, Trial]:
         def advance(own: dict[str, Any]) -> Any:
@@ -152,8 +156,8 @@ def _for_each(advance: Any, carries: Any) -> Any:
     return carries, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), trials)
 
 
-def _stacked(carries: list[Any]) -> Any:
-    return jax.tree.map(lambda *xs: jnp.stack(xs), *carries)
+def _first(carries: Any) -> Any:
+    return jax.tree.map(lambda x: x[0], carries)
 
 
 def _flat(series: Array) -> Array:

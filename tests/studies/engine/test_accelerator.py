@@ -15,8 +15,9 @@ from numpy.testing import assert_allclose
 
 import jaxasp as asp
 from jaxasp._core.pytree import cast
-from jaxasp._execution import accelerator, sizing
+from jaxasp._execution import accelerator
 from jaxasp._execution.builder import Builder
+from jaxasp._execution.scheduling import sizing
 from jaxasp._studies.engine import batch
 from jaxasp._studies.engine.plan import Plan
 from jaxasp._studies.engine.records import RECORDS

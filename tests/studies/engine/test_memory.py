@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import memory, sizing
 from jaxasp._execution.program import Program
+from jaxasp._execution.scheduling import memory, sizing
 from jaxasp._studies.engine import room
 from jaxasp._studies.engine.rounds import Rounds
 from jaxasp._studies.grid import Points
@@ -162,7 +162,7 @@ def test_a_problem_that_cannot_fit_is_refused(make):
 def test_a_cap_on_the_address_space_counts():
     script = """
 import resource
-from jaxasp._execution import memory
+from jaxasp._execution.scheduling import memory
 resource.setrlimit(resource.RLIMIT_AS, (2**50, 2**50))
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 10**8,) * 2)

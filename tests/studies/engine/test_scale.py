@@ -8,7 +8,7 @@ import sys
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import sizing
+from jaxasp._execution.scheduling import sizing
 
 WORKER = """
 import sys, jax, jaxasp as asp

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import jaxasp as asp
-from jaxasp._execution import sizing
+from jaxasp._execution.scheduling import sizing
 
 System = asp.SystemIdentification
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
-from jaxasp._execution import sizing
+from jaxasp._execution.scheduling import sizing
 from jaxasp._studies.engine import histograms
 
 TRIALS, STEPS, EVERY = 37, 61, 2

@@ -1,0 +1,176 @@
+"""The parts of JAX that are no stable interface.
+
+No other file imports one. What only a kernel needs is looked up when it is used, so a JAX that
+lacks it can still run the plain forms.
+"""
+
+import functools
+import importlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer as Tracer
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+def for_many_small_loops() -> dict[str, Any]:
+    """XLA's options for a CPU program of many kernels: JAX 0.10 has an older, quicker generator."""
+    is_offered = importlib.import_module("jaxlib").__version__.startswith("0.10.")
+    return {"xla_cpu_use_fusion_emitters": False} if is_offered else {}
+
+
+def tracing() -> bool:
+    """Whether the caller runs under ``jit``, ``vmap``, ``grad`` or another transformation."""
+    try:
+        current, untraced = _trace_states()
+        return current() != untraced
+    except (AttributeError, ImportError):
+        return isinstance(jnp.negative(0), Tracer)  # sees jit and scan, at least
+
+
+@functools.cache
+def _trace_states() -> tuple[Callable[[], Any], Any]:
+    from jax.extend.core import get_opaque_trace_state
+
+    with jax.core.eval_context():
+        return get_opaque_trace_state, get_opaque_trace_state()
+
+
+class _OnFirstUse:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib.import_module("jax.experimental.sparse"), name)
+
+
+sparse: Any = _OnFirstUse()  # it takes half as long to import as JAX
+
+
+def threefry2x32(*words: Any) -> Any:
+    """Two random words from the two of a key and the two of a counter, all of one shape."""
+    return importlib.import_module("jax.extend.random").threefry2x32_p.bind(*words)
+
+
+def threefry_functions() -> Any:
+    """How JAX's default generator seeds, splits and folds the words of a key, and draws bits."""
+    return importlib.import_module("jax.extend.random").threefry_prng_impl
+
+
+def gather_from_hosts(array: Any) -> Any:
+    """Every host's copy of the array, stacked."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(array)
+
+
+def elementwise_primitive(
+    name: str, value: Callable[..., Any], tangent: Callable[..., Any]
+) -> Callable[..., Any]:
+    """A new operation on one array. ``tangent(dx, x)`` is its derivative, at every order."""
+    primitive = Primitive(name)
+    primitive.def_impl(value)
+    primitive.def_abstract_eval(lambda operand: operand)
+    mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
+    ad.defjvp(primitive, tangent)
+    batching.defvectorized(primitive)
+    return primitive.bind
+
+
+def linear_primitive(
+    name: str, value: Callable[..., Any], flip: Callable[[Any], Any]
+) -> Callable[..., Any]:
+    """A new product of the last axis by an ``operator=`` with a shape. ``flip`` transposes one."""
+    primitive = Primitive(name)
+
+    def abstract(x: Any, *, operator: Any) -> Any:
+        return jax.core.ShapedArray((*x.shape[:-1], operator.shape[0]), x.dtype)
+
+    def batching_rule(operands: Any, axes: Any, *, operator: Any) -> Any:
+        return primitive.bind(jnp.moveaxis(operands[0], axes[0], 0), operator=operator), 0
+
+    primitive.def_impl(value)
+    primitive.def_abstract_eval(abstract)
+    mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
+    ad.deflinear2(primitive, lambda y, _, operator: [primitive.bind(y, operator=flip(operator))])
+    batching.primitive_batchers[primitive] = batching_rule
+    return primitive.bind
+
+
+def two_form_primitive(
+    name: str,
+    shapes: Callable[..., Any],
+    plain: Callable[..., Any],
+    on_one_cpu: Callable[..., Any],
+    vmapped: Callable[..., Any],
+) -> Callable[..., Any]:
+    """A new operation on several arrays, which means ``plain``, and has its derivatives.
+
+    ``shapes`` gives the types of its results. ``vmapped(operands, axes)`` is its ``vmap``, with the
+    batch first in every result.
+    """
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def jvp(primals: Any, tangents: Any, **params: Any) -> Any:
+        moving = {i: dx for i, dx in enumerate(tangents) if not isinstance(dx, ad.Zero)}
+
+        def of_those(values: dict[int, Any]) -> Any:
+            return plain(*(dict(enumerate(primals)) | values).values(), **params)
+
+        results, slopes = jax.jvp(of_those, [{i: primals[i] for i in moving}], [moving])
+        return results, [ad.Zero(jax.typeof(x)) if x.dtype == jax.float0 else x for x in slopes]
+
+    def batching_rule(operands: Any, axes: Any, **params: Any) -> Any:
+        results = vmapped(operands, axes, **params)
+        return results, [0] * len(results)
+
+    def lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+        module = context.module_context
+        is_alone = getattr(module.axis_context, "num_devices", None) == 1
+        chosen = on_one_cpu if is_alone and not module.lowering_parameters.for_export else plain
+        return mlir.lower_fun(chosen)(context, *operands, **params)
+
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(shapes)
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = batching_rule
+    mlir.register_lowering(primitive, mlir.lower_fun(plain))
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    return primitive.bind
+
+
+def is_differentiated(tree: Any) -> bool:
+    """Whether a derivative is plainly being taken. One may also be taken later."""
+    kinds = {type(leaf).__name__ for leaf in jax.tree.leaves(tree)}
+    return not kinds.isdisjoint({"JVPTracer", "LinearizeTracer"})
+
+
+def is_literal(variable: Any) -> bool:
+    return hasattr(variable, "val")
+
+
+def bind(equation: Any, *operands: Any) -> Any:
+    """Apply one equation of a jaxpr, under the settings in which it was traced."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        return primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+
+
+def nested(equation: Any) -> Iterator[Any]:
+    """The jaxprs that an equation calls."""
+    for value in equation.params.values():
+        for item in value if isinstance(value, tuple) else [value]:
+            if hasattr(item, "eqns"):
+                yield item
+
+
+def scan_groups(equation: Any) -> tuple[int, int]:
+    """Where a scan's carry starts and ends among its operands. JAX's counts differ by version."""
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = equation.params["jaxpr"].jaxpr
+    end = unstacked(equation.invars, body.invars)
+    return end - unstacked(equation.outvars, body.outvars), end

@@ -1,0 +1,11 @@
+"""From a program to LLVM's text.
+
+regions      in which loop each node is worked out
+inlining     which nodes are statements; the rest are worked out within those that use them
+statements   each statement as a formula for one entry, with the addresses that it reads
+buffers      which statements may overwrite their input
+fusion       which statements share a nest of loops
+tiling       which axis of a nest goes into vectors, and how far its loops are unrolled
+nests        the text of a nest, by way of `memory`, `instructions` and `writer`
+function     the whole
+"""

@@ -1,0 +1,54 @@
+"""The compiler, from a jaxpr to a call that XLA can make.
+
+It is no general compiler. It does what XLA does badly on a CPU: a long loop over a small state, for
+one trial or for many.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxasp._core.fields import is_key, key_as_words
+from jaxasp._execution.codegen.function import Source, generate
+from jaxasp._execution.ir.nodes import Program
+from jaxasp._execution.passes.copies import insert_copies
+from jaxasp._execution.passes.prune import prune
+from jaxasp._execution.passes.share import share
+from jaxasp._execution.passes.trials import lay_out_trials
+from jaxasp._execution.targets import cpu, handler
+from jaxasp._execution.targets.processor import Processor, host
+from jaxasp._execution.tracing.translate import translate
+
+
+def source_of(program: Program, processor: Processor) -> Source:
+    program = lay_out_trials(prune(share(program)), processor)
+    return generate(insert_copies(prune(share(program))), processor.vector_bytes)
+
+
+def check(jaxpr: Any) -> None:
+    """Raise if this machine has no kernels, or a jaxpr uses what none can hold."""
+    cpu.llvm()
+    translate(jaxpr)
+
+
+def call_as_kernel(jaxpr: Any, operands: Sequence[Any]) -> list[Array]:
+    """A jaxpr's results, by one foreign call. Raises if it cannot be compiled."""
+    cpu.llvm()
+    program, tables = translate(jaxpr)
+    source = source_of(program, host())
+    code = handler.as_operand(_compiled(source.text, host()))
+    likes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jaxpr.out_avals]
+    types = [jax.eval_shape(key_as_words, x) if is_key(x) else x for x in likes]
+    call = jax.ffi.ffi_call(
+        handler.TARGET, [*types, jax.ShapeDtypeStruct([source.scratch_bytes], np.uint8)]
+    )
+    results = call(code, *map(key_as_words, (*operands, *tables)))
+    wrap = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
+    return [wrap(x) if is_key(like) else x for x, like in zip(results, likes, strict=False)]
+
+
+_compiled = functools.lru_cache(32)(cpu.compile_text)

@@ -1,0 +1,94 @@
+"""Turn each map into a loop over its trials: several side by side in lanes, or one at a time.
+
+Lanes need no sums across a vector, and hide each step's latency. But they multiply the state, and
+once that leaves the first-level cache, a trial at a time with vectors along its taps is faster.
+"""
+
+from jaxasp._execution.ir import arrays, loops
+from jaxasp._execution.ir.arrays import along
+from jaxasp._execution.ir.nodes import Node, Program, empty, in_order, minimum, rebuilt
+from jaxasp._execution.passes import lanes
+from jaxasp._execution.targets.processor import Processor
+
+_MOST_VECTORS = 2  # of trials at once
+_FEWEST_TRIALS = 4  # for which lanes pay
+_LONG_AXIS = 2  # vectors, from which one trial fills them well by itself
+
+
+def lay_out_trials(program: Program, processor: Processor) -> Program:
+    new: dict[Node, Node] = {}
+    results: dict[Node, list[Node]] = {}
+    for node in in_order(program.results):
+        if node.op == "result" and node.inputs[0] in results:
+            new[node] = results[node.inputs[0]][node.detail]
+            continue
+        new[node] = rebuilt(node, tuple(new[x] for x in node.inputs))
+        if node.op == "map":
+            results[node] = _as_a_loop(new[node], width_for(new[node], processor))
+    return program._replace(results=tuple(new[x] for x in program.results))
+
+
+def width_for(whole: Node, processor: Processor) -> int:
+    """How many of a map's trials go side by side."""
+    trial, size = whole.inputs[0], whole.size
+    nodes = in_order(whole.inputs[2:])
+    own = lanes.varying(nodes, trial)
+    itemsize = max([4, *(x.dtype.itemsize for x in own if x.dtype.kind == "f")])
+    vector = processor.vector_bytes // itemsize
+    state = _gone_through(nodes, own)
+    hot = sum(x.size * x.dtype.itemsize for x in state)
+    longest = max(((x.size, max(x.shape, default=1)) for x in state), default=(1, 1))[1]
+    overflows = hot * vector > processor.cache_bytes and longest >= _LONG_AXIS * vector
+    if size < _FEWEST_TRIALS or overflows:
+        return 1
+    has_room = hot * vector * _MOST_VECTORS <= processor.cache_bytes
+    return min(size, vector * (_MOST_VECTORS if has_room else 1))
+
+
+def _gone_through(nodes: list[Node], own: set[Node]) -> set[Node]:
+    """Each trial's own arrays that its loops go through at every turn, such as weights and rows."""
+    inner = {node.inputs[0].detail for node in nodes if node.op == "loop"}
+    seldom = {scope for scope in inner if scope.once}
+    found = set()
+    for node in nodes:
+        is_work = node.op == "reduce" or node.is_elementwise
+        for x in (
+            node.inputs if is_work and node.scopes & inner and not node.scopes & seldom else ()
+        ):
+            while x.op == "read" and x.size >= x.inputs[0].size:  # only another view of it all
+                x = x.inputs[0]
+            if x in own and (x.op in ("parameter", "result", "read") or not x.scopes & inner):
+                found.add(x)
+    return found
+
+
+def _as_a_loop(whole: Node, width: int) -> list[Node]:
+    (trial, needed, *values), size, last = whole.inputs, whole.size, whole.detail
+
+    def one(number: Node, *stacks: Node) -> list[Node]:
+        pairs = zip(stacks, _substituted(values, trial, number), strict=True)
+        return [arrays.with_item(stack, len(x.shape) * last, number, x) for stack, x in pairs]
+
+    def several(number: Node, *stacks: Node) -> list[Node]:
+        start = minimum(number * width, size - width)  # the last ones overlap those before
+
+        def placed(stack: Node, tile: Node) -> Node:
+            rank = len(tile.shape) - 1
+            own, across = [*map(along, range(rank))], along(rank, offset=start)
+            return arrays.write(stack, tile, [*own, across] if last else [across, *own])
+
+        return [
+            *map(placed, stacks, lanes.widened(values, trial, arrays.iota((width,), 0) + start))
+        ]
+
+    stacks = [empty((*x.shape, size) if last else (size, *x.shape), x.dtype) for x in values]
+    if width == 1:
+        return loops.repeat(arrays.clamp(needed, 0, size), stacks, one)
+    return loops.repeat(-(-size // width), stacks, several)
+
+
+def _substituted(values: list[Node], old: Node, replacement: Node) -> list[Node]:
+    new = {old: replacement}
+    for node in in_order(values):
+        new.setdefault(node, rebuilt(node, tuple(new[x] for x in node.inputs)))
+    return [new[x] for x in values]

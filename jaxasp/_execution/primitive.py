@@ -1,0 +1,125 @@
+"""A traced function as one JAX operation, which becomes a kernel when it is compiled for one CPU.
+
+Only then is it known whether it is differentiated or batched, and where it runs. A derivative,
+another device or an export gets the plain form, and so does anything that the compiler refuses.
+Such operations may nest: the outermost that can be a kernel is one.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasp._core import jaxprs
+from jaxasp._core.unstable import two_form_primitive
+from jaxasp._execution import report
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Work:
+    """Two jaxprs of the same inputs and results. Only ``plain`` is differentiated."""
+
+    fast: jaxprs.Body
+    plain: jaxprs.Body
+    is_a_trial: bool  # or else a `vmap` passes through it, to the operations within
+    x64: bool = dataclasses.field(default_factory=lambda: jax.config.read("jax_enable_x64"))
+    is_compiled: bool = False
+    failure: str | None = None  # why the last attempt to compile it failed
+
+    def __repr__(self) -> str:
+        return "..."
+
+    def obstacle(self) -> str | None:
+        """Why it is no kernel. If it has not been compiled, that is tried as far as is quick."""
+        if not self.is_compiled and self.failure is None:
+            try:
+                from jaxasp._execution import compiler
+
+                with jax.enable_x64(self.x64):
+                    compiler.check(self.fast)
+            except Exception as error:
+                self.failure = report.failure(error)
+        return self.failure
+
+
+class Batch(NamedTuple):
+    """Some operands and all results have an axis of trials, which is the first or the last."""
+
+    size: int
+    mapped: tuple[bool, ...]
+    is_last: bool = False
+    is_counted: bool = False  # one more operand says how many trials are needed
+
+
+def call(work: Work, operands: Sequence[Any], batch: Batch | None = None) -> list[Array]:
+    return _operation()(*operands, work=work, batch=batch)
+
+
+@functools.cache
+def _operation() -> Callable[..., Any]:
+    return two_form_primitive("jaxasp_kernel", _types, _plain, _on_one_cpu, _vmapped)
+
+
+def _types(*operands: Any, work: Work, batch: Batch | None) -> list[Any]:
+    def stacked(shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (
+            (*shape, batch.size)
+            if batch and batch.is_last
+            else (batch.size, *shape)
+            if batch
+            else shape
+        )
+
+    likes = (variable.aval for variable in work.plain.outvars)
+    return [x.update(shape=stacked(x.shape), sharding=None) if batch else x for x in likes]
+
+
+def _plain(*operands: Any, work: Work, batch: Batch | None) -> list[Array]:
+    run = functools.partial(jaxprs.run, work.plain)
+    with jax.enable_x64(work.x64):
+        if batch is None:
+            return run(*operands)
+        axis = -1 if batch.is_last else 0
+        axes = [axis if flag else None for flag in batch.mapped]
+        return jax.vmap(run, axes, axis)(*operands[: len(axes)])
+
+
+def _on_one_cpu(*operands: Any, work: Work, batch: Batch | None) -> list[Array]:
+    try:
+        from jaxasp._execution import compiler
+
+        with jax.enable_x64(work.x64):
+            whole = jax.make_jaxpr(lambda *xs: call(work, xs, batch))(*operands)
+            results = compiler.call_as_kernel(whole, operands)
+    except Exception as error:  # whatever it is, it must cost nothing but speed
+        work.failure = report.failure(error)
+        return _plain(*operands, work=work, batch=batch)
+    work.is_compiled, work.failure = True, None
+    return results
+
+
+def _vmapped(operands: Any, axes: Any, *, work: Work, batch: Batch | None) -> list[Array]:
+    """A batch of batches becomes one."""
+    if not work.is_a_trial or (batch and batch.is_last):
+        return jax.vmap(functools.partial(_plain, work=work, batch=batch), tuple(axes))(*operands)
+    moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
+    outer = tuple(axis is not None for axis in axes)
+    size = len(moved[outer.index(True)])
+    if batch is None:
+        return call(work, moved, Batch(size, outer))
+    sizes = size, batch.size
+
+    def flat(x: Array, *has: bool) -> Array:
+        rest = x.shape[sum(has) :]
+        x = jnp.expand_dims(x, [axis for axis in (0, 1) if not has[axis]])
+        return jnp.broadcast_to(x, (*sizes, *rest)).reshape(math.prod(sizes), *rest)
+
+    triples = list(zip(moved, outer, batch.mapped, strict=True))
+    joined = [flat(*triple) if any(triple[1:]) else triple[0] for triple in triples]
+    results = call(work, joined, Batch(math.prod(sizes), tuple(any(x[1:]) for x in triples)))
+    return [x.reshape(*sizes, *x.shape[1:]) for x in results]

@@ -1,0 +1,1 @@
+"""Batch sizes, memory, threads, devices and hosts."""

@@ -1,0 +1,1 @@
+"""From LLVM's text to code that XLA can call."""

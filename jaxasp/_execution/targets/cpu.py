@@ -1,0 +1,67 @@
+"""Compile LLVM's text to an object file, and link one into this process."""
+
+import ctypes
+import functools
+import itertools
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxasp._execution.targets.processor import Processor
+
+OLDEST_LLVMLITE = (0, 45)
+_HAS_JIT_LINK = sys.platform != "win32"  # which keeps code and constants near each other
+_names = itertools.count()
+_lock = threading.RLock()  # a target machine serves one module at a time
+
+
+@functools.cache
+def llvm() -> Any:
+    import llvmlite
+    import llvmlite.binding as binding
+
+    if tuple(map(int, llvmlite.__version__.split(".")[:2])) < OLDEST_LLVMLITE:
+        oldest = ".".join(map(str, OLDEST_LLVMLITE))
+        raise ImportError(f"llvmlite {llvmlite.__version__} is older than {oldest}")
+    binding.check_jit_execution()
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    return binding
+
+
+@functools.cache
+def _machine(processor: Processor) -> Any:
+    model = {"reloc": "pic", "codemodel": "small"} if _HAS_JIT_LINK else {"jit": True}
+    target = llvm().Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, opt=2, **model)
+
+
+def compile_text(text: str, processor: Processor) -> bytes:
+    """The loops and vectors are as they should be already, so few of LLVM's passes are run."""
+    with _lock, llvm().create_context() as context, llvm().parse_assembly(text, context) as module:
+        machine = _machine(processor)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        passes = llvm().create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, llvm().create_pass_builder(machine, llvm().PipelineTuningOptions()))
+        return machine.emit_object(module)
+
+
+@functools.cache
+def _linker() -> Any:
+    return llvm().create_lljit_compiler(use_jit_link=_HAS_JIT_LINK, suppress_errors=True)
+
+
+def link(code: bytes, exports: Sequence[str], imports: Mapping[str, Any] = {}) -> Any:
+    """A library in which ``library[name]`` is an address. Its memory is freed when it is dropped."""
+    builder = llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+    for symbol, value in imports.items():
+        builder.import_symbol(symbol, ctypes.cast(value, ctypes.c_void_p).value)
+    for symbol in exports:
+        builder.export_symbol(symbol)
+    with _lock:
+        return builder.link(_linker(), f"jaxasp{next(_names)}")

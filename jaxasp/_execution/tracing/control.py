@@ -1,0 +1,123 @@
+"""The rules for calls, branches and loops. Their many other parameters are for transformations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxasp._core import jaxprs
+from jaxasp._core.unstable import is_literal, nested, scan_groups
+from jaxasp._execution.ir import arrays, loops
+from jaxasp._execution.ir.nodes import INDEX, Node, constant, convert, empty, equal
+from jaxasp._execution.report import Unsupported
+from jaxasp._execution.tracing import values
+from jaxasp._execution.tracing.translate import Translation, rule
+from jaxasp._execution.tracing.values import Value, flat, regrouped
+
+
+@rule(*jaxprs.CALLS)
+def _call(*operands: Value, equation: Any, translation: Translation, **_: Any) -> list[Value]:
+    return translation.run(jaxprs.called(equation), operands)
+
+
+@rule("platform_index")
+def _platform(*, platforms: Sequence[Any], result: Any) -> Node:
+    place = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+    return constant(place, values.part_type(result))
+
+
+def _arbitrary(likes: Sequence[Any]) -> list[Node]:
+    return [empty(x.shape, values.part_type(x)) for x in likes for _ in range(values.part_count(x))]
+
+
+@rule("cond")
+def _branches(
+    index: Node, *operands: Value, branches: Any, translation: Translation, **_: Any
+) -> Any:
+    """Each branch in turn replaces the results, if it is the one chosen.
+
+    A result starts as the operand that some branch gives back, if any does. So a large state is
+    not copied, and a branch that does nothing costs nothing.
+    """
+    index, likes = arrays.clamp(index, 0, len(branches) - 1), branches[0].out_avals
+    if index.op == "constant":
+        return translation.run(branches[index.bounds[0]], operands)
+
+    def given_back(branch: Any) -> list[Value | None]:
+        known = dict(zip(branch.jaxpr.invars, operands, strict=True))
+        return [None if is_literal(x) else known.get(x) for x in branch.jaxpr.outvars]
+
+    returned = [*map(given_back, branches)]
+    origins = [next(filter(None, column), None) for column in zip(*returned, strict=True)]
+    pairs = zip(origins, likes, strict=True)
+    first = [part for x, like in pairs for part in (values.parts(x) if x else _arbitrary([like]))]
+    results = first
+    for i, branch in enumerate(branches):
+        if not all(x is not None and x is y for x, y in zip(returned[i], origins, strict=True)):
+
+            def body(*current: Node, branch: Any = branch) -> list[Node]:
+                same = {x: y for x, y in zip(first, current, strict=True) if x.op != "empty"}
+                inputs = [values.each_part(lambda x: same.get(x, x), value) for value in operands]
+                return flat(translation.run(branch, inputs))
+
+            results = loops.when(equal(index, i), results, body)
+    return regrouped(results, likes)
+
+
+@rule("while")
+def _while(
+    *operands: Value, cond_jaxpr: Any, body_jaxpr: Any, translation: Translation, **_: Any
+) -> list[Value]:
+    likes = body_jaxpr.out_avals
+    middle, end = len(cond_jaxpr.in_avals) - len(likes), len(operands) - len(likes)
+    if cond_jaxpr.out_avals[0].shape:
+        raise Unsupported("it uses vmap on a while_loop whose length varies")
+
+    def going(carry: Sequence[Value]) -> Node:
+        return translation.run(cond_jaxpr, [*operands[:middle], *carry])[0]
+
+    def body(*parts: Node) -> list[Node]:
+        carry = translation.run(body_jaxpr, [*operands[middle:end], *regrouped(parts, likes)])
+        return [going(carry), *flat(carry)]
+
+    return regrouped(loops.while_true(going(operands[end:]), flat(operands[end:]), body), likes)
+
+
+@rule("scan")
+def _scan(
+    *operands: Value, length: int, reverse: bool, equation: Any, translation: Translation, **_: Any
+) -> list[Value]:
+    (start, end), (step,) = scan_groups(equation), nested(equation)
+    likes, first = [x.aval for x in equation.outvars], flat(operands[start:end])
+
+    def body(turn: Node, *parts: Node) -> list[Node]:
+        place = length - 1 - turn if reverse else turn
+        items = [values.each_part(lambda x: arrays.item(x, 0, place), x) for x in operands[end:]]
+        carry = regrouped(parts, likes[: end - start])
+        found = flat(translation.run(step, [*operands[:start], *carry, *items]))
+        stacks = zip(parts[len(first) :], found[len(first) :], strict=True)
+        return [*found[: len(first)], *(arrays.with_item(x, 0, place, y) for x, y in stacks)]
+
+    return regrouped(loops.repeat(length, first + _arbitrary(likes[end - start :]), body), likes)
+
+
+@rule("jaxasp_kernel")
+def _kernel(
+    *operands: Value, work: Any, batch: Any, equation: Any, translation: Translation
+) -> list[Value]:
+    """Our own primitive, within another."""
+    if batch is None:
+        return translation.run(work.fast, operands)
+    likes = [x.aval for x in equation.outvars]
+    needed = convert(operands[-1], INDEX) if batch.is_counted else constant(batch.size, INDEX)
+
+    def body(trial: Node) -> list[Node]:
+        def own(x: Node) -> Node:
+            return arrays.item(x, (len(x.shape) - 1) * batch.is_last, trial)
+
+        pairs = zip(operands, batch.mapped, strict=False)
+        return flat(
+            translation.run(work.fast, [values.each_part(own, x) if m else x for x, m in pairs])
+        )
+
+    if not batch.size:
+        return regrouped(_arbitrary(likes), likes)
+    return regrouped(loops.for_each(batch.size, needed, body, last=batch.is_last), likes)

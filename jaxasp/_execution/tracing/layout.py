@@ -1,0 +1,133 @@
+"""The rules for operations that only move entries, by an amount that is known."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxasp._execution.ir import arrays
+from jaxasp._execution.ir.arrays import along
+from jaxasp._execution.ir.nodes import Node, constant, empty, filled
+from jaxasp._execution.tracing import values
+from jaxasp._execution.tracing.arithmetic import converted
+from jaxasp._execution.tracing.translate import rule
+from jaxasp._execution.tracing.values import Value
+
+_SMALL = 1024  # entries. LLVM may keep so few in registers, where an arbitrary value is no value
+
+
+def on_parts(*names: str) -> Callable[[Any], Any]:
+    """Register a rule on real arrays, to be applied to each part of complex ones and of keys."""
+
+    def register(function: Callable[..., Node]) -> Any:
+        @functools.wraps(function)
+        def on_each(*operands: Value, **parameters: Any) -> Value:
+            return values.each_part(functools.partial(function, **parameters), *operands)
+
+        rule(*names)(on_each)
+        return function
+
+    return register
+
+
+@rule("copy", "stop_gradient", "random_clone")
+def _same(x: Value) -> Value:
+    return x
+
+
+@rule("name", "sharding_constraint")
+def _annotated(x: Value, **_: Any) -> Value:
+    return x
+
+
+@rule("optimization_barrier")
+def _all_the_same(*operands: Value) -> Sequence[Value]:
+    return operands
+
+
+@rule("empty")
+def _empty(*, result: Any) -> Value:
+    shape, dtype = result.shape, values.part_type(result)
+    part = filled(constant(0, dtype), shape) if result.size <= _SMALL else empty(shape, dtype)
+    return values.joined([part] * values.part_count(result))
+
+
+@rule("iota")
+def _iota(*, dimension: int, result: Any) -> Value:
+    return converted(arrays.iota(result.shape, dimension), result)
+
+
+@on_parts("broadcast_in_dim")
+def _broadcast(x: Node, *, broadcast_dimensions: Sequence[int], result: Any) -> Node:
+    return arrays.broadcast(x, result.shape, broadcast_dimensions)
+
+
+@on_parts("transpose")
+def transpose(x: Node, *, permutation: Sequence[int]) -> Node:
+    shape = tuple(x.shape[axis] for axis in permutation)
+    return arrays.broadcast(x, shape, map(list(permutation).index, range(len(shape))))
+
+
+@on_parts("reshape")
+def _reshape(x: Node, *, dimensions: Sequence[int] | None = None, result: Any) -> Node:
+    ordered = x if dimensions is None else transpose(x, permutation=dimensions)
+    return arrays.reshape(ordered, result.shape)
+
+
+@on_parts("squeeze")
+def _squeeze(x: Node, *, dimensions: Any, result: Any) -> Node:
+    return arrays.reshape(x, result.shape)
+
+
+@on_parts("rev")
+def _reverse(x: Node, *, dimensions: Sequence[int]) -> Node:
+    indices = [along(k, n - 1, -1) if k in dimensions else along(k) for k, n in enumerate(x.shape)]
+    return arrays.read(x, x.shape, indices)
+
+
+@on_parts("slice")
+def _slice(x: Node, *, start_indices: Sequence[int], strides: Any, result: Any) -> Node:
+    pairs = zip(start_indices, strides or itertools.repeat(1), strict=False)
+    return arrays.read(x, result.shape, [along(k, *pair) for k, pair in enumerate(pairs)])
+
+
+@on_parts("tile")
+def _tile(x: Node, *, reps: Sequence[int], result: Any) -> Node:
+    shape = tuple(int(n) for pair in zip(reps, x.shape, strict=True) for n in pair)
+    return arrays.reshape(arrays.broadcast(x, shape, range(1, len(shape), 2)), result.shape)
+
+
+@on_parts("concatenate")
+def _concatenate(*pieces: Node, dimension: int) -> Node:
+    return arrays.concatenate(pieces, dimension)
+
+
+@on_parts("stack")
+def _stack(*pieces: Node, axis: int) -> Node:
+    return arrays.stack(pieces, axis)
+
+
+@rule("unstack")
+def _unstack(x: Value, *, axis: int) -> list[Value]:
+    items = (functools.partial(arrays.item, axis=axis, place=i) for i in range(x.shape[axis]))
+    return [values.each_part(item, x) for item in items]
+
+
+@rule("split")
+def _split(x: Value, *, sizes: Sequence[int], axis: int) -> list[Value]:
+    def piece(start: int, length: int) -> Value:
+        return values.each_part(lambda part: arrays.window(part, axis, start, length), x)
+
+    return [*map(piece, itertools.accumulate(sizes, initial=0), sizes)]
+
+
+@on_parts("pad")
+def pad(x: Node, padding: Node, *, padding_config: Sequence[tuple[int, int, int]]) -> Node:
+    """Negative padding cuts, so that is done last."""
+    config = [tuple(map(int, triple)) for triple in padding_config]
+    inner = [n + max(n - 1, 0) * gap for n, (_, _, gap) in zip(x.shape, config, strict=True)]
+    ends = [(n, low, high) for n, (low, high, _) in zip(inner, config, strict=True)]
+    grown = filled(padding, tuple(n + max(low, 0) + max(high, 0) for n, low, high in ends))
+    places = [along(k, max(low, 0), gap + 1) for k, (low, _, gap) in enumerate(config)]
+    kept = [along(k, max(-low, 0)) for k, (low, _, _) in enumerate(config)]
+    return arrays.read(arrays.write(grown, x, places), tuple(map(sum, ends)), kept)
