@@ -16,6 +16,7 @@ from jaxasp._core.fields import is_key, key_as_words
 from jaxasp._execution.codegen.function import Source, generate
 from jaxasp._execution.ir.nodes import Program
 from jaxasp._execution.passes.copies import insert_copies
+from jaxasp._execution.passes.look_ahead import look_ahead
 from jaxasp._execution.passes.prune import prune
 from jaxasp._execution.passes.share import share
 from jaxasp._execution.passes.trials import lay_out_trials
@@ -25,8 +26,8 @@ from jaxasp._execution.tracing.translate import translate
 
 
 def source_of(program: Program, processor: Processor) -> Source:
-    program = lay_out_trials(prune(share(program)), processor)
-    return generate(insert_copies(prune(share(program))), processor.vector_bytes)
+    program = prune(share(lay_out_trials(prune(share(program)), processor)))
+    return generate(insert_copies(share(look_ahead(program))), processor.vector_bytes)
 
 
 def check(jaxpr: Any) -> None:

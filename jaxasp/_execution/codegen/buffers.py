@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from jaxasp._execution.codegen.dependences import Dependences, is_entrywise
 from jaxasp._execution.ir.nodes import Node
 
+_IN_REGISTERS = 256  # bytes. To copy so few is free, and to overwrite them early would only hinder
+
 
 class Buffers:
     """A buffer is named by the first node that lies in it. ``host`` leads from the others to that."""
@@ -41,8 +43,8 @@ class Buffers:
         def is_own(value: Node) -> bool:
             return value not in self._heir and (value in parameters or bool(region.maker(value)))
 
-        for copy in region.statements:
-            source = copy.inputs[0]
+        for copy, statement in region.statements.items():
+            source = statement.source or copy.inputs[0]
             may_take = copy in self._changed and is_own(source)
             if copy.op == "copy" and source.op == "empty":
                 region.idle.add(copy)
@@ -51,11 +53,12 @@ class Buffers:
 
         for store, parameter in sorted(stores.items(), key=lambda pair: -pair[0].size):
             copy = store.inputs[0]
-            source = copy.inputs[0]
+            source = region.statements[copy].source or copy.inputs[0]
             if is_own(source) and self._origin(source, parameters) not in parameters - {parameter}:
                 self._take_over(region, source, copy)
             origin, place = self._origin(copy, parameters), parameter or store
-            if origin is parameter or self._follow(region, parameter, origin):
+            is_worth_it = parameter is None or store.size * store.dtype.itemsize > _IN_REGISTERS
+            if origin is parameter or (is_worth_it and self._follow(region, parameter, origin)):
                 region.idle.add(store)
                 if origin is not parameter:
                     self.host[origin] = place

@@ -12,11 +12,11 @@ from jaxasp._execution.codegen.dependences import Dependences, Reads
 from jaxasp._execution.codegen.inlining import choose_statements
 from jaxasp._execution.codegen.memory import LINE, Address, Memory, Period
 from jaxasp._execution.codegen.nests import NestWriter
-from jaxasp._execution.codegen.regions import Placement, Region
 from jaxasp._execution.codegen.statements import Statement
 from jaxasp._execution.codegen.writer import Writer
 from jaxasp._execution.ir.loops import carries
 from jaxasp._execution.ir.nodes import Node, Program, in_order
+from jaxasp._execution.ir.regions import Placement, Region
 
 
 class Source(NamedTuple):

@@ -1,6 +1,6 @@
 """Put statements that go over one domain, and need not wait for each other, in one nest of loops.
 
-A sum starts as early as it can, since much waits for it. An elementwise statement comes as late as
+A sum starts as early as it can, since much waits for it, unless it has time to join another. An elementwise statement comes as late as
 it can, where it may join its readers and never be stored at all.
 """
 
@@ -44,9 +44,25 @@ def _levels(region: Dependences, order: list[Node], buffers: Buffers) -> dict[No
     for node in order:
         for later, gap in gaps(node):
             levels[later] = max(levels[later], levels[node] + gap)
+
+    def partners(total: Node) -> list[Node]:
+        """The sums that go through some of the same arrays in the same way, and itself."""
+        others = {x for source in region.reads[total] for x in region.readers[source]} | {total}
+        return [
+            x
+            for x in others
+            if x.op == "reduce"
+            and x.detail[1] == total.detail[1]
+            and x.inputs[0].shape == total.inputs[0].shape
+        ]
+
+    last = max(levels.values(), default=0)
     for node in reversed(order):
-        if is_entrywise(node) and region.after[node] and not buffers.is_shared(node):
-            levels[node] = min(levels[x] - gap for x, gap in gaps(node))
+        latest = min((levels[x] - gap for x, gap in gaps(node)), default=last)
+        if node in region.idle or (is_entrywise(node) and not buffers.is_shared(node)):
+            levels[node] = latest
+        elif node.op == "reduce":
+            levels[node] = max(levels[x] for x in partners(node) if levels[x] <= latest)
     return levels
 
 

@@ -8,9 +8,9 @@ import collections
 from collections.abc import Sequence
 
 from jaxasp._execution.codegen import statements
-from jaxasp._execution.codegen.regions import Placement
 from jaxasp._execution.ir.arrays import indices_of
 from jaxasp._execution.ir.nodes import Node
+from jaxasp._execution.ir.regions import Placement
 
 _ALWAYS = frozenset({"copy", "store", "write", "reduce", "loop"})
 _LIGHT = frozenset({"read", "convert", "select", "add", "subtract", "multiply"})
@@ -28,7 +28,7 @@ def choose_statements(nodes: Sequence[Node], placement: Placement) -> set[Node]:
             is_statement = False
         elif node.op == "read":  # to gather the same entries again and again is slow
             is_wanted_twice = node in repeated or uses[node] > 1
-            is_statement = is_wanted_twice and not _repeats(node) and statements.is_scattered(node)
+            is_statement = is_wanted_twice and not _repeats(node) and _is_scattered(node, placement)
         else:
             is_wanted_twice = node in repeated or uses[node] > 1 or depths[node] > _DEEPEST
             is_statement = node.op in _ALWAYS or (node.is_elementwise and is_wanted_twice)
@@ -42,6 +42,14 @@ def choose_statements(nodes: Sequence[Node], placement: Placement) -> set[Node]:
             if is_inherited or placement.of[x].loops < loops or _spreads(node, x):
                 repeated.add(x)
     return chosen
+
+
+def _is_scattered(read: Node, placement: Placement) -> bool:
+    """What it reads from outside its loop will have been put in order there."""
+    source = read.inputs[0]
+    while source.op == "read" and placement.of[source].loops == placement.of[read].loops:
+        source = source.inputs[0]
+    return statements.last_stride(read, source) not in (0, 1)
 
 
 def _spreads(user: Node, x: Node) -> bool:

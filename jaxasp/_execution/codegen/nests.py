@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxasp._execution.codegen import instructions
 from jaxasp._execution.codegen.fusion import Nest
-from jaxasp._execution.codegen.memory import Address, Memory
-from jaxasp._execution.codegen.statements import Formula, Linear, Statement
+from jaxasp._execution.codegen.memory import LINE, Address, Memory
+from jaxasp._execution.codegen.statements import Formula, Linear, Statement, all_formulas
 from jaxasp._execution.codegen.tiling import Tiling
 from jaxasp._execution.codegen.writer import Register, Writer, literal, literals
 from jaxasp._execution.ir.arrays import neutral
-from jaxasp._execution.ir.nodes import INDEX
+from jaxasp._execution.ir.nodes import INDEX, Node
 
 
 class Span(NamedTuple):
@@ -37,7 +37,25 @@ class NestWriter:
 
     def write(self) -> None:
         with self.writer.forgetting():
+            self._load_invariants({})
             self._sweep(self.kept, {}, self._kept_tile)
+
+    def _load_invariants(self, tile: Tile) -> None:
+        """What the loops to come do not change is loaded first, if there are registers for it."""
+        pairs = enumerate(zip(self.tiling.lengths, self.tiling.tile, strict=True))
+        fixed = {axis: Span(None, 0, n) for axis, (n, size) in pairs if n == size} | tile
+        own = {statement.node for statement in self.nest.statements}
+        loads = [
+            (x, point)
+            for statement in self.nest.statements
+            for x in statement.formulas
+            if x.op == "load" and fixed.keys() >= set(x.axes)
+            if own.isdisjoint(y.node for y in all_formulas([x]))
+            for point in self._points({axis: fixed[axis] for axis in x.axes})
+        ]
+        if len(fixed) < len(self.nest.domain) and len(loads) <= self.tiling.spare:
+            for load, point in loads:
+                self._value(load, point)
 
     def _sweep(self, axes: Sequence[int], tile: Tile, body: Callable[[Tile], None]) -> None:
         """A loop over the whole tiles along each axis, and then what is left."""
@@ -77,6 +95,7 @@ class NestWriter:
                 for i, point in enumerate(points):
                     self._point(point | within, i, turn % len(chains))
 
+        self._load_invariants(tile)
         self._sweep(self.nest.reduced, {}, reduced_tile)
         for statement in self.reductions:
             parts = [
@@ -115,7 +134,7 @@ class NestWriter:
             case "load":
                 key = formula.node, self._address(formula.place, point)
                 if key not in writer.known:
-                    writer.known[key] = self.memory.load(*key)
+                    writer.known[key] = self._from_neighbours(*key) or self.memory.load(*key)
                 return writer.known[key]
             case "place":
                 at = self._address(formula.place, point)
@@ -124,6 +143,20 @@ class NestWriter:
                 return self._sum([x for x in (at.scalar, at.vector, fixed) if x]) or fixed
         operands = [self._value(x, point) for x in formula.operands]
         return instructions.apply(writer, formula.op, operands, dtype)
+
+    def _from_neighbours(self, node: Node, at: Address) -> Register | None:
+        """A vector as long as a cache line nearly always straddles two, and so takes two loads.
+
+        It is quicker to cut it from a pair that are at hand.
+        """
+        if at.stride != 1 or at.vector or not at.scalar or at.width * node.dtype.itemsize != LINE:
+            return None
+        for shift in (1, at.width - 1):
+            places = (at._replace(constant=at.constant - shift + i) for i in (0, at.width))
+            low, high = (self.writer.known.get((node, place)) for place in places)
+            if low and high and low.width == high.width == at.width:
+                return self.writer.shuffle(low, high, range(shift, shift + at.width))
+        return None
 
     def _address(self, place: Linear, point: Tile) -> Address:
         constant, stride, terms = place.constant, 0, []

@@ -96,6 +96,18 @@ class Statement:
         self.formulas = all_formulas([self.value, *self.place.formulas])
         self._in_step = _flat(point, shape)
 
+    @property
+    def source(self) -> Node | None:
+        """The stored node that it gives again as it lies, if it does no more."""
+        is_load = self.value.op == "load" and self.value.place == self.place
+        return (
+            self.value.node
+            if is_load
+            and self.value.node.size == self.node.size
+            and self.value.dtype == self.node.dtype
+            else None
+        )
+
     def reads(self) -> Iterator[tuple[Node, bool]]:
         """Each stored node that it loads, and whether that is in step: its entry at this point."""
         for x in self.formulas:
@@ -103,15 +115,10 @@ class Statement:
                 yield x.node, x.place == self._in_step and _squeezed(x.node.shape) == self.domain
 
 
-def is_scattered(read: Node) -> bool:
-    """Whether neighbours along a read's last axis lie apart in memory, or backwards."""
-    if not (domain := _squeezed(read.shape)):
-        return False
-    source = read
-    while source.op == "read":
-        source = source.inputs[0]
+def last_stride(read: Node, source: Node) -> int | None:
+    """How far apart neighbours along a read's last axis lie in a source, which other reads lead to."""
     formula = _Expansion({source}, is_shallow=True)(read, _point(read.shape))
-    return formula.place.stride(len(domain) - 1) not in (0, 1)
+    return formula.place.stride(len(_squeezed(read.shape)) - 1)
 
 
 def _squeezed(shape: Shape) -> Shape:
@@ -169,7 +176,7 @@ class _Expansion:
         """An integer, seen through any arithmetic that surely does not wrap round."""
         if node.op == "constant":
             return Linear(node.bounds[0])
-        if node not in self.stored:
+        if node not in self.stored or not node.shape:
             inputs, is_exact = node.inputs, node.bounds != bounds.of_type(node.dtype)
             match node.op:
                 case "iota":

@@ -8,7 +8,7 @@ from jaxasp._execution.codegen.statements import Formula, Linear
 
 # These are empirical, in instructions or in vectors.
 _STRAIGHT = 256  # instructions, up to which a nest in a loop has no loops of its own
-_A_TURN = 48  # instructions, up to which a turn is made longer
+_A_TURN = 96  # instructions, up to which a turn is made longer
 _CHAINS = 8  # sums that must be under way at once to keep the adders busy
 _GATHER, _SCATTER, _ACROSS = 1.5, 2, 4  # for each entry moved alone; for each sum across a vector
 
@@ -19,6 +19,7 @@ class Tiling(NamedTuple):
     width: int  # of a vector
     tile: list[int]
     chains: int  # partial results for each entry of a reduction
+    spare: int = 0  # registers, for values that a loop does not change
 
 
 def choose(nest: Nest, vector_bytes: int, is_hot: bool) -> Tiling:
@@ -30,8 +31,9 @@ def choose(nest: Nest, vector_bytes: int, is_hot: bool) -> Tiling:
     }
     stores = [x.place for x in nest.statements if x.node not in nest.unstored]
     work = sum(bool(x.operands) for x in formulas) + len(loads) + len(stores)
-    data = [x.node for x in nest.statements] + [x.node for x in formulas if _is_data(x)]
-    width = vector_bytes // max(4, *(x.dtype.itemsize for x in data))
+    data = [x.node for x in nest.statements if x.node not in nest.unstored]
+    data += [x.node for x in formulas if _is_data(x) and x.node not in nest.unstored]
+    width = vector_bytes // max([4, *(x.dtype.itemsize for x in data)])
     lengths = _merged(nest, stores + [x.place for x in formulas], width)
 
     def cost(axis: int) -> float:
@@ -56,7 +58,7 @@ def choose(nest: Nest, vector_bytes: int, is_hot: bool) -> Tiling:
     chains = min(_CHAINS // max(apart, 1), math.prod(tile[k] for k in nest.reduced))
     chains = min(chains, math.prod(counts[k] for k in nest.reduced) // 2)
     tile = [min(n * width, lengths[k]) if k == axis else n for k, n in enumerate(tile)]
-    return Tiling(lengths, axis, width, tile, max(chains, 1))
+    return Tiling(lengths, axis, width, tile, max(chains, 1), 6 if vector_bytes == 32 else 12)
 
 
 def _is_data(formula: Formula) -> bool:
@@ -84,7 +86,7 @@ def _tile(
     room = max(_CHAINS // sums, 1) if sums else 4
     if axis in reduced and kept:  # so many rows are summed across their vectors together
         room = max(room, width // sums)
-    room = min(room, max(int(_A_TURN * (2 if sums else 1) / each), 1))
+    room = min(room, max(int(_A_TURN * (1.5 if sums else 1) / each), 1))
     for k in [axis] * (axis in kept) + [k for k in kept if k != axis] + [*reversed(reduced)]:
         fits = counts[k] <= room
         tile[k] = counts[k] if fits else 2 ** (room.bit_length() - 1)

@@ -58,7 +58,8 @@ def indices_of(node: Node) -> list[Index]:
 def clamp(offset: Node, least: int, most: int) -> Node:
     if offset.dtype == np.uint64:
         offset = minimum(offset, max(most, 0))
-    return minimum(maximum(convert(offset, INDEX), least), most)
+    is_narrow = offset.dtype == np.int32 and max(abs(least), abs(most)) < 2**31
+    return minimum(maximum(offset if is_narrow else convert(offset, INDEX), least), most)
 
 
 def _in_range(index: Index, domain: Shape, length: int) -> Index:
@@ -94,6 +95,10 @@ def read(x: Node, shape: Shape, indices: Iterable[Index]) -> Node:
         return filled(unfilled(x), shape)
     if shape == x.shape and checked == _whole(shape):
         return x
+    places = x.inputs[0] if x.op == "convert" else x
+    if places.op == "iota" and not shape:  # so that arithmetic on a step's number stays in view
+        start, _, offset = checked[places.detail]
+        return convert(offset + start if offset else constant(start, INDEX), x.dtype)
     return _from_a_piece(x, shape, checked) or _node("read", (x,), shape, checked)
 
 

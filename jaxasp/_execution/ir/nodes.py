@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,13 +145,13 @@ class Program(NamedTuple):
     results: tuple[Node, ...]
 
 
-def in_order(roots: Iterable[Node]) -> list[Node]:
-    """All that the roots depend on, with each node after its inputs."""
+def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """All that the roots depend on, short of the ``known`` nodes, with each node after its inputs."""
     found: set[Node] = set()
     waiting = list(roots)
     while waiting:
         node = waiting.pop()
-        if node not in found:
+        if node not in found and node not in known:
             found.add(node)
             waiting += node.inputs
     return sorted(found, key=lambda node: node.serial)
@@ -200,6 +200,13 @@ def apply(op: str, *operands: Operand, dtype: np.dtype | None = None) -> Node:
     else:
         found = Node(op, inputs, max((x.shape for x in inputs), key=len), dtype, None, known)
     return found if found.shape == shape else filled(found, shape)
+
+
+def has_conditions(node: Node) -> bool:
+    """Whether it is one of the elementwise operations that are not defined for all operands."""
+    is_from_a_float = node.op == "convert" and node.inputs[0].dtype.kind == "f"
+    is_partial = node.op in ("divide", "remainder", "shift_left", "shift_right") or is_from_a_float
+    return is_partial and node.dtype.kind != "f"
 
 
 def select(flag: Node, if_true: Operand, if_false: Operand) -> Node:

@@ -4,28 +4,27 @@ Lanes need no sums across a vector, and hide each step's latency. But they multi
 once that leaves the first-level cache, a trial at a time with vectors along its taps is faster.
 """
 
+from collections.abc import Mapping
+
 from jaxasp._execution.ir import arrays, loops
 from jaxasp._execution.ir.arrays import along
-from jaxasp._execution.ir.nodes import Node, Program, empty, in_order, minimum, rebuilt
+from jaxasp._execution.ir.nodes import Node, Program, empty, in_order, minimum
+from jaxasp._execution.ir.rewriting import substituted, with_loops_replaced
 from jaxasp._execution.passes import lanes
 from jaxasp._execution.targets.processor import Processor
 
 _MOST_VECTORS = 2  # of trials at once
+_NARROWEST = 32  # bytes. A wider vector may be half used, if that keeps the state in the cache
+_SHARE = 0.85  # of the cache
 _FEWEST_TRIALS = 4  # for which lanes pay
 _LONG_AXIS = 2  # vectors, from which one trial fills them well by itself
 
 
 def lay_out_trials(program: Program, processor: Processor) -> Program:
-    new: dict[Node, Node] = {}
-    results: dict[Node, list[Node]] = {}
-    for node in in_order(program.results):
-        if node.op == "result" and node.inputs[0] in results:
-            new[node] = results[node.inputs[0]][node.detail]
-            continue
-        new[node] = rebuilt(node, tuple(new[x] for x in node.inputs))
-        if node.op == "map":
-            results[node] = _as_a_loop(new[node], width_for(new[node], processor))
-    return program._replace(results=tuple(new[x] for x in program.results))
+    def replace(node: Node, new: Mapping[Node, Node]) -> list[Node] | None:
+        return _as_a_loop(new[node], width_for(new[node], processor)) if node.op == "map" else None
+
+    return with_loops_replaced(program, replace)
 
 
 def width_for(whole: Node, processor: Processor) -> int:
@@ -38,11 +37,15 @@ def width_for(whole: Node, processor: Processor) -> int:
     state = _gone_through(nodes, own)
     hot = sum(x.size * x.dtype.itemsize for x in state)
     longest = max(((x.size, max(x.shape, default=1)) for x in state), default=(1, 1))[1]
-    overflows = hot * vector > processor.cache_bytes and longest >= _LONG_AXIS * vector
-    if size < _FEWEST_TRIALS or overflows:
+    widths = [
+        vector * _MOST_VECTORS,
+        vector,
+        *[vector // 2] * (processor.vector_bytes > _NARROWEST),
+    ]
+    fitting = [width for width in widths if hot * width <= processor.cache_bytes * _SHARE]
+    if size < _FEWEST_TRIALS or (not fitting and longest >= _LONG_AXIS * vector):
         return 1
-    has_room = hot * vector * _MOST_VECTORS <= processor.cache_bytes
-    return min(size, vector * (_MOST_VECTORS if has_room else 1))
+    return min(size, fitting[0] if fitting else vector)
 
 
 def _gone_through(nodes: list[Node], own: set[Node]) -> set[Node]:
@@ -55,7 +58,9 @@ def _gone_through(nodes: list[Node], own: set[Node]) -> set[Node]:
         for x in (
             node.inputs if is_work and node.scopes & inner and not node.scopes & seldom else ()
         ):
-            while x.op == "read" and x.size >= x.inputs[0].size:  # only another view of it all
+            while (
+                x.op == "read" and len(x.inputs) == 1 and 2 * x.size > x.inputs[0].size
+            ):  # a view of most of it
                 x = x.inputs[0]
             if x in own and (x.op in ("parameter", "result", "read") or not x.scopes & inner):
                 found.add(x)
@@ -66,7 +71,7 @@ def _as_a_loop(whole: Node, width: int) -> list[Node]:
     (trial, needed, *values), size, last = whole.inputs, whole.size, whole.detail
 
     def one(number: Node, *stacks: Node) -> list[Node]:
-        pairs = zip(stacks, _substituted(values, trial, number), strict=True)
+        pairs = zip(stacks, substituted(values, {trial: number}), strict=True)
         return [arrays.with_item(stack, len(x.shape) * last, number, x) for stack, x in pairs]
 
     def several(number: Node, *stacks: Node) -> list[Node]:
@@ -85,10 +90,3 @@ def _as_a_loop(whole: Node, width: int) -> list[Node]:
     if width == 1:
         return loops.repeat(arrays.clamp(needed, 0, size), stacks, one)
     return loops.repeat(-(-size // width), stacks, several)
-
-
-def _substituted(values: list[Node], old: Node, replacement: Node) -> list[Node]:
-    new = {old: replacement}
-    for node in in_order(values):
-        new.setdefault(node, rebuilt(node, tuple(new[x] for x in node.inputs)))
-    return [new[x] for x in values]

@@ -12,6 +12,7 @@ from jaxasp._execution.program import Program
 from jaxasp._execution.scheduling.devices import local_devices
 
 _AXIS = "devices"
+_SMALL = 2**16  # entries
 
 
 def on_devices(
@@ -51,6 +52,8 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 
 def place(tree: Any, devices: tuple[Any, ...], *, split: bool = False) -> Any:
     """Copy to every device, or ``split`` the leading axis among them, once for all batches."""
+    if len(devices) == 1 and devices[0].platform == "cpu":  # a call copies a small one sooner
+        return jax.tree.map(lambda x: jax.device_put(x) if np.size(x) > _SMALL else x, tree)
     if len(devices) == 1:
         return jax.device_put(tree)
     return jax.device_put(tree, _sharding(devices, split))

@@ -12,9 +12,11 @@ STEPS_A_TURN = 8  # at most, of a loop on an accelerator
 # These are empirical, for a CPU.
 _NARROW, _WIDE, _SMALL_STATE = 16, 32, 256  # trials in a group; bytes, up to which it is wide
 _FEW, _LONG_TRIAL = 3, 2**20  # so few trials a core, of so many bytes times steps, each run alone
-_CHUNK, _LONE_CHUNK, _SHORTEST = 256, 4096, 16  # steps
+_CHUNK, _LONG_CHUNK, _SHORTEST = 256, 4096, 16  # steps
 _UPDATES, _DATA = 2**20, 24 * MIB  # in a call: enough to dwarf Python's share
 _HOT_IN_A_CALL = 2**30  # bytes times updates, since Ctrl-C waits for a call
+_LARGE_STATE = 2**13  # bytes, which take long enough to fetch that a chunk should be longer
+_STATES = 2**18  # bytes of a batch, which each call copies
 _MOST_TILES, _MOST_GROUPS, _PLAIN_GROUPS = 128, 32, 8
 
 # These are estimates, for an accelerator that moves 1 TB a second and starts a launch in 5 µs.
@@ -76,10 +78,19 @@ def choose(
         width *= min(fitting, _PLAIN_GROUPS, -(-batches // own))
         return Sizes(width, _even_chunk(steps, updates // width, block), threads, draw_ahead)
     chunk = _round_up(
-        max(_SHORTEST, min(_CHUNK if width > 1 else _LONE_CHUNK, updates // width)), block
+        max(
+            _SHORTEST,
+            min(
+                _LONG_CHUNK if width == 1 else _CHUNK * (1 + 3 * (footprint.hot > _LARGE_STATE)),
+                updates // width,
+            ),
+        ),
+        block,
     )
     tiles = max(1, min(updates // (width * chunk), _MOST_TILES))
-    most_groups = min(tiles, fitting, _MOST_GROUPS)
+    most_groups = max(
+        1, min(tiles, fitting, _MOST_GROUPS, _STATES // (width * max(footprint.hot, 1)))
+    )
     groups = max(1, min(most_groups, tiles // -(-steps // chunk)))
     rounds = -(-batches // (groups * own))  # in each of which every core takes as much
     return Sizes(

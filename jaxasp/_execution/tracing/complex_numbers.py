@@ -38,7 +38,7 @@ class Complex:
     def __truediv__(self, other: "Complex") -> "Complex":
         """Smith's method, which squares nothing, with the limits that C gives at 0 and infinity."""
         (a, b), (c, d) = self, other
-        is_steep = abs(c) < abs(d)
+        is_steep = (abs(c) < abs(d)) | _is_infinite(d)
         small, large = select(is_steep, c, d), select(is_steep, d, c)
         ratio = select(_is_infinite(large), 0 * apply("copysign", 1, small), small / large)
         size = large + select(_is_infinite(large), 0, small * ratio)
@@ -52,9 +52,7 @@ class Complex:
         a, b = abs(self.real), abs(self.imag)
         large, small = maximum(a, b), minimum(a, b)
         ratio = select(small < large, small / large, 1)
-        return select(
-            _is_infinite(a) | _is_infinite(b), np.inf, large * apply("sqrt", ratio * ratio + 1)
-        )
+        return large * apply("sqrt", ratio * ratio + 1)
 
     def plus(self, number: float) -> "Complex":
         return Complex(self.real + number, self.imag)

@@ -6,7 +6,7 @@ from typing import Any
 from jaxasp._core import jaxprs
 from jaxasp._core.unstable import is_literal, nested, scan_groups
 from jaxasp._execution.ir import arrays, loops
-from jaxasp._execution.ir.nodes import INDEX, Node, constant, convert, empty, equal
+from jaxasp._execution.ir.nodes import INDEX, Node, constant, convert, empty, equal, maximum
 from jaxasp._execution.report import Unsupported
 from jaxasp._execution.tracing import values
 from jaxasp._execution.tracing.translate import Translation, rule
@@ -71,14 +71,52 @@ def _while(
     if cond_jaxpr.out_avals[0].shape:
         raise Unsupported("it uses vmap on a while_loop whose length varies")
 
+    def advanced(parts: Sequence[Node]) -> list[Value]:
+        return translation.run(body_jaxpr, [*operands[middle:end], *regrouped(parts, likes)])
+
+    if (limit := _limit(cond_jaxpr, body_jaxpr, operands[:middle], operands[end:])) is not None:
+        counter, *others = flat(operands[end:])
+
+        def counted(turn: Node, *parts: Node) -> list[Node]:
+            return flat(advanced([convert(turn, counter.dtype), *parts]))[1:]
+
+        return regrouped([maximum(limit, 0), *loops.repeat(limit, others, counted)], likes)
+
     def going(carry: Sequence[Value]) -> Node:
         return translation.run(cond_jaxpr, [*operands[:middle], *carry])[0]
 
     def body(*parts: Node) -> list[Node]:
-        carry = translation.run(body_jaxpr, [*operands[middle:end], *regrouped(parts, likes)])
+        carry = advanced(parts)
         return [going(carry), *flat(carry)]
 
     return regrouped(loops.while_true(going(operands[end:]), flat(operands[end:]), body), likes)
+
+
+def _limit(test: Any, body: Any, constants: Sequence[Value], first: Sequence[Value]) -> Node | None:
+    """The end of a ``fori_loop`` from 0. Its counter then has bounds, as that of a scan has."""
+    test, body = test.jaxpr, body.jaxpr
+    counter, carried = first[0], body.invars[-len(first) :]
+    if [x.primitive.name for x in test.eqns] != ["lt"] or getattr(counter, "bounds", None) != (
+        0,
+        0,
+    ):
+        return None
+    (left, right), step = (
+        test.eqns[0].invars,
+        [x for x in body.eqns if body.outvars[0] in x.outvars],
+    )
+    if left is not test.invars[len(constants)] or is_literal(right) or counter.dtype.kind != "i":
+        return None
+    if [(x.primitive.name, x.invars[0], getattr(x.invars[-1], "val", 0)) for x in step] != [
+        ("add", carried[0], 1)
+    ]:
+        return None
+    place = test.invars.index(right) - len(constants)
+    return (
+        None
+        if place >= 0 and body.outvars[place] is not carried[place]
+        else [*constants, *first][test.invars.index(right)]
+    )
 
 
 @rule("scan")

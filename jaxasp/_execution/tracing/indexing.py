@@ -12,7 +12,6 @@ from jaxasp._execution.ir import arrays, loops
 from jaxasp._execution.ir.arrays import Index, along
 from jaxasp._execution.ir.nodes import (
     BOOL,
-    INDEX,
     Node,
     constant,
     convert,
@@ -48,7 +47,8 @@ def _starts(
     for place, axis in enumerate(axes):
         start = arrays.item(indices, len(indices.shape) - 1, place)
         starts[axis] = arrays.clamp(start, 0, room[axis])
-        fits &= (convert(start, INDEX) >= 0) & (convert(start, INDEX) <= room[axis])
+        start = convert(start, starts[axis].dtype)
+        fits &= (start >= 0) & (start <= room[axis])
     return starts, fits
 
 

@@ -125,9 +125,15 @@ def _split(x: Value, *, sizes: Sequence[int], axis: int) -> list[Value]:
 def pad(x: Node, padding: Node, *, padding_config: Sequence[tuple[int, int, int]]) -> Node:
     """Negative padding cuts, so that is done last."""
     config = [tuple(map(int, triple)) for triple in padding_config]
-    inner = [n + max(n - 1, 0) * gap for n, (_, _, gap) in zip(x.shape, config, strict=True)]
-    ends = [(n, low, high) for n, (low, high, _) in zip(inner, config, strict=True)]
-    grown = filled(padding, tuple(n + max(low, 0) + max(high, 0) for n, low, high in ends))
-    places = [along(k, max(low, 0), gap + 1) for k, (low, _, gap) in enumerate(config)]
-    kept = [along(k, max(-low, 0)) for k, (low, _, _) in enumerate(config)]
-    return arrays.read(arrays.write(grown, x, places), tuple(map(sum, ends)), kept)
+    for axis, (low, high, gap) in enumerate(config):
+        inner = x.shape[axis] + max(x.shape[axis] - 1, 0) * gap
+
+        def blank(length: int, axis: int = axis, shape: Any = x.shape) -> Node:
+            return filled(padding, (*shape[:axis], max(length, 0), *shape[axis + 1 :]))
+
+        if gap:
+            places = [along(k, 0, 1 + gap * (k == axis)) for k in range(len(config))]
+            x = arrays.write(blank(inner), x, places)
+        whole = arrays.concatenate([blank(low), x, blank(high)], axis)
+        x = arrays.window(whole, axis, max(-low, 0), inner + low + high)
+    return x

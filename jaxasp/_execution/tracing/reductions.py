@@ -21,9 +21,16 @@ _LARGEST_PRODUCT = 2**21  # multiplications, of two matrices; beyond it a librar
 _SHORT_SIDE = 32
 
 
+def _complex_product(x: Value, axis: int) -> Value:
+    running = _running(operator.mul, x, axis=axis, reverse=True)
+    return values.each_part(lambda part: arrays.item(part, axis, 0), running)
+
+
 def _reduction(name: str, op: str) -> None:
     @rule(name)
     def reduction(x: Value, *, axes: Sequence[int]) -> Value:
+        if not isinstance(x, Node) and op == "multiply" and math.prod(x.shape):
+            return functools.reduce(_complex_product, sorted(axes, reverse=True), x)
         if not isinstance(x, Node) and op != "add":
             raise Unsupported(f"it uses {name} on complex numbers")
         return values.each_part(lambda part: arrays.reduce(op, part, axes), x)
@@ -41,17 +48,34 @@ def _contracted(
     levels = precision if isinstance(precision, tuple) else [precision]
     if not all(level is None or isinstance(level, lax.Precision) for level in levels):
         raise Unsupported("it uses a product in a precision of its own")
-    domain = (*result.shape, *terms)
+    lengths, rank = (*result.shape, *terms), len(result.shape)
+    order = _like_the_larger(
+        max(operands, key=lambda x: math.prod(x[0].shape))[1], rank, len(lengths)
+    )
+    domain = tuple(lengths[axis] for axis in order)
 
     def factor(x: Value, indices: list[Index]) -> Value:
+        indices = [Index(0, tuple((order.index(a), step) for a, step in i.steps)) for i in indices]
         return values.each_part(
             lambda part: arrays.read(part, domain, indices), converted(x, result)
         )
 
     left, right = (factor(*pair) for pair in operands)
     op, products = ("or", left & right) if result.dtype == BOOL else ("add", left * right)
-    axes = range(len(result.shape), len(domain))
+    axes = [order.index(axis) for axis in range(rank, len(domain))]
     return values.each_part(lambda part: arrays.reduce(op, part, axes), products)
+
+
+def _like_the_larger(indices: list[Index], rank: int, count: int) -> list[int]:
+    """The result's axes in order, with the summed ones among them as the larger operand has them.
+
+    The sum can then share a loop with whatever else goes through that operand.
+    """
+    own, order = [axis for index in indices for axis, _ in index.steps], list(range(rank))
+    for axis in range(rank, count):
+        later = own[own.index(axis) :] if axis in own else []
+        order.insert(next((i for i, other in enumerate(order) if other in later), len(order)), axis)
+    return order
 
 
 @rule("dot_general")

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.pytree import select
@@ -76,14 +77,15 @@ def scan_windows(
     """
     length, channels = len(jax.tree.leaves(desired)[0]), segment.shape[1]
     width = segment.size - (length - 1) * channels
-    backwards = segment[::-1].ravel()
+    # With room for one more row, a kernel can look a step ahead and need not clamp its place.
+    backwards = lax.pad(segment[::-1].ravel(), np.zeros((), segment.dtype), [(channels, 0, 0)])
 
     def body(state: Any, item: Any) -> tuple[Any, Any]:
-        row = lax.dynamic_slice(backwards, [item[0]], [width], allow_negative_indices=False)
+        start = channels * (length - item[0])
+        row = lax.dynamic_slice(backwards, [start], [width], allow_negative_indices=False)
         return step(state, row, item[1])
 
-    starts = channels * lax.iota(jnp.int32, length)[::-1]
-    return scan(body, state, (starts, desired), count)
+    return scan(body, state, (lax.iota(jnp.int32, length), desired), count)
 
 
 def scan_delay_line(

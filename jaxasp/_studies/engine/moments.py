@@ -58,11 +58,18 @@ def absolute(fetched: Moments, *, squares: bool) -> Moments:
 
 def pooled(groups: Moments) -> Moments:
     """The moments of the sets of trials along the first axis together."""
-    count = groups.count.sum(axis=0, dtype=np.float64)
+    if len(groups.mean) == 1:
+        return Moments._make(part[0] for part in groups)
+    counts, means = (
+        groups.count.astype(float),
+        groups.mean.astype(np.result_type(groups.mean, float)),
+    )
     with np.errstate(all="ignore"):
-        mean = (groups.count / np.maximum(count, 1) * groups.mean).sum(axis=0)
-        between = groups.count * np.abs(groups.mean - mean) ** 2
-        return Moments(count, mean, (groups.scatter + between).sum(axis=0))
+        count = counts.sum(axis=0)
+        mean = np.einsum("i...,i...->...", counts, means) / np.maximum(count, 1)
+        means -= mean
+        between = np.einsum("i...,i...,i...->...", counts, means, means.conj()).real
+        return Moments(count, mean, groups.scatter.sum(axis=0) + between)
 
 
 def merge(first: Moments, second: Moments) -> Moments:

@@ -1,5 +1,6 @@
 """A signal through a fixed FIR filter, in a way that suits the filter's length."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,8 +30,8 @@ def _by_sums(response: Array, signal: Array) -> Array:
         weights = lax.dynamic_slice(response, [first], [size], allow_negative_indices=False)
         start, length = taps - size - first, count + size - 1
         part = lax.dynamic_slice(signal, [start], [length], allow_negative_indices=False)
-        terms = [weights[i] * part[size - 1 - i :][:count] for i in range(size)]
-        return sum(terms[1:], terms[0])
+        shifted = (lax.slice(part, [i], [i + count]) for i in reversed(range(size)))
+        return functools.reduce(lax.add, map(lax.mul, jnp.unstack(weights), shifted))
 
     head = (taps - 1) % _GROUP + 1
     if head == taps:
