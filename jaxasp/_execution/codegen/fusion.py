@@ -59,7 +59,8 @@ def _levels(region: Dependences, order: list[Node], buffers: Buffers) -> dict[No
     last = max(levels.values(), default=0)
     for node in reversed(order):
         latest = min((levels[x] - gap for x, gap in gaps(node)), default=last)
-        if node in region.idle or (is_entrywise(node) and not buffers.is_shared(node)):
+        is_free = node.op == "store" or not buffers.is_shared(node)
+        if node in region.idle or (is_entrywise(node) and is_free):
             levels[node] = latest
         elif node.op == "reduce":
             levels[node] = max(levels[x] for x in partners(node) if levels[x] <= latest)

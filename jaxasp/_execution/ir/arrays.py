@@ -96,9 +96,10 @@ def read(x: Node, shape: Shape, indices: Iterable[Index]) -> Node:
     if shape == x.shape and checked == _whole(shape):
         return x
     places = x.inputs[0] if x.op == "convert" else x
-    if places.op == "iota" and not shape:  # so that arithmetic on a step's number stays in view
+    if places.op == "iota" and math.prod(shape) == 1:  # arithmetic on a step's number stays in view
         start, _, offset = checked[places.detail]
-        return convert(offset + start if offset else constant(start, INDEX), x.dtype)
+        place = reshape(offset, ()) + start if offset else constant(start, INDEX)
+        return filled(convert(place, x.dtype), shape)
     return _from_a_piece(x, shape, checked) or _node("read", (x,), shape, checked)
 
 

@@ -74,7 +74,7 @@ def _while(
     def advanced(parts: Sequence[Node]) -> list[Value]:
         return translation.run(body_jaxpr, [*operands[middle:end], *regrouped(parts, likes)])
 
-    if (limit := _limit(cond_jaxpr, body_jaxpr, operands[:middle], operands[end:])) is not None:
+    if (limit := _limit(cond_jaxpr.jaxpr, body_jaxpr.jaxpr, operands[end:])) is not None:
         counter, *others = flat(operands[end:])
 
         def counted(turn: Node, *parts: Node) -> list[Node]:
@@ -92,30 +92,25 @@ def _while(
     return regrouped(loops.while_true(going(operands[end:]), flat(operands[end:]), body), likes)
 
 
-def _limit(test: Any, body: Any, constants: Sequence[Value], first: Sequence[Value]) -> Node | None:
-    """The end of a ``fori_loop`` from 0. Its counter then has bounds, as that of a scan has."""
-    test, body = test.jaxpr, body.jaxpr
-    counter, carried = first[0], body.invars[-len(first) :]
-    if [x.primitive.name for x in test.eqns] != ["lt"] or getattr(counter, "bounds", None) != (
-        0,
-        0,
-    ):
+def _limit(test: Any, body: Any, first: Sequence[Value]) -> Node | None:
+    """The end of a ``fori_loop`` from 0. Its counter can then have bounds, as that of a scan has.
+
+    Such a loop carries its counter and its end first, and compares them.
+    """
+    if len(first) < 2 or [equation.primitive.name for equation in test.eqns] != ["lt"]:
         return None
-    (left, right), step = (
-        test.eqns[0].invars,
-        [x for x in body.eqns if body.outvars[0] in x.outvars],
+    counter, end = body.invars[-len(first) :][:2]
+    counts = any(
+        (x.primitive.name, x.outvars, x.invars[:1]) == ("add", body.outvars[:1], [counter])
+        and getattr(x.invars[1], "val", None) == 1
+        for x in body.eqns
     )
-    if left is not test.invars[len(constants)] or is_literal(right) or counter.dtype.kind != "i":
-        return None
-    if [(x.primitive.name, x.invars[0], getattr(x.invars[-1], "val", 0)) for x in step] != [
-        ("add", carried[0], 1)
-    ]:
-        return None
-    place = test.invars.index(right) - len(constants)
+    compares = test.eqns[0].invars == test.invars[:2] and test.eqns[0].outvars == test.outvars
+    is_counted = counts and compares and len(test.invars) == len(first) and body.outvars[1] is end
     return (
-        None
-        if place >= 0 and body.outvars[place] is not carried[place]
-        else [*constants, *first][test.invars.index(right)]
+        first[1]
+        if is_counted and first[0].bounds == (0, 0) and first[0].dtype.kind == "i"
+        else None
     )
 
 

@@ -65,7 +65,8 @@ class Watched(NamedTuple):
 def watch(stream: Stream, inputs: Array, desired: Array, output: Array) -> Watched:
     """Compare a chunk's outputs with its desired samples."""
     error, plausible = _compare(stream.reach, inputs, desired, output)
-    plausible = lax.stop_gradient(jnp.maximum(plausible, jnp.maximum(stream.peak, plausible[0])))
+    least = jnp.maximum(stream.peak, _compare(stream.reach, inputs[0], desired[0], output[0])[1])
+    plausible = lax.stop_gradient(jnp.maximum(plausible, least[None]))
 
     def search() -> Array:
         bad = _has_diverged(output, lax.cummax(plausible)).reshape(len(output), -1).any(axis=1)
