@@ -67,8 +67,8 @@ def check_finite(name: str, array: Any, *, missing: bool = False) -> None:
     if not is_concrete(array):
         return
     values = np.asarray(array)
-    bad = np.isinf(values) if missing else ~np.isfinite(values)
-    if bad.any():
+    if np.isinf(values).any() if missing else not np.isfinite(values).all():
+        bad = np.isinf(values) if missing else ~np.isfinite(values)
         index = tuple(np.argwhere(bad)[0])
         place = f"[{', '.join(map(str, index))}]" if index else ""
         remedy = "Use NaN to mark a missing value." if missing else "Replace it by a finite value."

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from jaxasp._execution.codegen.dependences import Dependences, is_entrywise
 from jaxasp._execution.ir.nodes import Node
 
-_IN_REGISTERS = 256  # bytes. To copy so few is free, and to overwrite them early would only hinder
+# In bytes. To copy a value that lies in registers is free, and to overwrite it early only hinders.
+# Nor should a state be kept in a result's buffer if it could be kept in registers.
+_FREE_TO_COPY, _IN_REGISTERS = 256, 2048
 
 
 class Buffers:
@@ -57,7 +59,8 @@ class Buffers:
             if is_own(source) and self._origin(source, parameters) not in parameters - {parameter}:
                 self._take_over(region, source, copy)
             origin, place = self._origin(copy, parameters), parameter or store
-            is_worth_it = parameter is None or store.size * store.dtype.itemsize > _IN_REGISTERS
+            size = store.size * store.dtype.itemsize
+            is_worth_it = size > (_FREE_TO_COPY if parameter else _IN_REGISTERS)
             if origin is parameter or (is_worth_it and self._follow(region, parameter, origin)):
                 region.idle.add(store)
                 if origin is not parameter:
