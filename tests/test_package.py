@@ -13,8 +13,8 @@ import jaxasp
 
 PACKAGE = Path(jaxasp.__file__).parent
 LAYERS = [
-    {"_execution"},
     {"_core"},
+    {"_execution"},
     {"_filters", "_statespace", "_solvers"},
     {"_studies", "gallery", "metrics"},
     {"theory", "_tuning"},
@@ -31,7 +31,7 @@ before = dict(jax.config.values)
 from jaxasp import *
 assert before.items() <= jax.config.values.items()
 assert not xla_bridge.backends_are_initialized()
-assert not {"matplotlib", "soundfile"} & sys.modules.keys()
+assert not {"llvmlite", "matplotlib", "soundfile"} & sys.modules.keys()
 """
 
 
@@ -84,4 +84,4 @@ def test_unstable_names_of_jax_are_in_one_file():
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Attribute) and UNSTABLE.match(ast.unparse(node))
     }
-    assert users == {Path("_execution/unstable.py")}
+    assert users == {Path("_core/unstable.py")}

@@ -22,7 +22,6 @@ from jaxasp._execution.scheduling.threads import workers
 from jaxasp._filters.catalogue import offered
 from jaxasp._filters.contract.scale import of_white_noise
 from jaxasp._solvers.driver import batches
-from jaxasp._statespace.gaussian import driver
 from jaxasp._studies.engine.plan import Plan
 from jaxasp._studies.engine.records import RECORDS
 
@@ -191,7 +190,7 @@ def main():
         target=a100.TARGET,
     )
     device, failures = a100.described(chosen.target), 0
-    for module in (program, driver, batches):  # so that each takes the path that it takes on a GPU
+    for module in (program, batches):  # so that each takes the path that it takes on a GPU
         module.on_cpu = lambda: False
     for dtype in DTYPES[: chosen.quick or None]:
         with jax.enable_x64(dtype == "float64"), workers(2) as start:

@@ -1,6 +1,6 @@
 """What a driver calls to run a pure function: once, or over a batch of trials."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,8 @@ from jax import Array
 from jaxasp._core import jaxprs
 from jaxasp._core.unstable import is_literal
 from jaxasp._execution import primitive
-from jaxasp._execution.primitive import Batch, Work
+from jaxasp._execution.primitive import Batch, Outcome, Work
+from jaxasp._execution.report import Form
 
 SIDE_EFFECT = "it prints or has another side effect"
 
@@ -23,8 +24,8 @@ class Builder:
 
     def __init__(self, limit: str = "plain") -> None:
         self.limit, self.makes_kernels = limit, limit in ("kernel", "nested")
-        self._whole: Work | None = None
-        self._loops: list[Work] = []
+        self._whole: Outcome | None = None
+        self._loops: list[Outcome] = []
         self._declined: str | None = None
         self._others: list[tuple[str, type, Builder]] = []
 
@@ -38,15 +39,14 @@ class Builder:
         self._others.append((work, type(subject), Builder(self.limit)))
         return self._others[-1][2]
 
-    def outcomes(self, work: str, subject: type) -> list[tuple[str, type, str | None]]:
-        """Each piece of work, with the reason why it could not take the fastest form allowed."""
+    def forms(self, work: str, subject: type, reason: str | None) -> Iterator[Form]:
+        """The form that each piece of work took. The ``reason`` is that for the limit."""
         is_one_kernel = self._whole is not None and self._whole.is_compiled
-
-        def obstacle(builder: Builder) -> str | None:
-            reasons = (loop.obstacle() for loop in builder._loops if not is_one_kernel)
-            return builder._declined or next(filter(None, reasons), None)
-
-        return [(*names, obstacle(x)) for *names, x in [*self._others, (work, subject, self)]]  # type: ignore[misc]
+        for own_work, own_subject, builder in [*self._others, (work, subject, self)]:
+            obstacles = (loop.obstacle() for loop in builder._loops if not is_one_kernel)
+            obstacle = builder._declined or next(filter(None, obstacles), None)
+            form = "plain" if obstacle else "kernel" if self.makes_kernels else self.limit
+            yield Form(f"{own_work} {own_subject.__name__}", form, obstacle or reason)
 
     def program(self, function: Callable[..., Any], *args: Any) -> Any:
         """A whole driver. If it can be one kernel, XLA has nothing else to compile."""
@@ -56,8 +56,9 @@ class Builder:
         body, operands = jaxprs.Body.of(traced), [*traced.consts, *jax.tree.leaves(args)]
         if traced.effects or self._declined:
             return _like(shapes, jaxprs.run(body, *operands))
-        self._whole = Work(body, body, is_a_trial=False)
-        return _like(shapes, primitive.call(self._whole, operands))
+        work = Work(body, body, is_a_trial=False)
+        self._whole = work.outcome
+        return _like(shapes, primitive.call(work, operands))
 
     def loop(self, fast: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:
         """One of two functions that give the same: the first for a kernel, and the second for
@@ -70,8 +71,9 @@ class Builder:
             return plain(*args)
         other = jax.make_jaxpr(plain)(*args) if self.limit == "nested" else traced
         *bodies, constants = jaxprs.with_the_same_inputs(traced, other)
-        self._loops.append(Work(*bodies, is_a_trial=True))
-        return _like(shapes, primitive.call(self._loops[-1], [*constants, *jax.tree.leaves(args)]))
+        return _like(
+            shapes, primitive.call(self._loop(*bodies), [*constants, *jax.tree.leaves(args)])
+        )
 
     def over_trials(self, function: Callable[..., Any], *batch: Any, needed: Any = None) -> Any:
         """Map a function over the last axis of its arguments and results.
@@ -91,15 +93,19 @@ class Builder:
 
             return _like(shapes, evaluate(traced, leaves))
         body, mapped = jaxprs.Body.of(traced), (False,) * len(traced.consts) + (True,) * len(leaves)
-        self._loops.append(Work(body, body, is_a_trial=True))
         operands = [*traced.consts, *leaves, *[needed] * (needed is not None)]
         trials = Batch(leaves[0].shape[-1], mapped, is_last=True, is_counted=needed is not None)
-        results = primitive.call(self._loops[-1], operands, trials)
+        results = primitive.call(self._loop(body, body), operands, trials)
 
         # What comes back unchanged is the same array, so that a caller need not store it again.
         given = dict(zip(traced.jaxpr.invars, leaves, strict=True))
         pairs = zip(body.outvars, results, strict=True)
         return _like(shapes, [x if is_literal(v) else given.get(v, x) for v, x in pairs])
+
+    def _loop(self, fast: jaxprs.Body, plain: jaxprs.Body) -> Work:
+        work = Work(fast, plain, is_a_trial=True)
+        self._loops.append(work.outcome)
+        return work
 
 
 def _like(shapes: Any, leaves: Sequence[Array]) -> Any:

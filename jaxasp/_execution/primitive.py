@@ -8,6 +8,7 @@ Such operations may nest: the outermost that can be a kernel is one.
 import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,28 +21,37 @@ from jaxasp._core.unstable import two_form_primitive
 from jaxasp._execution import report
 
 
-@dataclasses.dataclass(eq=False, repr=False)
 class Work:
-    """Two jaxprs of the same inputs and results. Only ``plain`` is differentiated."""
+    """Two jaxprs of the same inputs and results. Only ``plain`` is differentiated.
 
-    fast: jaxprs.Body
-    plain: jaxprs.Body
-    is_a_trial: bool  # or else a `vmap` passes through it, to the operations within
-    x64: bool = dataclasses.field(default_factory=lambda: jax.config.read("jax_enable_x64"))
-    is_compiled: bool = False
-    failure: str | None = None  # why the last attempt to compile it failed
+    Unless it ``is_a_trial``, a ``vmap`` passes through it to the operations within.
+    """
+
+    def __init__(self, fast: jaxprs.Body, plain: jaxprs.Body, *, is_a_trial: bool) -> None:
+        self.fast, self.plain, self.is_a_trial = fast, plain, is_a_trial
+        self.x64 = jax.config.read("jax_enable_x64")  # which may change before it is compiled
+        self.outcome = Outcome(weakref.ref(self))
 
     def __repr__(self) -> str:
         return "..."
 
+
+@dataclasses.dataclass
+class Outcome:
+    """What became of some work. JAX's caches keep this long after the work itself may go."""
+
+    work: Callable[[], Work | None]
+    is_compiled: bool = False
+    failure: str | None = None
+
     def obstacle(self) -> str | None:
         """Why it is no kernel. If it has not been compiled, that is tried as far as is quick."""
-        if not self.is_compiled and self.failure is None:
+        if not self.is_compiled and self.failure is None and (work := self.work()):
             try:
                 from jaxasp._execution import compiler
 
-                with jax.enable_x64(self.x64):
-                    compiler.check(self.fast)
+                with jax.enable_x64(work.x64):
+                    compiler.check(work.fast)
             except Exception as error:
                 self.failure = report.failure(error)
         return self.failure
@@ -97,9 +107,9 @@ def _on_one_cpu(*operands: Any, work: Work, batch: Batch | None) -> list[Array]:
             whole = jax.make_jaxpr(lambda *xs: call(work, xs, batch))(*operands)
             results = compiler.call_as_kernel(whole, operands)
     except Exception as error:  # whatever it is, it must cost nothing but speed
-        work.failure = report.failure(error)
+        work.outcome.failure = report.failure(error)
         return _plain(*operands, work=work, batch=batch)
-    work.is_compiled, work.failure = True, None
+    work.outcome.is_compiled, work.outcome.failure = True, None
     return results
 
 

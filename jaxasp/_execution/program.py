@@ -118,10 +118,8 @@ class Program:
 
     def _run(self, form: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
         result, built = self.jit_for(*args)(*args, limit=form, **statics)
-        if self._work and report.is_listening():
-            for work, subject, obstacle in built.builder.outcomes(self._work, type(args[0])):
-                taken = "plain" if obstacle else form.replace("nested", "kernel")
-                report.record(work, subject, taken, obstacle or reason)
+        if self._work:
+            report.record(built.builder.forms, self._work, type(args[0]), reason)
         return result
 
 

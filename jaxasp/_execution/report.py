@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 
@@ -42,9 +43,9 @@ class Forms(tuple[Form, ...]):
         return "\n".join(map(str, self)) or "no part of this call has a fast form"
 
 
-_taken: contextvars.ContextVar[dict[Form, None] | None] = contextvars.ContextVar(
-    "forms", default=None
-)
+# For each program that was called, a function that gives its forms.
+_heard: contextvars.ContextVar[dict[Any, Callable[[], Iterable[Form]]] | None]
+_heard = contextvars.ContextVar("forms", default=None)
 
 
 def explain(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Forms:
@@ -71,23 +72,24 @@ def explain(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Forms
 
 @contextlib.contextmanager
 def listening() -> Iterator[dict[Form, None]]:
-    """Collects the forms taken within the block, once each, as the keys of a dict."""
+    """Once the block has ended, the keys of this dict are the forms that were taken within it.
+
+    Only then are they known: a call inside a user's ``jit`` is compiled after it has returned.
+    """
+    heard: dict[Any, Callable[[], Iterable[Form]]] = {}
     taken: dict[Form, None] = {}
-    token = _taken.set(taken)
+    token = _heard.set(heard)
     try:
         yield taken
     finally:
-        _taken.reset(token)
+        _heard.reset(token)
+    taken.update(dict.fromkeys(form for forms in heard.values() for form in forms()))
 
 
-def is_listening() -> bool:
-    return _taken.get() is not None
-
-
-def record(work: str, subject: type, form: str, reason: str | None) -> None:
-    """Note a form for ``explain``, if it is listening. ``subject`` is a filter's or a model's class."""
-    if (taken := _taken.get()) is not None:
-        taken[Form(f"{work} {subject.__name__}", form, reason)] = None
+def record(forms: Callable[..., Iterable[Form]], *arguments: Any) -> None:
+    """If ``explain`` is listening, it will call this function."""
+    if (heard := _heard.get()) is not None:
+        heard[forms, arguments] = functools.partial(forms, *arguments)
 
 
 def failure(error: Exception) -> str:

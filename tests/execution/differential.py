@@ -20,7 +20,6 @@ from numpy.testing import assert_allclose
 
 import jaxasp as asp
 from jaxasp._execution.scheduling import lengths, sizing
-from jaxasp._filters.drivers import loops
 
 TRIALS, VARIANTS = 3, ("jit", "vmap", "alone and padded", "accelerator")
 
@@ -94,8 +93,6 @@ def compare(algorithm, problem, trials, expected, *, rows, variant=None):
         assert_allclose(mse, squares, rtol=0, atol=2 * scale * tolerance, err_msg="study")
 
     calls = [through_adapt] * (trial.rows is None) + [through_run] * rows + [through_a_study]
-    # Small cases take the forms of large ones: sums before the loop, lanes, and in turn others.
-    loops._LONG_SIGNAL, sizing._FEWEST_IN_A_TILE = 0, 0
     lengths._FIRST, sizing._LONG_TRIAL = (0, 0) if variant == "alone and padded" else (99, np.inf)
     forms = [str(form) for call in calls for form in asp.explain(call)]
     if variant in ("jit", "both") and trial.rows is None:

@@ -30,7 +30,7 @@ def constant(rng, dtype, *shape):
 
 @ingredient
 def matrix(rng, n, dtype):
-    """On either side of the size at which XLA treats a constant apart."""
+    """A constant, small or large."""
     size = rng.choice([64, 4000, 8190, 8200, 9990, 10_010, 16_384, 300_000])
     M = constant(rng, dtype, max(1, size // (n * dtype.itemsize)), n)
     return lambda x: M.T @ jnp.tanh(M @ x) / len(M)
@@ -118,7 +118,7 @@ def bits(rng, n, dtype):
 
 
 @ingredient
-def beyond_a_kernel(rng, n, dtype):
+def ordering_or_a_transform(rng, n, dtype):
     order = rng.permutation(n)
     choices = [jnp.sort, jnp.cumsum, lambda x: x[order], lambda x: jnp.fft.fft(x).real / n]
     return choices[rng.integers(len(choices))]

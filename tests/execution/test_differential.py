@@ -1,7 +1,6 @@
-"""Every form against a plain loop. Cases run in child processes, so an abort fails one test.
+"""Every form against a plain loop. Cases run in child processes, so a crash fails one test.
 
-Most cases skip the machine-code optimiser, to save time; XLA's aborts come before it. Set
-JAXASP_TEST_SEEDS=200 for a wider search with none skipped, as before allowing a new JAX.
+Set JAXASP_TEST_SEEDS=200 for a wider search.
 """
 
 import contextlib
@@ -24,16 +23,17 @@ if jax.__version__.startswith("0.10."):
 # Constants grow with the taps, so the largest size finds most. These change method on the way.
 SIZES = [f"{name}:{128 if name == 'sliding-rls' else 1024}" for name in FILTERS]
 SIZES += ["dct-lms:51", "dct-lms:128", "volterra:32"]
-# Filters with an FFT, an eigendecomposition, a gather or blocks.
-NO_KERNEL = {"reduced-rank-rls", "block-lms", "fdaf", "fd-kalman", "echo"}
-NO_KERNEL = {f"{name}:1024" for name in NO_KERNEL | {"dct-lms", "volterra"}}
+# Filters with an FFT or an eigendecomposition.
+NO_KERNEL = {
+    f"{name}:1024" for name in ("reduced-rank-rls", "fdaf", "fd-kalman", "echo", "dct-lms")
+}
 
 
 class Child:
-    """Works through the cases in one process, and starts another after an abort."""
+    """Works through the cases in one process, and starts another after a crash."""
 
-    def __init__(self, log, settings):
-        self.log, self.settings, self.process = log, settings, None
+    def __init__(self, log):
+        self.log, self.process = log, None
 
     def check(self, case):
         if self.process is None or self.process.poll() is not None:
@@ -44,7 +44,7 @@ class Child:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=log,
-                    env=os.environ | {"PYTHONPATH": paths} | self.settings,
+                    env=os.environ | {"PYTHONPATH": paths} | QUICKLY,
                     text=True,
                 )
         print(case, file=self.process.stdin, flush=True)
@@ -63,14 +63,7 @@ class Child:
 
 @pytest.fixture(scope="module")
 def child(tmp_path_factory):
-    settings = {} if "JAXASP_TEST_SEEDS" in os.environ else QUICKLY
-    with contextlib.closing(Child(tmp_path_factory.mktemp("child") / "log", settings)) as child:
-        yield child
-
-
-@pytest.fixture(scope="module")
-def optimising_child(tmp_path_factory):
-    with contextlib.closing(Child(tmp_path_factory.mktemp("child") / "log", {})) as child:
+    with contextlib.closing(Child(tmp_path_factory.mktemp("child") / "log")) as child:
         yield child
 
 
@@ -88,6 +81,6 @@ def test_a_built_in_filter_at_a_large_size(child, case):
 
 
 @pytest.mark.parametrize("case", ["matrix", "nested", "folded", "memory", "model"])
-def test_a_large_constant_stays_in_the_kernel(optimising_child, case):
-    forms = optimising_child.check(f"constant:{case}")
+def test_a_large_constant_stays_in_the_kernel(child, case):
+    forms = child.check(f"constant:{case}")
     assert forms and all("because" not in form for form in forms), forms

@@ -1,6 +1,5 @@
 """Which form a call takes, the switch, and the caller's JAX settings."""
 
-import logging
 import subprocess
 import sys
 
@@ -12,9 +11,10 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import builder, switch
+from jaxasp._execution import Builder, compiler, primitive, switch
 from jaxasp._execution.program import Program
 from jaxasp._execution.scheduling import threads
+from jaxasp._execution.targets import handler
 
 PROBLEM = asp.SystemIdentification(4, dtype="float64")
 U = np.sin(np.arange(20.0) ** 2)
@@ -60,43 +60,51 @@ def test_the_environment_gives_the_switch_its_first_value(monkeypatch):
         everything()
 
 
-def test_a_newer_jax_takes_the_plain_forms_and_says_so_once(monkeypatch, caplog):
-    fast = everything()
+def fresh():
+    """A filter of a new class, so that nothing comes from a cache."""
+    return type("Fresh", (asp.NLMS,), {})()
+
+
+def test_a_newer_jax_keeps_its_kernels(monkeypatch):
     monkeypatch.setattr(jax, "__version__", "0.99.0")
-    monkeypatch.setattr(switch, "_untested", switch.functools.cache(switch._untested.__wrapped__))
-    with asp.fast_forms(True), caplog.at_level(logging.WARNING, "jaxasp"):
-        ((form, reason),) = forms_of(everything)
-        assert_same(everything, fast)
-    assert form == "plain" and "JAX 0.99.0 is newer" in reason
-    assert len(caplog.records) == 1 and "JAXASP_FAST_FORMS=force" in caplog.text
-    with asp.fast_forms("force"):
-        assert asp.explain(everything).fast
+    assert asp.explain(asp.adapt, fresh(), U, U, 4).fast
 
 
-def test_a_jax_without_the_unstable_names_still_gives_the_answer(monkeypatch):
-    class Fresh(asp.NLMS):
-        """A new class, so that nothing comes from a cache."""
+def refuse(*_, **__):
+    raise OSError("not allowed here")
 
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        (primitive, "_operation"),
+        (compiler, "generate"),
+        (compiler, "_compiled"),
+        (handler, "as_operand"),
+    ],
+)
+def test_a_failure_at_any_stage_costs_only_speed(monkeypatch, module, name):
     expected = asp.adapt(asp.NLMS(), U, U, 4).error
-    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    monkeypatch.setitem(sys.modules, "jax.extend.core", None)
-    ((form, reason),) = forms_of(asp.adapt, Fresh(), U, U, 4)
-    assert form == "plain" and "the fast form failed (ModuleNotFoundError" in reason
-    assert_same(lambda: asp.adapt(Fresh(), U, U, 4).error, expected)
-    assert_same(jax.jit(lambda: asp.adapt(Fresh(), U, U, 4).error), expected)
+    monkeypatch.setattr(module, name, refuse)
+    for call in asp.adapt, jax.jit(lambda *x: asp.adapt(*x), static_argnums=3):
+        reason = "the fast form failed (OSError: not allowed here)"
+        assert forms_of(call, fresh(), U, U, 4) == {("plain", reason)}
+        assert_same(lambda call=call: call(fresh(), U, U, 4).error, expected)
 
 
-def test_refused_compiler_options_cost_one_attempt(monkeypatch):
-    monkeypatch.setattr(f"{Program.__module__}.compiler_options", lambda _: {"xla_no_such": ""})
-    limits = []
+WITHOUT_LLVMLITE = """
+import sys
+sys.modules["llvmlite"] = None
+import jaxasp as asp
+forms = asp.explain(asp.monte_carlo, asp.NLMS(), asp.SystemIdentification(4), 70, 300)
+assert len(forms) == 2 and all(x.form == "plain" and "llvmlite" in x.reason for x in forms), forms
+assert asp.adapt(asp.NLMS(1, 0), [1], [2], taps=1).weights == 2
+"""
 
-    def double(x, build):
-        limits.append(build.limit)
-        return 2 * x
 
-    program = Program("doubling", double)
-    assert [program(1.0), program(2.0)] == [2, 4] and limits == ["kernel", "plain"]
-    assert "the fast form failed" in str(asp.explain(program, 1.0))
+@pytest.mark.slow
+def test_without_llvmlite_every_call_is_plain():
+    subprocess.run([sys.executable, "-c", WITHOUT_LLVMLITE], check=True, timeout=300)
 
 
 def test_a_call_under_a_transformation_says_which_form_it_takes():
@@ -111,31 +119,62 @@ def test_a_call_under_a_transformation_says_which_form_it_takes():
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (jax.jit(lambda x: lax.cond(x[0] > 0, jnp.sort, jnp.abs, x)), "sort"),
+        (jax.jit(lambda x: lax.cond(x[0] > 0, lambda: jnp.fft.fft(x).real, lambda: x)), "uses fft"),
         (lambda x: x.astype(jnp.bfloat16) * 2, "bfloat16 values"),
-        (lambda x: x.astype(int) @ x.astype(int), "a product of integers"),
         (lambda x: jnp.dot(x, x, precision="F64_F64_F64"), "a precision of its own"),
         (lambda x: lax.exp(x, accuracy=lax.AccuracyMode.HIGHEST), "exp with accuracy"),
         (lambda x: lax.bitcast_convert_type(x, jnp.uint8), "types of different size"),
+        (lambda x: jnp.sort(jnp.tile(x, 20)), "sorts more than 256"),
+        (lambda x: jnp.linalg.inv(jnp.diag(jnp.tile(x, 3))), "lu on over 48"),
+        (lambda x: jax.random.normal(jax.random.key(0, impl="rbg")), "key<rbg> values"),
+        (lambda x: x.at[0].apply(jnp.sin), ".at[].apply"),
         (lambda x: jax.debug.print("{}", x), "side effect"),
     ],
 )
 def test_parameters_types_effects_and_nested_calls_all_count(function, reason):
-    build = builder.Builder("kernel")
-    jax.eval_shape(build.loop(function), U)
-    assert build.form == "plain" and reason in build.reason
+    build = Builder("kernel")
+    traced = jax.make_jaxpr(lambda x: build.loop(function, function, x))(U)
+    (form,) = build.forms("work", object, None)
+    assert traced.eqns and form.form == "plain" and reason in form.reason
 
 
-def test_a_kernel_survives_arguments_that_the_compiler_finds_unused():
-    def outer(xs, unused, captured, empty, build):
+def test_what_researchers_filters_use_stays_in_a_kernel():
+    class Busy(asp.Filter):
+        def init_memory(self, weights):
+            return jax.random.key(0)
+
+        def gain(self, state, row, error):
+            key, coin = jax.random.split(state.memory)
+            kept = jnp.zeros_like(row).at[jnp.argsort(-abs(row))[:2]].set(1).at[row.argmax()].add(1)
+            solved = jnp.linalg.solve(
+                9 * jnp.eye(4) + jnp.outer(row, row.cumsum()) / 99, row * kept
+            )
+            return solved * jax.random.bernoulli(coin), key
+
+    def both():
+        return asp.adapt(Busy(), U, U, 4).error, asp.monte_carlo(Busy(), PROBLEM, 8, 20)["Busy"].mse
+
+    assert asp.explain(both).fast
+    with asp.fast_forms(False):
+        expected = both()
+    assert_same(both, expected)
+
+
+def test_a_kernel_takes_unused_and_empty_arguments():
+    def total(xs, unused, empty, build):
         def loop(xs, unused, empty):
-            xs = jnp.where(True, xs, unused + captured) + empty.sum()
-            return lax.scan(lambda total, x: (total + x, None), 0.0, xs)[0]
+            return lax.scan(lambda total, x: (total + x, None), empty.sum(), xs)[0], empty
 
-        return build.loop(loop)(xs, unused, empty)
+        return build.loop(loop, loop, xs, unused, empty)
 
-    arguments, program = (np.ones(5), np.ones(5), np.ones(1), np.ones(0)), Program("sum", outer)
-    assert program(*arguments) == 5 and asp.explain(program, *arguments).fast
+    arguments, program = (np.ones(5), np.ones(5), np.ones(0)), Program("sum", total)
+    assert program(*arguments)[0] == 5 and asp.explain(program, *arguments).fast
+
+
+def test_subnormal_numbers_are_zero_as_in_xla():
+    tiny = np.full(3, 1e-20, "float32")
+    assert not asp.adapt(asp.LMS(1), tiny, tiny, 1).weights.any()
+    assert tiny[0] * tiny[0] > 0  # and the thread's own mode is as it was
 
 
 def test_a_widening_product_does_not_overflow_in_a_study():
@@ -219,12 +258,12 @@ import jax, numpy as np, jaxasp as asp
 jax.config.update("jax_num_cpu_devices", 2)
 from jaxasp._studies.engine import plan
 
-used, advance = set(), plan.ADVANCE.within
+used, advance = set(), plan.DRAW_AND_ADVANCE.within
 def watched(*args, **statics):
     result = advance(*args, **statics)
-    used.update(result[0].worst.devices())
+    used.update(result[1].diverged.devices())
     return result
-plan.ADVANCE.within = watched
+plan.DRAW_AND_ADVANCE.within = watched
 with jax.default_device(jax.devices()[1]):
     asp.monte_carlo(asp.LMS(), asp.SystemIdentification(2), 8, 10)
 assert used == {jax.devices()[1]}, used

@@ -11,12 +11,11 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import nested, short_sums
 
 U, D = np.random.default_rng(0).normal(size=(2, 70, 30))
 D[:, 7] = np.nan
 STEPS = np.array([0.1, 0.5, 9e9])  # the last diverges
-KERNEL = "xla_cpu_small_call"
+KERNEL = "@jaxasp_kernel"
 
 
 def fit(step_size, u, d):
@@ -47,7 +46,7 @@ CASES = {
     "constant arguments": (lambda: fit(*ONE), ()),
     "a scan": (in_chunks, ONE),
     "tiles that overlap": (over_signals(fit), (0.5, U, D)),
-    "a padded tile": (jax.vmap(fit, (None, None, 1)), (0.5, U[0], D[:20].T)),
+    "one tile and some": (jax.vmap(fit, (None, None, 1)), (0.5, U[0], D[:20].T)),
     "a few in turn": (jax.vmap(fit, (0, None, None)), (STEPS, U[0], D[0])),
     "a batch of batches": (jax.vmap(over_signals(fit), (0, None, None)), (STEPS, U[:5], D[:5])),
     "no signals": (over_signals(fit), (0.5, U[:0], D[:0])),
@@ -122,14 +121,43 @@ def test_a_mode_that_is_set_inside_the_function_lasts_until_it_compiles():
     assert_allclose(weights[0], fit(STEPS[0], U[0], D[0])[1], 1e-12)
 
 
-def test_a_kernel_that_would_not_compile_costs_only_speed(monkeypatch):
-    monkeypatch.setattr(short_sums, "RULES", {"reduce_sum": lambda *_: 1 / 0})
-    nested._kernel.cache_clear()
-    assert KERNEL not in assert_plain_result(fit, *ONE)
-    nested._kernel.cache_clear()
+@pytest.mark.parametrize(("order", "taps"), [(2, 64), (4, 32)])
+def test_affine_projection_under_jit(order, taps):
+    def weights(u, d):
+        return asp.adapt(asp.AffineProjection(order), u, d, taps).weights
+
+    assert KERNEL in assert_plain_result(weights, U[0], D[0])
 
 
-def test_a_filter_that_closes_over_a_traced_value_is_plain():
+@pytest.mark.parametrize(
+    ("states", "outputs"),
+    [
+        (9, 3),
+        *(
+            pytest.param(*x, marks=pytest.mark.slow)
+            for x in [(1, 1), (7, 7), (8, 2), (17, 5), (32, 1)]
+        ),
+    ],
+)
+def test_kalman_filters_of_many_sizes_alone_and_in_a_batch(rng, states, outputs):
+    F, H = rng.normal(size=(states, states)) / (2 * states**0.5), rng.normal(size=(outputs, states))
+    model = asp.LinearGaussian(
+        F, H, np.eye(states), np.eye(outputs), np.ones(states), np.eye(states)
+    )
+    y = rng.normal(size=(6, 5, outputs))
+    y[rng.random(y.shape) < 0.2] = np.nan
+
+    def estimate(y):
+        posterior = asp.kalman_filter(model, y)
+        return posterior.mean, posterior.cov, posterior.log_likelihood
+
+    assert KERNEL in assert_plain_result(estimate, y[0])
+    assert KERNEL in assert_plain_result(jax.vmap(estimate), y)
+    assert asp.explain(estimate, y).fast
+    assert_allclose(estimate(y)[0][4], estimate(y[4])[0], 1e-9)
+
+
+def test_a_filter_that_closes_over_a_traced_value_is_a_kernel_too():
     def error(step_size):
         class Closure(asp.Filter):
             def gain(self, state, row, error):
@@ -137,7 +165,7 @@ def test_a_filter_that_closes_over_a_traced_value_is_plain():
 
         return asp.adapt(Closure(), U[0], D[0], 3).error
 
-    assert "closes over" in str(asp.explain(jax.jit(error), 0.1))
+    assert asp.explain(jax.jit(error), 0.1).fast
     assert_allclose(jax.jit(error)(0.1), asp.adapt(asp.LMS(0.1), U[0], D[0], 3).error)
 
 
@@ -150,7 +178,7 @@ mesh, split = jax.sharding.Mesh(np.array(jax.devices()), ("signals",)), jax.P("s
 spread = jax.device_put(u, jax.NamedSharding(mesh, split))
 mapped = jax.shard_map(weights, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
 for function in (jax.jit(weights), jax.jit(mapped)):
-    assert "xla_cpu_small_call" not in function.lower(spread).as_text()
+    assert "@jaxasp_kernel" not in function.lower(spread).as_text()
     np.testing.assert_allclose(function(spread), weights(u), 1e-4, 1e-6)
 """
 

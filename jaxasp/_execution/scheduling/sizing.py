@@ -73,7 +73,7 @@ def choose(
     updates = min(_UPDATES, _HOT_IN_A_CALL // max(footprint.hot, 1), _DATA // footprint.per_step)
     batches = -(-trials // width)
     # Two threads a core, so that one computes while the other is in Python.
-    threads, draw_ahead = 2 * own, batches < own
+    threads, draw_ahead = 2 * own, batches < own and steps * width > updates
     if not in_kernels:  # each operation is started by itself, so it should have many trials
         width *= min(fitting, _PLAIN_GROUPS, -(-batches // own))
         return Sizes(width, _even_chunk(steps, updates // width, block), threads, draw_ahead)

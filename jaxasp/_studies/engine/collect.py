@@ -19,7 +19,7 @@ class Collector:
     def __init__(self, counted: np.ndarray, layout: Layout) -> None:
         self._counted, self._layout = counted, layout
         self._moments: dict[str, list[Moments]] = collections.defaultdict(list)
-        self._histograms: dict[str, list[Histogram]] = collections.defaultdict(list)
+        self._histograms: dict[str, list[list[Histogram]]] = collections.defaultdict(list)
         self._tails: dict[str, np.ndarray] = {}
 
     def take(self, summary: Summary, extent: np.ndarray) -> None:
@@ -43,7 +43,7 @@ class Collector:
             found = moments.absolute(Moments._make(map(by_point, parts)), squares=is_square(name))
             self._moments[name].append(moments.pooled(found))
         for name, bins in summary.bins.items():
-            self._histograms[name].append(histograms.counted(np.hstack([*by_point(bins)])))
+            self._histograms[name] += histograms.counted(bins, groups, is_kept.reshape(chunks, -1))
         for name, pair in summary.tails.items():
             with np.errstate(all="ignore"):
                 sums = np.array([by_group(x).sum(axis=1, dtype=float) for x in pair])
@@ -55,7 +55,7 @@ class Collector:
         return Totals(
             {name: self._curve(name) for name in self._moments},
             self._diverged.sum(),
-            {name: self._histogram(name) for name in self._histograms},
+            {name: histograms.joined(chunks) for name, chunks in self._histograms.items()},
             {
                 name: (values[self._counted.reshape(values.shape)],)
                 for name, values in trials.items()
@@ -64,10 +64,6 @@ class Collector:
 
     def _curve(self, name: str) -> Moments:
         return Moments._make(map(np.concatenate, zip(*self._moments[name], strict=True)))
-
-    def _histogram(self, name: str) -> Histogram:
-        bins, counts = histograms.aligned(self._histograms[name])
-        return Histogram(bins, np.concatenate(counts))
 
 
 def _mean(total: np.ndarray, count: np.ndarray) -> np.ndarray:

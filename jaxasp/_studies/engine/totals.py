@@ -70,12 +70,11 @@ def stack(points: Sequence[Totals], shape: tuple[int, ...]) -> Totals:
             longest = max(part.shape[-1] for part in parts)
             parts = tuple(np.pad(x, [(0, 0), (0, longest - x.shape[-1])]) for x in parts)
         kind = np.result_type(*{np.result_type(part) for part in parts})
-        wide = kind if kind in (np.bool_, np.uint32) else np.result_type(kind, np.int64)
+        wide = kind if kind == np.bool_ else np.result_type(kind, np.int64)
         return np.array(parts, wide).reshape(shape + np.shape(parts[0]))
 
     def histogram(name: str) -> Histogram:
-        bins, counts = histograms.aligned([point.histograms[name] for point in points])
-        return Histogram(bins, stacked(*counts))
+        return histograms.stacked([point.histograms[name] for point in points], shape)
 
     whole = jax.tree.map(stacked, *(x.in_one_piece()._replace(histograms={}) for x in points))
     if (weights := whole.moments.get("mean_weights")) is not None:

@@ -77,20 +77,23 @@ def test_new_values_do_not_trace_again(rng, monkeypatch):
     assert not asp.kalman_filter(random_model(rng), with_gaps(rng).tolist()).diverged
 
 
-def shapes_in(jaxpr):
+def equations_in(jaxpr):
     for equation in jaxpr.eqns:
-        yield from (variable.aval.shape for variable in equation.outvars)
+        yield equation
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from shapes_in(inner)
+            yield from equations_in(inner)
 
 
 def test_series_without_gaps_share_one_covariance_recursion(rng):
     model, y = random_model(rng), normal(rng, 13, STEPS, 2)
 
     def roots_per_series(jaxpr):  # the array to triangularise is 5 × 8
-        return any(sorted(shape) == [5, 8, 13] for shape in shapes_in(jaxpr))
+        shapes = (x.aval.shape for equation in equations_in(jaxpr) for x in equation.outvars)
+        return any(sorted(shape) == [5, 8, 13] for shape in shapes)
 
-    assert not roots_per_series(jax.make_jaxpr(lambda: asp.kalman_filter(model, y))().jaxpr)
-    mapped = jax.make_jaxpr(jax.vmap(lambda y: asp.kalman_filter(model, y)))(y)
-    [choice] = [equation for equation in mapped.eqns if equation.primitive.name == "cond"]
+    with asp.fast_forms(False):  # a kernel finds what its trials share from the same arguments
+        direct = jax.make_jaxpr(lambda: asp.kalman_filter(model, y))()
+        mapped = jax.make_jaxpr(jax.vmap(lambda y: asp.kalman_filter(model, y)))(y)
+    assert not roots_per_series(direct.jaxpr)
+    choice = next(x for x in equations_in(mapped.jaxpr) if x.primitive.name == "cond")
     assert [roots_per_series(branch.jaxpr) for branch in choice.params["branches"]] == [True, False]

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxasp as asp
 from jaxasp._core.pytree import cast
-from jaxasp._execution import accelerator
+from jaxasp._execution.accelerator import lanes
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.scheduling import sizing
 from jaxasp._studies.engine import batch
@@ -36,7 +36,7 @@ def assert_matches_the_plain_form(algorithm, problem, steps=21, record=RECORDS):
 
     studies = []
     forms = asp.explain(run)
-    assert all(form.form == "lanes" or "blocks" in form.reason for form in forms), forms
+    assert all(form.form == "lanes" for form in forms), forms
     with asp.fast_forms(False):
         run()
     for name in record:
@@ -67,7 +67,7 @@ def test_other_problems_and_sizes_match_the_plain_form(as_on_a_gpu, algorithm, t
 
 
 def test_a_wide_batch_skips_a_branch_that_no_trial_takes(as_on_a_gpu, monkeypatch):
-    monkeypatch.setattr(accelerator, "_WORTH_A_BRANCH", 0)
+    monkeypatch.setattr(lanes, "_WORTH_A_BRANCH", 0)
     problem = asp.SystemIdentification(7, regressors="independent")
     assert_matches_the_plain_form(asp.RLS(), problem, steps=30, record=["mse"])
 
@@ -109,7 +109,7 @@ def test_a_study_a_stream_and_a_solver_compile_for_an_a100():
 
 def assert_fit_for_cuda(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    assert "callback" not in text and "xla_cpu" not in text
+    assert "callback" not in text and "@jaxasp_kernel" not in text
     for product in re.findall(r"stablehlo\.(?:dot|convolution).*", text):
         assert product.count("HIGHEST") == 2, product
 
@@ -126,9 +126,10 @@ def test_every_filter_lowers_for_cuda_at_full_precision(name):
     layout = batch.Layout(8, 240, 1, ("mse", "excess_mse", "msd", "mean_weights"), gaps=False)
 
     def study_and_stream(algorithm, trial):
-        lanes = jax.vmap(lambda: (batch.initial(algorithm, trial), trial), 0, -1, axis_size=8)()
+        group = jax.vmap(lambda: (batch.initial(algorithm, trial), trial), 0, -1, axis_size=8)()
+        own = jax.tree.map(lambda x: x[None], (*group, np.ones(8, bool)))
         study = batch.advance(
-            algorithm, 0, 240, None, *lanes, np.ones(8, bool), layout=layout, build=Builder("lanes")
+            algorithm, np.int32([0, 1, 1, 240]), None, *own, layout=layout, build=Builder("lanes")
         )
         return study, asp.adapt(algorithm, trial.input, trial.desired, 4)
 
@@ -146,10 +147,8 @@ def test_every_filter_lowers_for_cuda_at_full_precision(name):
 def test_drawing_lowers_for_cuda_at_full_precision(settings):
     def draw(problem, indices):
         layout = batch.Layout(8, 8, 1, ("excess_mse", "msd"), gaps=False)
-        carry = batch.begin(
-            problem, np.uint32(0), indices, steps=8, layout=layout, build=Builder("lanes")
-        )
-        return batch.draw(problem, np.int32(0), carry, layout=layout, build=Builder("lanes"))
+        given, extent = {"layout": layout, "build": Builder("lanes")}, np.int32([0, 1, 1, 8])
+        return batch.draw_whole(problem, np.uint32(0), extent, indices[None], steps=None, **given)
 
     problem = asp.SystemIdentification(4, dtype="float32", **settings)._for_steps(8)
     assert_fit_for_cuda(draw, problem, np.arange(8, dtype=np.uint32))

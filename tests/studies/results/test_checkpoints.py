@@ -61,10 +61,10 @@ def test_resuming_starts_from_the_stored_sums_and_is_exact(tmp_path, monkeypatch
 
     monkeypatch.setattr(storage, "write_study", fail_on_the_third)
     with pytest.raises(OSError, match="disk full"):
-        study(1000, checkpoint=path, checkpoint_seconds=0)
-    resumed = study(1000, checkpoint=path, checkpoint_seconds=0)
+        study(8192, checkpoint=path, checkpoint_seconds=0)
+    resumed = study(8192, checkpoint=path, checkpoint_seconds=0)
     assert saves[3] == saves[2] > saves[1]
-    assert_array_equal(resumed["NLMS"].mse, study(1000)["NLMS"].mse)
+    assert_array_equal(resumed["NLMS"].mse, study(8192)["NLMS"].mse)
 
 
 def test_a_finished_study_extends_from_any_trial_count():

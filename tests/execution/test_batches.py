@@ -1,3 +1,5 @@
+"""A batch of trials in each form, against vmap."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxasp as asp
-from jaxasp._execution.program import Program
+from jaxasp._execution.program import Limit, Program
 
 
 def counted_scan(matrix, vector):
@@ -36,11 +38,11 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.optimised
-def test_equals_vmap(rng, name):
+@pytest.mark.parametrize("form", ["kernel", "lanes"])
+def test_equals_vmap(rng, name, form):
     function, batch = FUNCTIONS[name], (rng.normal(size=(3, 67, 5)), rng.normal(size=(67, 5)))
-    program = Program("test", lambda *x, build: build.side_by_side(function, *x))
-    ours = program(*batch)
-    assert "failed" not in str(asp.explain(program, *batch))
+    program = Program("test", lambda *x, build: build.over_trials(function, *x))
+    ours = program.within(Limit(form, None), *batch)
+    assert "failed" not in str(asp.explain(program.within, Limit(form, None), *batch))
     expected = jax.jit(jax.vmap(function, -1, -1))(*batch)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, strict=True), ours, expected)
