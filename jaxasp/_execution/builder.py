@@ -15,6 +15,12 @@ from jaxasp._execution.report import Form
 SIDE_EFFECT = "it prints or has another side effect"
 
 
+def can_be_a_kernel(function: Callable[..., Any], *args: Any) -> bool:
+    traced = jax.make_jaxpr(function)(*args)
+    work = Work(*[jaxprs.Body.of(traced)] * 2, is_a_trial=True)
+    return not traced.effects and work.outcome.obstacle() is None
+
+
 class Builder:
     """A driver is given one while it is traced. It remembers its loops, to report on them.
 

@@ -81,7 +81,7 @@ def generate(program: Program, vector_bytes: int) -> Source:
         with writer.forgetting():
             writer.branch(memory.load(loop.inputs[0], Address()), body, after, then=body)
         with writer.forgetting():
-            write_region(region, is_hot=all(x.repeats for x in region.outwards() if x.parent))
+            write_region(region, is_hot=region.is_certain)
             again = memory.load(loop.inputs[0], Address()) if region.repeats else None
         writer.branch(again, body if again else after, after, then=after)
 

@@ -39,9 +39,21 @@ def choose_statements(nodes: Sequence[Node], placement: Placement) -> set[Node]:
             uses[x] += 1 if is_statement else max(uses[node], 1)
             depths[x] = max(depths[x], 1 if is_statement else depths[node] + 1)
             is_inherited = node in repeated and not is_statement
-            if is_inherited or placement.of[x].loops < loops or _spreads(node, x):
+            is_outside = placement.of[x].loops < loops
+            if is_inherited or _spreads(node, x) or (is_outside and not _takes_turns(node, x)):
                 repeated.add(x)
     return chosen
+
+
+def _takes_turns(user: Node, x: Node) -> bool:
+    """Whether a loop goes through a view of a stored array an item at a time, as a scan does."""
+    source = x
+    while source.op == "read":
+        source = source.inputs[0]
+    if user.op != "read" or x is not user.inputs[0] or source.is_elementwise:
+        return False
+    moving = [index for index in indices_of(user) if index.offset]
+    return bool(moving) and not any(index.steps for index in moving)
 
 
 def _is_scattered(read: Node, placement: Placement) -> bool:

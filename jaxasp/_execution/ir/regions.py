@@ -12,8 +12,8 @@ class Region:
 
     def __init__(self, scope: Scope | None = None, parent: "Region | None" = None) -> None:
         self.scope, self.parent = scope, parent
-        self.depth: int = parent.depth + 1 if parent else 0
         self.repeats = scope is not None and not scope.once
+        self.is_certain: bool = not parent or (parent.is_certain and self.repeats)  # in no branch
         self.loops: int = self.repeats + (parent.loops if parent else 0)  # of those that repeat
 
     def outwards(self) -> Iterator["Region"]:
@@ -30,7 +30,7 @@ class Placement:
         self.of: dict[Node, Region] = dict.fromkeys(results, self.top)
         for node in reversed(nodes):  # until now, `of` has the region that holds all its uses
             if node.op == "parameter":
-                self.of[node] = self.bodies[node.detail]
+                self.of[node] = self.bodies.get(node.detail, self.top)  # of a part, in a loop
             elif node.op not in _PINNED:
                 self.of[node] = _hoisted(node, self.of[node])
             if node.op == "loop":

@@ -4,11 +4,12 @@ Lanes need no sums across a vector, and hide each step's latency. But they multi
 once that leaves the first-level cache, a trial at a time with vectors along its taps is faster.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from jaxasp._execution.ir import arrays, loops
 from jaxasp._execution.ir.arrays import along
 from jaxasp._execution.ir.nodes import Node, Program, empty, in_order, minimum
+from jaxasp._execution.ir.regions import Placement
 from jaxasp._execution.ir.rewriting import substituted, with_loops_replaced
 from jaxasp._execution.passes import lanes
 from jaxasp._execution.targets.processor import Processor
@@ -34,7 +35,7 @@ def width_for(whole: Node, processor: Processor) -> int:
     own = lanes.varying(nodes, trial)
     itemsize = max([4, *(x.dtype.itemsize for x in own if x.dtype.kind == "f")])
     vector = processor.vector_bytes // itemsize
-    state = _gone_through(nodes, own)
+    state = _gone_through(nodes, whole.inputs[2:], own)
     hot = sum(x.size * x.dtype.itemsize for x in state)
     longest = max(((x.size, max(x.shape, default=1)) for x in state), default=(1, 1))[1]
     widths = [
@@ -48,21 +49,17 @@ def width_for(whole: Node, processor: Processor) -> int:
     return min(size, fitting[0] if fitting else vector)
 
 
-def _gone_through(nodes: list[Node], own: set[Node]) -> set[Node]:
+def _gone_through(nodes: list[Node], values: Sequence[Node], own: set[Node]) -> set[Node]:
     """Each trial's own arrays that its loops go through at every turn, such as weights and rows."""
-    inner = {node.inputs[0].detail for node in nodes if node.op == "loop"}
-    seldom = {scope for scope in inner if scope.once}
-    found = set()
+    regions, found = Placement(nodes, values).of, set()
     for node in nodes:
         is_work = node.op == "reduce" or node.is_elementwise
         for x in (
-            node.inputs if is_work and node.scopes & inner and not node.scopes & seldom else ()
+            node.inputs if is_work and regions[node].loops and regions[node].is_certain else ()
         ):
-            while (
-                x.op == "read" and len(x.inputs) == 1 and 2 * x.size > x.inputs[0].size
-            ):  # a view of most of it
-                x = x.inputs[0]
-            if x in own and (x.op in ("parameter", "result", "read") or not x.scopes & inner):
+            while x.op == "read" and len(x.inputs) == 1 and 2 * x.size > x.inputs[0].size:
+                x = x.inputs[0]  # of which it is a view
+            if x in own and (x.op in ("parameter", "result", "read") or not regions[x].loops):
                 found.add(x)
     return found
 

@@ -16,7 +16,7 @@ _CHUNK, _LONG_CHUNK, _SHORTEST = 256, 4096, 16  # steps
 _UPDATES, _DATA = 2**20, 24 * MIB  # in a call: enough to dwarf Python's share
 _HOT_IN_A_CALL = 2**30  # bytes times updates, since Ctrl-C waits for a call
 _LARGE_STATE = 2**13  # bytes, which take long enough to fetch that a chunk should be longer
-_STATES = 2**18  # bytes of a batch, which each call copies
+_STATES, _CARRIED = MIB // 2, 2 * MIB  # of a batch: each call copies the first
 _MOST_TILES, _MOST_GROUPS, _PLAIN_GROUPS = 128, 32, 8
 
 # These are estimates, for an accelerator that moves 1 TB a second and starts a launch in 5 µs.
@@ -31,6 +31,8 @@ class Footprint(NamedTuple):
     held: int  # all states, and what the problem carries
     per_step: int  # the data and the records of one step
     moved: int = 0  # roughly what one step of every filter reads and writes
+    state: int = 0  # the whole of the largest filter's
+    carried: int = 1  # the problem's
 
 
 class Sizes(NamedTuple):
@@ -81,7 +83,7 @@ def choose(
         max(
             _SHORTEST,
             min(
-                _LONG_CHUNK if width == 1 else _CHUNK * (1 + 3 * (footprint.hot > _LARGE_STATE)),
+                _LONG_CHUNK if width == 1 else _CHUNK * (1 + 3 * (footprint.state > _LARGE_STATE)),
                 updates // width,
             ),
         ),
@@ -89,7 +91,13 @@ def choose(
     )
     tiles = max(1, min(updates // (width * chunk), _MOST_TILES))
     most_groups = max(
-        1, min(tiles, fitting, _MOST_GROUPS, _STATES // (width * max(footprint.hot, 1)))
+        1,
+        min(
+            tiles,
+            _CARRIED // (width * footprint.carried),
+            _MOST_GROUPS,
+            _STATES // (width * max(footprint.state, 1)),
+        ),
     )
     groups = max(1, min(most_groups, tiles // -(-steps // chunk)))
     rounds = -(-batches // (groups * own))  # in each of which every core takes as much

@@ -26,9 +26,10 @@ from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import first_state
 from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.stream import BLOW_UP
-from jaxasp._studies.engine import counters, records
+from jaxasp._studies.engine import counters, moments, records
+from jaxasp._studies.engine.moments import Moments
 from jaxasp._studies.engine.records import Metrics, Step, Summary
-from jaxasp._studies.engine.tiles import GROUPS, START, STEPS, Tile, at, sweep
+from jaxasp._studies.engine.tiles import GROUPS, START, STEPS, Tile, at, over_groups, sweep
 from jaxasp._studies.problems.base import Problem, Trial, moves, trial_key
 
 _GLANCE = 4  # steps
@@ -123,11 +124,11 @@ def initial(
     """The state of one trial before its first step."""
     setup = setup_of(trial).replace(initial=weights)
     zeros = jnp.zeros(trial.desired.shape[1:], jnp.finfo(setup.dtype).dtype)
-    state = first_state(_for_outputs(algorithm, setup, gaps), setup)
+    state = first_state(for_all_outputs(algorithm, setup, gaps), setup)
     return Running(state, zeros, zeros, power(state.weights).max(initial=0).astype(zeros.dtype))
 
 
-def _for_outputs(algorithm: Filter, setup: Setup, gaps: bool) -> Filter:
+def for_all_outputs(algorithm: Filter, setup: Setup, gaps: bool) -> Filter:
     return for_outputs(algorithm, setup, "any" if gaps else "none")
 
 
@@ -140,13 +141,13 @@ def advance(
     counted: Array,
     **given: Any,
 ) -> tuple[Running, Summary]:
-    """Filter some tiles. Returns the changes to ``running``, and a summary of each tile."""
+    """Filter some tiles. Returns the changes to ``running``, and a summary of the tiles."""
 
     def step(running: Running, tile: Tile) -> tuple[Running, Summary]:
         own = at(trials, tile.number), at(counted, tile.group)
         return _filtered(algorithm, tile.start, extent[STEPS], metrics, running, *own, **given)
 
-    return sweep(step, running, extent, given["layout"].chunk, given["layout"].tiles)
+    return _summed(step, running, extent, given["layout"])
 
 
 def draw_and_advance(
@@ -172,7 +173,17 @@ def draw_and_advance(
         running, summary = _filtered(*shared, *own, layout=layout, build=build)
         return (carry, running), summary
 
-    return sweep(step, carries, extent, layout.chunk, layout.tiles)
+    return _summed(step, carries, extent, layout)
+
+
+def _summed(step: Callable[..., Any], carries: Any, extent: Array, layout: Layout) -> Any:
+    def pooled(first: dict[str, Moments], second: dict[str, Moments]) -> dict[str, Moments]:
+        return {name: moments.pooled(first[name], second[name]) for name in first}
+
+    changes, summary = sweep(step, carries, extent, layout.chunk, layout.tiles)
+    if layout.groups > 1:
+        summary = summary._replace(moments=over_groups(pooled, summary.moments, extent))
+    return changes, summary
 
 
 def _filtered(
@@ -193,7 +204,7 @@ def _filtered(
         lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), (running.state, trial)
     )
     setup = setup_of(single[1])
-    algorithm = _for_outputs(algorithm, setup, layout.gaps)
+    algorithm = for_all_outputs(algorithm, setup, layout.gaps)
     watch = _Watch(algorithm, layout.record, metrics, numbers)
     count = lax.min(steps - start, np.int32(layout.chunk)) if layout.tiles > 1 else None
     if block := block_length(algorithm):
@@ -225,7 +236,7 @@ def _first_lane(tree: Any) -> Any:
 def one_step(algorithm: Filter, metrics: Metrics, trial: Trial) -> dict[str, Array]:
     """The series of the metrics, for a trial of one step."""
     setup = setup_of(trial)
-    watch = _Watch(_for_outputs(algorithm, setup, True), (), metrics, jnp.zeros(1, jnp.int32))
+    watch = _Watch(for_all_outputs(algorithm, setup, True), (), metrics, jnp.zeros(1, jnp.int32))
     row = jnp.zeros(setup.columns, setup.dtype)
     item = jax.tree.map(lambda x: x[0], watch.items(trial))
     return watch.measure(initial(algorithm, trial).state, row, item["desired"], trial, item)

@@ -1,6 +1,7 @@
 """Gather, on the host, the summaries of one filter's tiles into the totals of a batch."""
 
 import collections
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxasp._studies.engine import histograms, moments
 from jaxasp._studies.engine.batch import Layout
 from jaxasp._studies.engine.histograms import Histogram
 from jaxasp._studies.engine.moments import Moments
-from jaxasp._studies.engine.records import Summary, is_square
+from jaxasp._studies.engine.records import Summary
 from jaxasp._studies.engine.totals import Totals
 
 
@@ -34,14 +35,13 @@ class Collector:
             return np.asarray(x)[:, : groups * chunks].reshape(-1, chunks, *x.shape[2:])
 
         def by_point(x: Any) -> np.ndarray:
-            return by_group(x).reshape(-1, is_kept.size, *x.shape[3:])[:, kept]
+            return np.asarray(x)[:, :chunks].reshape(-1, is_kept.size, *x.shape[3:])[:, kept]
 
         self._diverged = by_group(summary.diverged)[:, -1]
         if not is_kept.any():
             return
         for name, parts in summary.moments.items():
-            found = moments.absolute(Moments._make(map(by_point, parts)), squares=is_square(name))
-            self._moments[name].append(moments.pooled(found))
+            self._moments[name].append(Moments._make(map(by_point, parts)))
         for name, bins in summary.bins.items():
             self._histograms[name] += histograms.counted(bins, groups, is_kept.reshape(chunks, -1))
         for name, pair in summary.tails.items():
@@ -63,7 +63,8 @@ class Collector:
         )
 
     def _curve(self, name: str) -> Moments:
-        return Moments._make(map(np.concatenate, zip(*self._moments[name], strict=True)))
+        whole = Moments._make(map(np.hstack, zip(*self._moments[name], strict=True)))
+        return functools.reduce(moments.merge, map(Moments, *moments.absolute(whole)))
 
 
 def _mean(total: np.ndarray, count: np.ndarray) -> np.ndarray:

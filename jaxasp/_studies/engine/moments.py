@@ -30,8 +30,8 @@ def over_lanes(values: Array, present: Array, *, squares: bool) -> Moments:
     """The moments along the last axis, of the entries that are present.
 
     The scatter of a squared error is a fourth power, which leaves float32's range for signals as
-    ordinary as nanovolts. So for ``squares`` it is relative to the squared mean, and for other
-    values its square root is given.
+    ordinary as nanovolts. So on a device its square root is kept, and is found in units of the mean
+    for ``squares``, or else of the mean distance from that.
     """
     count = jnp.sum(present, axis=-1, dtype=values.real.dtype)
 
@@ -44,32 +44,23 @@ def over_lanes(values: Array, present: Array, *, squares: bool) -> Moments:
     unit = mean if squares else total(jnp.abs(distance)) / jnp.maximum(count, 1)
     unit = jnp.maximum(unit, jnp.finfo(unit.dtype).tiny)
     scatter = total(power(distance * (1 / unit)[..., None]))
-    scatter = scatter if squares else unit * jnp.sqrt(scatter)
-    return Moments(jnp.broadcast_to(count, mean.shape), mean, scatter)
+    return Moments(jnp.broadcast_to(count, mean.shape), mean, unit * jnp.sqrt(scatter))
 
 
-def absolute(fetched: Moments, *, squares: bool) -> Moments:
-    """The result of ``over_lanes`` with its scatter in its own units again, in float64."""
-    count, mean, scatter = fetched
+def pooled(first: Moments, second: Moments) -> Moments:
+    """``merge``, for two results of ``over_lanes``."""
+    count = first.count + second.count
+    share, gap = second.count / jnp.maximum(count, 1), second.mean - first.mean
+    roots = first.scatter, second.scatter, jnp.abs(gap) * jnp.sqrt(first.count * share)
+    unit = jnp.maximum(sum(roots), jnp.finfo(count.dtype).tiny)
+    scatter = unit * jnp.sqrt(sum(power(root / unit) for root in roots))
+    return Moments(count, first.mean + gap * share, scatter)
+
+
+def absolute(fetched: Moments) -> Moments:
+    """A device's result with its scatter in its own units again, in float64."""
     with np.errstate(all="ignore"):
-        scatter = scatter * mean.astype(float) ** 2 if squares else scatter.astype(float) ** 2
-    return Moments(count, mean, scatter)
-
-
-def pooled(groups: Moments) -> Moments:
-    """The moments of the sets of trials along the first axis together."""
-    if len(groups.mean) == 1:
-        return Moments._make(part[0] for part in groups)
-    counts, means = (
-        groups.count.astype(float),
-        groups.mean.astype(np.result_type(groups.mean, float)),
-    )
-    with np.errstate(all="ignore"):
-        count = counts.sum(axis=0)
-        mean = np.einsum("i...,i...->...", counts, means) / np.maximum(count, 1)
-        means -= mean
-        between = np.einsum("i...,i...,i...->...", counts, means, means.conj()).real
-        return Moments(count, mean, groups.scatter.sum(axis=0) + between)
+        return fetched._replace(scatter=np.square(fetched.scatter, dtype=float))
 
 
 def merge(first: Moments, second: Moments) -> Moments:

@@ -10,12 +10,14 @@ import numpy as np
 
 from jaxasp._core.pytree import cast
 from jaxasp._core.user_code import traces
+from jaxasp._execution.builder import can_be_a_kernel
 from jaxasp._execution.program import allowed
 from jaxasp._execution.scheduling import hosts, memory, sizing
 from jaxasp._execution.scheduling.sharding import described, on_devices
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.ring import worked_on
+from jaxasp._filters.contract.start import zeros_for_a_step
 from jaxasp._studies.engine import batch, records, vetting
 from jaxasp._studies.problems.base import Problem, Trial
 
@@ -31,6 +33,16 @@ DRAW_AND_ADVANCE = on_devices("filtering with", batch.draw_and_advance, "layout"
 def _sketch(problem: Problem, steps: int) -> tuple[Any, Trial]:
     carry = problem._begin(jax.random.key(0, impl="threefry2x32"), steps, steps)
     return problem._next(carry, jnp.int32(0), 1)
+
+
+def _steps_in_a_kernel(algorithm: Filter, state: Any, trial: Trial, *, gaps: bool) -> bool:
+    setup = batch.setup_of(trial)
+
+    def step(algorithm: Filter, state: Any) -> Any:
+        algorithm = batch.for_all_outputs(algorithm, setup, gaps)
+        return algorithm.step(state, *zeros_for_a_step(algorithm, setup))
+
+    return can_be_a_kernel(step, algorithm, state)
 
 
 class Plan:
@@ -84,9 +96,12 @@ class Plan:
             raise type(error)(f"With the problem's initial_weights: {error}") from error
         self.block = math.lcm(*(block_length(kind) or 1 for kind in self.kinds))
         self.footprint, share = self._footprint(carry), -(-trials // hosts.count())
-        sizes = sizing.choose(
-            self.footprint, share, steps, self.block, self.devices, self.limit.form == "kernel"
+        pairs = zip(self.kinds, self.starts, strict=True)
+        in_kernels = self.limit.form == "kernel" and all(
+            traces.remembered(_steps_in_a_kernel, kind, start.state, trial, gaps=gaps)
+            for kind, start in pairs
         )
+        sizes = sizing.choose(self.footprint, share, steps, self.block, self.devices, in_kernels)
         if alone:  # with no padding, so that each effect happens once, and in order
             sizes = sizing.Sizes(width=1, chunk=steps + -steps % self.block, threads=1)
         self.threads, self.draw_ahead, self.groups = sizes.threads, sizes.draw_ahead, sizes.groups
@@ -106,6 +121,8 @@ class Plan:
             hot=max(map(sizing.size_of, worked_on(states))),
             held=of_filters + sizing.size_of(carry),
             per_step=per_step,
+            carried=max(sizing.size_of(carry), 1),
+            state=max(map(sizing.size_of, states)),
             moved=4 * self.problems * (of_filters + per_step * sum(self.counts)),
         )
 

@@ -150,7 +150,10 @@ def is_square(name: str) -> bool:
 
 
 class Summary(NamedTuple):
-    """What comes back from a device for one chunk. Each dict is by the names of series."""
+    """What comes back from a device for one tile. Each dict is by the names of series.
+
+    A call pools the moments of its groups, in the tiles of the first.
+    """
 
     moments: dict[str, Moments]
     diverged: Array  # how many trials have so far, or with ``per_trial`` which

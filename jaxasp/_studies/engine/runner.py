@@ -9,9 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxasp._core.fields import is_key
 from jaxasp._core.pytree import cast
 from jaxasp._execution import Builder, Program
 from jaxasp._execution.scheduling import memory
@@ -30,11 +28,22 @@ from jaxasp._studies.problems.base import Trial
 Report = Callable[[float], Any]  # takes the trials' worth of work that has just been done
 
 
-def _initial(algorithm: Filter, trial: Trial, weights: Any, *, gaps: bool, build: Builder) -> Any:
-    return batch.initial(algorithm, trial, weights, gaps)
+def _initial(
+    algorithm: Filter,
+    trial: Trial,
+    weights: Any,
+    *,
+    layout: batch.Layout,
+    devices: int,
+    build: Builder,
+) -> batch.Running:
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x[..., None], (devices, layout.groups, *x.shape, layout.width)),
+        batch.initial(algorithm, trial, weights, layout.gaps),
+    )
 
 
-_INITIAL = Program("", _initial, "gaps")
+_INITIAL = Program("", _initial, "layout", "devices")
 
 
 class Shared:
@@ -52,27 +61,17 @@ class Shared:
         return self._filters[key]
 
     def start(self, plan: Plan, layout: batch.Layout) -> list[batch.Running]:
-        devices, gaps = plan.devices, layout.gaps
-        sizes = (len(devices), layout.groups), (layout.width,)
-        key = plan.setup, gaps, devices, sizes, plan.weights is None or plan.weights.tobytes()
-
-        def spread(x: Array) -> Array:
-            if is_key(x):
-                return jnp.broadcast_to(x[..., None], (*sizes[0], *x.shape, *sizes[1]))
-            return np.broadcast_to(np.asarray(x)[..., None], (*sizes[0], *x.shape, *sizes[1]))  # type: ignore[return-value]
-
+        devices = plan.devices
+        sizes = batch.Layout(layout.width, 0, 0, (), layout.gaps, groups=layout.groups)
+        key = plan.setup, devices, sizes, plan.weights is None or plan.weights.tobytes()
         with self.lock:
             if key not in self.starts:
-                given = (
-                    jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), plan.sketch),
-                    plan.weights,
+                trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), plan.sketch)
+                given = {"layout": sizes, "devices": len(devices)}
+                starts = [_INITIAL(x, trial, plan.weights, **given) for x in self.filters(plan)]
+                self.starts[key] = (
+                    starts if len(devices) == 1 else place(starts, devices, split=True)
                 )
-                starts = (
-                    _INITIAL.within(plan.limit, x, *given, gaps=gaps) for x in self.filters(plan)
-                )
-                self.starts[key] = [
-                    place(jax.tree.map(spread, x), devices, split=True) for x in starts
-                ]
             return self.starts[key]
 
 

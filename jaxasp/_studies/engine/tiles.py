@@ -37,6 +37,18 @@ def updated(old: Any, changes: Any) -> Any:
     return jax.tree.map(lambda x, new: x if new is None else new, old, changes)
 
 
+def over_groups(combine: Callable[[Any, Any], Any], results: Any, extent: Array) -> Any:
+    """The results of a sweep, with those of all groups combined in the first group's tiles."""
+    chunks = extent[CHUNKS]
+
+    def absorb(number: Array, results: Any) -> Any:
+        first = lax.rem(number, chunks)
+        both = combine(at(results, first), at(results, number))
+        return jax.tree.map(lambda *pair: _put(*pair, first), results, both)
+
+    return lax.fori_loop(chunks, extent[GROUPS] * chunks, absorb, results)
+
+
 def sweep(
     step: Callable[[Any, Tile], tuple[Any, Any]], carries: Any, extent: Any, chunk: int, most: int
 ) -> tuple[Any, Any]:
