@@ -1,5 +1,6 @@
 """Rows of the speed table that compare one way of calling jaxasp with another."""
 
+import contextlib
 import functools
 import os
 import subprocess
@@ -8,7 +9,7 @@ import tempfile
 
 import jax
 import numpy as np
-from common import race
+from common import race, seconds
 
 import jaxasp as asp
 
@@ -17,8 +18,12 @@ FILTERS = {"NLMS": asp.NLMS(0.5, 1e-6), "RLS": asp.RLS(0.999, 1e-2)}
 
 def compare(work, ours, other, yardstick, scale=1.0, unit="s"):
     best, _ = race({"ours": ours, "other": other})
-    times = f"{scale * best['ours']:.3g} against {scale * best['other']:.3g} {unit}"
-    print(f"{work:38} {times:26} {best['ours'] / best['other']:.2f}x {yardstick}", flush=True)
+    report(work, scale * best["ours"], scale * best["other"], yardstick, unit)
+
+
+def report(work, ours, other, yardstick, unit="s"):
+    times = f"{ours:.3g} against {other:.3g} {unit}"
+    print(f"{work:38} {times:26} {ours / other:.2f}x {yardstick}", flush=True)
 
 
 def noise(*shape):
@@ -83,11 +88,29 @@ def jit_of_kalman(states, steps):
     under_jit(f"jit(kalman_filter), {states} states", asp.kalman_filter, model, noise(steps, 2))
 
 
+@contextlib.contextmanager
+def one_core():
+    """Keep every thread to one core, where the system allows it."""
+
+    def confine(cores):
+        for thread in os.listdir("/proc/self/task") if sys.platform == "linux" else ():
+            os.sched_setaffinity(int(thread), cores)
+
+    allowed = os.sched_getaffinity(0) if sys.platform == "linux" else {0}
+    confine({min(allowed)})
+    try:
+        yield
+    finally:
+        confine(allowed)
+
+
 def jit_of_vmap(name, taps, signals, steps):
     batched = jax.jit(jax.vmap(lambda u, d: asp.adapt(FILTERS[name], u, d, taps)))
     ours = functools.partial(batched, *noise(2, signals, steps))
     other = functools.partial(study, name, taps, signals, steps, ["mse"])
-    compare(f"jit(vmap(adapt)), {name} {taps}", ours, other, "a study", 1e9 / signals / steps, "ns")
+    with one_core():
+        work = f"jit(vmap(adapt)), {name} {taps}"
+        compare(work, ours, other, "a study on one core", 1e9 / signals / steps, "ns")
 
 
 def streaming(name, taps, calls):
@@ -115,6 +138,25 @@ def many_lengths(count):
     for length in np.random.default_rng(0).permutation(count) + 1:
         state = asp.adapt(FILTERS["NLMS"], u[:length], u[:length], 24, state=state).state
     print(f"{f'Chunks of {count} lengths':38} {sum(compiled)} compilations", flush=True)
+
+
+FIRST_STUDY = """
+import sys, time, jaxasp as asp
+algorithm, problem = getattr(asp, sys.argv[1])(), asp.SystemIdentification(16)
+start = time.perf_counter()
+asp.monte_carlo(algorithm, problem, 256, 1000)
+print(time.perf_counter() - start)
+"""
+
+
+def first_study(name):
+    def python(*arguments):
+        return subprocess.check_output([sys.executable, "-c", *arguments])
+
+    rounds = [
+        (float(python(FIRST_STUDY, name)), seconds(lambda: python("import jax"))) for _ in range(3)
+    ]
+    report(f"A first study of {name}", *np.min(rounds, axis=0), "importing JAX")
 
 
 def start_up():

@@ -35,4 +35,6 @@ else:
     calls.streaming("NLMS", 32, 500)
     calls.streaming("RLS", 8, 500)
     calls.many_lengths(1000)
+    calls.first_study("NLMS")
+    calls.first_study("RLS")
     calls.start_up()

@@ -28,13 +28,13 @@ def numba(name, u, d, taps):
     return errors
 
 
-cases = [("NLMS", 32), ("NLMS", 256), ("NLMS", 1024), ("RLS", 32), ("RLS", 128)]
+cases = [("NLMS", n) for n in (8, 32, 256, 1024)] + [("RLS", n) for n in (4, 8, 32, 128)]
 if settings.neighbours:
     cases = [("NLMS", n) for n in (200, 255, 257, 300, 512, 1000, 1100)]
     cases += [("RLS", n) for n in (64, 100, 127, 129, 160)]
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {settings.dtype}")
 for name, taps in cases[:1] if settings.quick else cases:
-    length = 1000 if settings.quick else 400_000 if name == "NLMS" else 20_000
+    length = 1000 if settings.quick else 400_000 if name == "NLMS" or taps <= 8 else 20_000
     u, noise = rng.standard_normal((2, length), dtype)
     d = np.convolve(u, rng.standard_normal(taps, dtype))[:length] + noise
     calls = {

@@ -7,8 +7,8 @@ from jaxasp._execution.codegen.fusion import Nest
 from jaxasp._execution.codegen.statements import Formula, Linear
 
 # These are empirical, in instructions or in vectors.
-_STRAIGHT = 256  # instructions, up to which a nest in a loop has no loops of its own
-_A_TURN = 96  # instructions, up to which a turn is made longer
+_STRAIGHT, _SHORT = 256, 80  # instructions, up to which a hot nest has no loops, and any nest
+_A_TURN = 150  # instructions, up to which a turn is made longer
 _CHAINS = 8  # sums that must be under way at once to keep the adders busy
 _GATHER, _SCATTER, _ACROSS = 1.5, 2, 4  # for each entry moved alone; for each sum across a vector
 
@@ -50,7 +50,7 @@ def choose(nest: Nest, vector_bytes: int, is_hot: bool) -> Tiling:
     counts = [-(-n // width) if k == axis else n for k, n in enumerate(lengths)]
     each = cost(axis) / math.prod(counts)
     sums = sum(bool(x.reduced) for x in nest.statements)
-    if math.prod(counts) <= 2 or (is_hot and cost(axis) <= _STRAIGHT):
+    if math.prod(counts) <= 2 or cost(axis) <= (_STRAIGHT if is_hot else _SHORT):
         tile = counts
     else:
         tile = _tile(counts, axis, nest.reduced, each, sums, width)
@@ -86,7 +86,7 @@ def _tile(
     room = max(_CHAINS // sums, 1) if sums else 4
     if axis in reduced and kept:  # so many rows are summed across their vectors together
         room = max(room, width // sums)
-    room = min(room, max(int(_A_TURN * (1.5 if sums else 1) / each), 1))
+    room = min(room, max(int(_A_TURN / each), 1))
     for k in [axis] * (axis in kept) + [k for k in kept if k != axis] + [*reversed(reduced)]:
         fits = counts[k] <= room
         tile[k] = counts[k] if fits else 2 ** (room.bit_length() - 1)

@@ -12,7 +12,7 @@ from jaxasp._execution.ir.nodes import Node, Program, has_conditions, in_order
 from jaxasp._execution.ir.regions import Placement
 from jaxasp._execution.ir.rewriting import reevaluated, substituted, with_loops_replaced
 
-_LARGE = 1024  # bytes. A smaller state stays in registers
+_LARGE = 256  # bytes. A smaller state stays in registers
 _LIGHT = 24  # operations that a sum's terms may take, since some are then worked out twice
 
 

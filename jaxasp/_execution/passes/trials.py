@@ -59,7 +59,7 @@ def _gone_through(nodes: list[Node], values: Sequence[Node], own: set[Node]) -> 
         ):
             while x.op == "read" and len(x.inputs) == 1 and 2 * x.size > x.inputs[0].size:
                 x = x.inputs[0]  # of which it is a view
-            if x in own and (x.op in ("parameter", "result", "read") or not regions[x].loops):
+            if x in own and (not x.is_elementwise or not regions[x].loops):
                 found.add(x)
     return found
 
