@@ -127,7 +127,9 @@ def two_form_primitive(
 
     def lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
         module = context.module_context
-        is_alone = getattr(module.axis_context, "num_devices", None) == 1
+        mesh = getattr(module.axis_context, "mesh", None)  # within `shard_map`, each has its own
+        is_split = mesh is not None and {*mesh.axis_names} <= module.axis_context.manual_axes
+        is_alone = is_split or getattr(module.axis_context, "num_devices", None) == 1
         chosen = on_one_cpu if is_alone and not module.lowering_parameters.for_export else plain
         return mlir.lower_fun(chosen)(context, *operands, **params)
 

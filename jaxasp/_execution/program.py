@@ -51,8 +51,8 @@ class _Built:
 class Program:
     """``jax.jit`` for a function with a keyword ``build``, which is given a ``Builder``.
 
-    The ``work`` names the program in ``explain``, if at all, with the class of the first argument. Pass static
-    arguments by keyword. A call may reuse the memory of the arguments whose places are ``spent``.
+    The ``work`` and the class of the first argument name the program in ``explain``, unless the
+    work is empty. Pass static arguments by keyword.
 
     JAX would keep a compiled program for thousands of filters and metrics that are long gone. So
     there is a ``jit`` for each structure of the first ``naming`` arguments, and few are kept.
@@ -63,11 +63,10 @@ class Program:
         work: str,
         function: Callable[..., Any],
         *static_argnames: str,
-        spent: Any = (),
         naming: int = 1,
     ) -> None:
         self._work, self._function, self._naming = work, function, naming
-        self._options = {"static_argnames": ("limit", *static_argnames), "donate_argnums": spent}
+        self._statics = "limit", *static_argnames
         self._jits: Any = weakref.WeakValueDictionary()
         self._latest: collections.deque[Any] = collections.deque(maxlen=KEPT)
         self._failed: dict[Any, str] = {}
@@ -112,7 +111,7 @@ class Program:
                 ), _Built(build)
 
             built.__name__ = built.__qualname__ = self._function.__name__  # for logs and profiles
-            found = self._jits.setdefault(key, jax.jit(built, **self._options))  # type: ignore[call-overload]
+            found = self._jits.setdefault(key, jax.jit(built, static_argnames=self._statics))
             self._latest.append(found)
         return found
 

@@ -268,6 +268,12 @@ with jax.default_device(jax.devices()[1]):
     asp.monte_carlo(asp.LMS(), asp.SystemIdentification(2), 8, 10)
 assert used == {jax.devices()[1]}, used
 
+import jaxasp._execution.compiler as compiler
+texts, compiled = [], compiler._compiled
+compiler._compiled = lambda *x: texts.append(x[0]) or compiled(*x)
+asp.monte_carlo(asp.NLMS(), asp.SystemIdentification(2), 70, 10)
+assert any("fdiv" in text and "xor" not in text for text in texts)  # the filter, on each device
+
 u = np.sin(np.arange(64, dtype="float32") ** 2)
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("time",))
 spread = jax.device_put(u, jax.NamedSharding(mesh, jax.P("time")))

@@ -156,8 +156,8 @@ class Lanes:
             return as_carry(outputs[: end - start]), [*map(self.spread, outputs[end - start :])]
 
         options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-        loop = functools.partial(lax.scan, step, **options)
-        carry, stacked = loop(as_carry(values[start:end]), [value.array for value in values[end:]])
+        items = [value.array for value in values[end:]]
+        carry, stacked = lax.scan(step, as_carry(values[start:end]), items, **options)
         return [*map(self.spread, map(Value, carry, flags[start:end])), *stacked]
 
 

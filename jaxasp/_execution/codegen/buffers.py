@@ -15,7 +15,7 @@ _FREE_TO_COPY, _IN_REGISTERS = 256, 2048
 
 
 class Buffers:
-    """A buffer is named by the first node that lies in it. ``host`` leads from the others to that."""
+    """A buffer is named by the first node in it, to which ``host`` leads from the others."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
         self.host: dict[Node, Node] = {}

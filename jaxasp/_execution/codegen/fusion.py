@@ -1,7 +1,7 @@
 """Put statements that go over one domain, and need not wait for each other, in one nest of loops.
 
-A sum starts as early as it can, since much waits for it, unless it has time to join another. An elementwise statement comes as late as
-it can, where it may join its readers and never be stored at all.
+A sum starts as early as it can, since much waits for it, unless it has time to join another. An
+elementwise statement comes as late as it can, where it may join its readers and never be stored.
 """
 
 import collections

@@ -160,6 +160,7 @@ class NestWriter:
 
     def _address(self, place: Linear, point: Tile) -> Address:
         constant, stride, terms = place.constant, 0, []
+        value: Register | None
         for term, factor in place.terms:
             if isinstance(term, Formula):
                 value = instructions.apply(

@@ -116,7 +116,7 @@ class Statement:
 
 
 def last_stride(read: Node, source: Node) -> int | None:
-    """How far apart neighbours along a read's last axis lie in a source, which other reads lead to."""
+    """How far apart neighbours along a read's last axis lie in a source that it leads to."""
     formula = _Expansion({source}, is_shallow=True)(read, _point(read.shape))
     return formula.place.stride(len(_squeezed(read.shape)) - 1)
 

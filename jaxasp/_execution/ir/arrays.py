@@ -65,9 +65,9 @@ def clamp(offset: Node, least: int, most: int) -> Node:
 def _in_range(index: Index, domain: Shape, length: int) -> Index:
     index = index._replace(steps=tuple((a, step) for a, step in index.steps if domain[a] > 1))
     first, last = index.reach(domain)
+    if last - first >= length or (index.offset is None and (first < 0 or last >= length)):
+        raise IndexError(f"Places {first} to {last} do not lie in an axis of {length}.")
     if index.offset is None:
-        if first < 0 or last >= length:
-            raise IndexError(f"Places {first} to {last} do not lie in an axis of {length}.")
         return index
     offset = unfilled(clamp(index.offset, -first, length - 1 - last))
     if offset.op == "constant":

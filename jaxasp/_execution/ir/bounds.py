@@ -48,7 +48,7 @@ _RULES: dict[str, Callable[..., Bounds]] = {
 _OF_FLAGS = {name: _at_corners(getattr(operator, f"__{name}__")) for name in ("and", "or", "xor")}
 
 
-def of_result(op: str, operands: Sequence[Bounds | None], dtype: np.dtype) -> Bounds | None:
+def of_result(op: str, operands: Sequence[Any], dtype: np.dtype) -> Bounds | None:
     """Those of an elementwise operation: the whole type's, if it may wrap round."""
     whole = of_type(dtype)
     rule = _RULES.get(op) or (_OF_FLAGS.get(op) if dtype.kind == "b" else None)

@@ -60,12 +60,12 @@ class Node:
     ) -> None:
         self.op, self.inputs, self.shape, self.dtype, self.detail = op, inputs, shape, dtype, detail
         self.serial, self.bounds = next(_serials), known or bounds.of_type(dtype)
-        scopes: frozenset[Scope] = frozenset().union(*[x.scopes for x in inputs])
+        scopes = frozenset[Scope]().union(*[x.scopes for x in inputs])
         if op == "parameter":
             scopes |= {detail}
         elif op in ("loop", "map"):
             scopes -= {inputs[0].detail}
-        self.scopes = scopes
+        self.scopes: frozenset[Scope] = scopes
 
     @property
     def size(self) -> int:
@@ -146,7 +146,7 @@ class Program(NamedTuple):
 
 
 def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
-    """All that the roots depend on, short of the ``known`` nodes, with each node after its inputs."""
+    """All that the roots depend on, short of the ``known`` nodes, each after its inputs."""
     found: set[Node] = set()
     waiting = list(roots)
     while waiting:

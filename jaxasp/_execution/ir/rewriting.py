@@ -25,9 +25,8 @@ def reevaluated(
     for node in (x for x in in_order(values, known=replacements) if scope in x.scopes):
         x, *_ = inputs = [new.get(x, x) for x in node.inputs]
         if node.op == "read":
-            indices = (
-                i._replace(offset=new.get(i.offset, i.offset)) for i in arrays.indices_of(node)
-            )  # type: ignore[arg-type]
+            found = arrays.indices_of(node)
+            indices = (i._replace(offset=i.offset and new.get(i.offset, i.offset)) for i in found)
             new[node] = arrays.read(x, node.shape, indices)
         elif node.op == "reduce":
             new[node] = arrays.reduce(node.detail[0], x, node.detail[1])

@@ -22,7 +22,7 @@ def widened(values: Sequence[Node], trial: Node, trials: Node) -> list[Node]:
 
 
 def varying(nodes: Sequence[Node], trial: Node) -> set[Node]:
-    """The nodes that may differ between trials. A loop that does so is listed if its length does."""
+    """The nodes that may differ between trials. A loop is listed if its length does."""
     followers: dict[Node, list[Node]] = {}
     for node in nodes:
         if node.op == "loop":

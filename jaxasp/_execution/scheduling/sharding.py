@@ -20,7 +20,6 @@ def on_devices(
     function: Callable[..., Any],
     *static_argnames: str,
     shared: int,
-    spent: Any = (),
 ) -> Program:
     """A ``Program`` that runs a function of one device's batch on each of a tuple of ``devices``.
 
@@ -42,7 +41,7 @@ def on_devices(
         )(*args)
 
     spread.__name__ = function.__name__
-    return Program(work, spread, "devices", *static_argnames, spent=spent, naming=shared)
+    return Program(work, spread, "devices", *static_argnames, naming=shared)
 
 
 @functools.cache

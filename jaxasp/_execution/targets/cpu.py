@@ -57,7 +57,7 @@ def _linker() -> Any:
 
 
 def link(code: bytes, exports: Sequence[str], imports: Mapping[str, Any] = {}) -> Any:
-    """A library in which ``library[name]`` is an address. Its memory is freed when it is dropped."""
+    """A library in which ``library[name]`` is an address. It is freed when it is dropped."""
     builder = llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
     for symbol, value in imports.items():
         builder.import_symbol(symbol, ctypes.cast(value, ctypes.c_void_p).value)

@@ -130,7 +130,7 @@ def _remainder(x: Node, y: Node) -> Node:
 
 
 def _shift(op: str, kind: str) -> Callable[[Node, Node], Node]:
-    """A shift of a signed or an unsigned ``kind``. One by the width or more leaves only the sign."""
+    """Of a signed or an unsigned ``kind``. A shift by the width or more leaves only the sign."""
 
     def shifted(x: Node, count: Node) -> Node:
         size = x.dtype.itemsize

@@ -54,7 +54,7 @@ def _branches(
         if not all(x is not None and x is y for x, y in zip(returned[i], origins, strict=True)):
 
             def body(*current: Node, branch: Any = branch) -> list[Node]:
-                same = {x: y for x, y in zip(first, current, strict=True) if x.op != "empty"}
+                same: Any = {x: y for x, y in zip(first, current, strict=True) if x.op != "empty"}
                 inputs = [values.each_part(lambda x: same.get(x, x), value) for value in operands]
                 return flat(translation.run(branch, inputs))
 

@@ -1,4 +1,4 @@
-"""Exponentials, logarithms and their kin, as arithmetic that vectorises. Each is good to a few ulp."""
+"""Exponentials, logarithms and their kin, as arithmetic that vectorises, to a few roundings."""
 
 import functools
 import math
@@ -21,6 +21,11 @@ from jaxasp._execution.ir.nodes import (
 
 # log 2 in two parts, of which the first has so few bits that its multiples are exact.
 _LOG_2_HEAD, _LOG_2_TAIL = 0.693145751953125, 1.4286068203094173e-06
+# Ranges of w, with the degree of the polynomial for each.
+_ERF_INV_PIECES: dict[str, list[tuple[float, float, int]]] = {
+    "float32": [(0, 5, 9), (5, 17, 9)],
+    "float64": [(0, 6.25, 24), (6.25, 16, 20), (16, 37, 18)],
+}
 
 
 def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
@@ -104,12 +109,8 @@ def erf_inv(x: Node) -> Node:
     """``x`` times a polynomial in ``w = −log(1 − x²)``, or in the tails one in its root."""
     w = -log1p(-(x * x))
     root = apply("sqrt", w)
-    if _is_single(x):
-        pieces = [(0, 5, 9), (5, 17, 9)]
-    else:
-        pieces = [(0, 6.25, 24), (6.25, 16, 20), (16, 37, 18)]
     factor = constant(np.inf, x.dtype)
-    for least, most, degree in reversed(pieces):
+    for least, most, degree in reversed(_ERF_INV_PIECES[x.dtype.name]):
         middle, half, coefficients = _erf_inv_piece(least, most, degree)
         scaled = ((root if least else w) - middle) * (1 / half)
         factor = select(w >= most, factor, polynomial(scaled, coefficients))

@@ -36,7 +36,7 @@ def _dynamic_slice(x: Value, *starts: Node, result: Any) -> Value:
 
 @rule("dynamic_update_slice")
 def _dynamic_update_slice(x: Value, piece: Value, *starts: Node) -> Value:
-    return values.each_part(lambda *pair: arrays.write(*pair, _from(starts)), x, piece)
+    return values.each_part(lambda base, new: arrays.write(base, new, _from(starts)), x, piece)
 
 
 def _starts(
@@ -143,7 +143,7 @@ def _scatter(combine: Callable[[Value, Value], Value]) -> Callable[..., Value]:
 
 
 def _unravelled(turn: Node, shape: Sequence[int]) -> list[Index]:
-    places = []
+    places: list[Index] = []
     for length in reversed(shape[1:]):
         earlier = turn / length
         turn, places = earlier, [Index(offset=turn - earlier * length), *places]

@@ -114,7 +114,7 @@ def _convolution(
     if (feature_group_count, batch_group_count) != (1, 1):
         raise Unsupported("it uses a convolution in groups")
     (own, taps, out), rank = dimension_numbers, len(result.shape)
-    config = [(0, 0, 0)] * rank
+    config: list[Any] = [(0, 0, 0)] * rank
     signal, weights = {own[0]: along(out[0]), own[1]: along(rank)}, {taps[0]: along(out[1])}
     weights[taps[1]] = along(rank)
     for i in range(rank - 2):

@@ -170,5 +170,5 @@ def _shift(first: Array, values: Array) -> Array:
 
 
 def _sum_before(values: Array) -> Array:
-    """The sum of all earlier entries, as a loop that can join the driver's one kernel."""
+    """The sum of all earlier entries."""
     return lax.scan(lambda total, x: (total + x, total), jnp.zeros_like(values[0]), values)[1]

@@ -111,7 +111,7 @@ def pivots(matrix: Array) -> Array:
 def ridge_fit(A: Array, b: Array, ridge: Array, centre: Array) -> tuple[Array, Array]:
     """The ``x`` of least ``‖b − A x‖² + Σ ridge |x − centre|²``, and a root of its ``P``.
 
-    It is modified Gram-Schmidt in plain arithmetic, which a kernel can hold.
+    It is modified Gram-Schmidt in plain arithmetic, since no kernel holds a QR.
     """
     index, scale = jnp.arange(A.shape[1]), jnp.sqrt(ridge)
 

@@ -33,7 +33,7 @@ def constellation(name: str) -> np.ndarray:
 
 
 def nearest(points: Array, value: Array) -> Array:
-    """The first of the points that are nearest, by comparisons, which a kernel can hold."""
+    """The first of the points that are nearest, by comparisons, which vectorise."""
     distances, index = power(points - value), jnp.arange(len(points), dtype=jnp.int32)
     first = jnp.where(distances <= distances.min(), index, len(points)).min()
     return jnp.where(index == first, points, 0).sum()

@@ -13,8 +13,6 @@ from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.numerics.linalg import solve_semidefinite
 
-_LONG_ROW = 1000  # bytes, from which a study takes its trials in turn
-
 
 class AffineProjection(Filter, name="ap"):
     """Affine projection: ``x ← x + μ Aᴴ (A Aᴴ + δ I)⁻¹ (b − A x)`` (Anjum 2015, Eq. 15).
@@ -49,17 +47,10 @@ class AffineProjection(Filter, name="ap"):
         older_rows, older_desired = state.memory
         A = jnp.concatenate([row[None], older_rows])
         b = jnp.concatenate([desired[None], older_desired])
-        gram = _gram(A) + self.regularization * jnp.eye(self.order, dtype=A.dtype)
+        gram = matmul(A, A.conj().T) + self.regularization * jnp.eye(self.order, dtype=A.dtype)
 
         def gain(errors: Array) -> Array:
             return matmul(self.step_size * solve_semidefinite(gram, errors), A.conj())
 
         weights = correct(state.weights, gain, residual(state.weights, A, b))
         return FilterState(weights, (A[:-1], b[:-1])), apply(row, state.weights)
-
-
-def _gram(A: Array) -> Array:
-    """``A Aᴴ``. A kernel vectorises a product of two matrices only across trials."""
-    if A.shape[1] * A.dtype.itemsize < _LONG_ROW:
-        return matmul(A, A.conj().T)
-    return jnp.stack([matmul(A, column) for column in A.conj()], axis=1)

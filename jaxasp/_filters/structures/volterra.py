@@ -15,7 +15,7 @@ from jaxasp._filters.contract.setup import Setup, rows_like
 from jaxasp._filters.contract.wrapper import Wrapper
 from jaxasp._filters.projection.nlms import NLMS
 
-_LONGEST_SLICED = 32  # empirical: slices compile into one kernel, but many of them compile slowly
+_LONGEST_SLICED = 32  # empirical: slices are faster than a gather, but many of them compile slowly
 
 
 class Volterra(Wrapper, cost="quadratic"):

@@ -17,7 +17,6 @@ from jaxasp._statespace.covariances.roots import (
     diagonal,
     drop_rounding,
     entry,
-    first_largest,
     invert_lower,
     largest,
     magnitude,
@@ -88,7 +87,7 @@ def _eliminate(rows: Array, terms: Array, deviations: Array) -> tuple[Array, Arr
         terms = jnp.where(rows == 0, 0, terms)
         row, own = entry(rows, position), entry(terms, position)
         shares = magnitude(row) * deviations
-        pivot, solvable = first_largest(shares), jnp.max(shares) > 0
+        pivot, solvable = jnp.argmax(shares), jnp.max(shares) > 0
         lead = jnp.where(solvable, entry(row, pivot), 1)
         factors = jnp.where(solvable, entry(rows, pivot, axis=1) / lead, 0)
         terms = jnp.maximum(terms, magnitude(factors)[:, None] * own[None])

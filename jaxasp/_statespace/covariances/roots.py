@@ -40,7 +40,7 @@ def gram(root: Array) -> Array:
 
 
 def diagonal(square: Array) -> Array:
-    """The real diagonal, without the gather that would keep a loop from being one kernel."""
+    """The real diagonal, by a mask, which vectorises where a gather does not."""
     return jnp.sum(jnp.where(jnp.eye(len(square), dtype=bool), square.real, 0), axis=1)
 
 
@@ -56,11 +56,6 @@ def magnitude(array: Array) -> Array:
 def largest(array: Array) -> Array:
     """The largest `magnitude` in each row."""
     return jnp.max(magnitude(array), axis=-1)
-
-
-def first_largest(values: Array) -> Array:
-    """``argmax``, in operations that a kernel can hold."""
-    return jnp.min(jnp.where(values == jnp.max(values), jnp.arange(len(values)), len(values) - 1))
 
 
 def rounding(terms: Array) -> Array:
@@ -107,7 +102,7 @@ def square_root(matrix: Array) -> Array:
     def eliminate(carry: tuple[Array, Array], _: None) -> tuple[Any, Array]:
         rest, errors = carry
         shares = jnp.where(diagonal(rest) <= errors, 0, divide(diagonal(rest), whole))
-        pivot = first_largest(shares)
+        pivot = jnp.argmax(shares)
         row, spent = entry(rest, pivot).conj(), entry(shares, pivot) == 0
         scale = jnp.where(spent, 0, 1 / jnp.sqrt(jnp.where(spent, 1, entry(row, pivot).real)))
         column = row * scale

@@ -10,7 +10,6 @@ from jaxasp._statespace.covariances.roots import (
     SMALL,
     drop_rounding,
     entry,
-    first_largest,
     magnitude,
     product,
     rounding,
@@ -92,7 +91,7 @@ def _reflect(rows: Array, position: Array, floor: Any) -> tuple[Array, Array]:
     """
     row = entry(rows, position)
     sizes = lax.stop_gradient(magnitude(row))
-    peak, pivot = jnp.max(sizes), first_largest(sizes)
+    peak, pivot = jnp.max(sizes), jnp.argmax(sizes)
     empty = peak <= floor
     row = jnp.where(empty, 0, row / jnp.where(empty, 1, peak))  # so that no square underflows
     lead = entry(row, pivot)

@@ -125,7 +125,7 @@ def _with_regressors(
 
 
 def _each(function: Callable[..., Any], parallel: bool, *series: Any) -> Any:
-    """Map over the steps. In turn, it stays one kernel."""
+    """Map over the steps. In turn, each step's arrays stay in the cache."""
     return jax.vmap(function)(*series) if parallel else lax.map(lambda x: function(*x), series)
 
 

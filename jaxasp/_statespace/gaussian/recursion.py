@@ -107,7 +107,7 @@ def forward(
 ) -> tuple[Posterior, Record]:
     """Filter ``series`` = (y, observed, inputs), with slopes if there may be ``derivatives``.
 
-    The records have the estimate and the ``wanted`` fields: a kernel would store unused ones too.
+    The records have the estimate and the ``wanted`` fields. The others would only take memory.
     """
 
     def accumulate(model: GaussianModel, carry: Any, *now: Any) -> tuple[Any, Record]:

@@ -69,7 +69,7 @@ def begin(
     layout: Layout,
     build: Builder,
 ) -> Any:
-    """The problem's first carry. It is told the ``steps`` beforehand only if it draws trials whole."""
+    """The problem's first carry. Only one that draws its trials whole is compiled for ``steps``."""
 
     def one(index: Array) -> Any:
         length: Any = steps or extent[STEPS]

@@ -59,13 +59,14 @@ _COUNT = Program("", _count, naming=0)
 def counted(bins: Array, groups: int, is_kept: np.ndarray) -> list[list[Histogram]]:
     """For each chunk of a call, its counts in runs of bins.
 
-    The ``bins`` have axes of devices, tiles, points and trials. ``is_kept`` marks each chunk's points.
+    The ``bins`` have axes of devices, tiles, points and trials; ``is_kept``, of chunks and points.
     """
     chunks, found = len(is_kept), []
     for chunk, kept in enumerate(is_kept):
-        lowest, runs = int(np.asarray(bins)[:, chunk : groups * chunks : chunks].min()), []
+        lowest = int(np.asarray(bins)[:, chunk : groups * chunks : chunks].min())
+        runs: list[Histogram] = []
         while lowest < _ABSENT or not runs:
-            counts, above = _COUNT(bins, np.int32([chunk, chunks, groups, lowest]))
+            counts, above = _COUNT(bins, np.array([chunk, chunks, groups, lowest], np.int32))
             counts = np.asarray(counts)[slice(None) if kept.all() else kept]
             used = np.flatnonzero(
                 counts[:, : min(_WINDOW, _ABSENT - lowest)].max(axis=0, initial=0)

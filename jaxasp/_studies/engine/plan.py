@@ -107,7 +107,7 @@ class Plan:
         self.threads, self.draw_ahead, self.groups = sizes.threads, sizes.draw_ahead, sizes.groups
         self.is_fused = sizes.tiles > 1 and sum(self.counts) == 1 and not sizes.draw_ahead
         noise = "excess_mse" in self.record and self.floor is None
-        extras = metrics is not None, quantiles, per_trial, sizes.most_groups, sizes.tiles
+        extras: Any = metrics is not None, quantiles, per_trial, sizes.most_groups, sizes.tiles
         self.layout = batch.Layout(*sizes[:2], every, self.record, gaps, alone, noise, *extras)
 
     def _footprint(self, carry: Any) -> sizing.Footprint:
@@ -127,7 +127,7 @@ class Plan:
         )
 
     def halved(self, layout: batch.Layout) -> batch.Layout | None:
-        """Half the tiles of a call, or else half a tile's trials, or else its steps; or else None."""
+        """Half a call's tiles, or else half a tile's trials, or else its steps; or else None."""
         if layout.tiles > 1:
             return layout._replace(groups=-(-layout.groups // 2), tiles=-(-layout.tiles // 2))
         if layout.width > 1:

@@ -16,12 +16,11 @@ from jaxasp._execution.scheduling import memory
 from jaxasp._execution.scheduling.sharding import place
 from jaxasp._execution.scheduling.threads import ahead
 from jaxasp._filters.contract.base import Filter
-from jaxasp._studies.engine import batch
+from jaxasp._studies.engine import batch, tiles
 from jaxasp._studies.engine.collect import Collector
 from jaxasp._studies.engine.plan import ADVANCE, BEGIN, DRAW, DRAW_AND_ADVANCE, DRAW_WHOLE, Plan
 from jaxasp._studies.engine.records import Summary
 from jaxasp._studies.engine.room import Fit
-from jaxasp._studies.engine.tiles import updated
 from jaxasp._studies.engine.totals import Totals, add
 from jaxasp._studies.problems.base import Trial
 
@@ -129,7 +128,7 @@ class Engine:
                 self.layout, self.shared.starts = smaller, {}
                 logging.getLogger("jaxasp").warning(
                     f"The memory ran out, so the study goes on in smaller batches "
-                    f"(trials × steps = {smaller.groups * smaller.width} × {smaller.tiles // smaller.groups * smaller.chunk})."
+                    f"(trials × steps = {smaller.width} × {smaller.tiles * smaller.chunk})."
                 )
 
     def _batch(self, first: int, end: int, layout: batch.Layout, report: Report) -> list[Totals]:
@@ -137,14 +136,12 @@ class Engine:
         plan, count = self.plan, min(end - first, self._span(layout))
         groups = max(-(-count // (len(plan.devices) * layout.width)), 1)
         places = np.full((len(plan.devices), layout.groups, layout.width), count)
-        places[:, :groups].flat = np.arange(places[:, :groups].size)
-        counted, stride = places < count, layout.tiles // groups * layout.chunk
-        extents = [
-            np.int32(
-                [start, groups, -(-min(stride, plan.steps - start) // layout.chunk), plan.steps]
-            )
-            for start in range(0, plan.steps, stride)
-        ]
+        live = places[:, :groups]
+        live[:] = np.arange(live.size).reshape(live.shape)
+        counted, extents = (
+            places < count,
+            tiles.extents(groups, plan.steps, layout.chunk, layout.tiles),
+        )
         work = counted.sum() / (len(extents) * len(self.filters))
         collectors = [Collector(counted[:, :groups], layout) for _ in self.filters]
         pending: collections.deque[tuple[int, Any, Any]] = collections.deque()
@@ -176,14 +173,14 @@ class Engine:
                 changes, summary = DRAW_AND_ADVANCE.within(
                     plan.limit, *shared, carries, counted, **statics
                 )
-                carries = updated(carries, changes)
+                carries = tiles.updated(carries, changes)
                 yield 0, summary, extent
             return
 
         def chunks(carry: Any) -> Iterator[Trial]:
             for extent in extents:
                 changes, trials = DRAW.within(plan.limit, self.problem, extent, carry, **statics)
-                carry = updated(carry, changes)
+                carry = tiles.updated(carry, changes)
                 yield trials
 
         data = iter([drawn]) if is_whole else chunks(drawn)
@@ -194,5 +191,5 @@ class Engine:
                 changes, summary = ADVANCE.within(
                     plan.limit, algorithm, extent, self.metrics, *own, **statics
                 )
-                running[i] = updated(running[i], changes)
+                running[i] = tiles.updated(running[i], changes)
                 yield i, summary, extent

@@ -1,14 +1,16 @@
 """A call covers many tiles, each of which is one group of trials for one chunk of steps.
 
-A tile is small enough to stay in the cache, and a call long enough to dwarf Python's share. How many
-tiles there are is data, so that another count of trials or of steps compiles nothing new.
+A tile is small enough to stay in the cache, and a call long enough to dwarf Python's share. Their
+number is data, so that another count of trials or of steps compiles nothing new.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # The places in an `extent`, one small array: a call's first step, its groups, the chunks of each
@@ -22,14 +24,23 @@ class Tile(NamedTuple):
     start: Array  # its first step
 
 
+def extents(groups: int, steps: int, chunk: int, most: int) -> list[np.ndarray]:
+    """For the calls that take some groups through all their steps, at ``most`` tiles a call."""
+    stride = most // groups * chunk
+    starts = range(0, steps, stride)
+    rows = [(start, groups, -(-min(stride, steps - start) // chunk), steps) for start in starts]
+    return list(np.array(rows, np.int32))
+
+
 def at(tree: Any, place: Any) -> Any:
     """One item along the first axis of each array."""
     options = {"keepdims": False, "allow_negative_indices": False}
     return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, place, **options), tree)
 
 
-def _put(whole: Array, item: Array, place: Any) -> Array:
-    return lax.dynamic_update_index_in_dim(whole, item, place, 0, allow_negative_indices=False)
+def _put(tree: Any, items: Any, place: Any) -> Any:
+    options = {"index": place, "axis": 0, "allow_negative_indices": False}
+    return jax.tree.map(functools.partial(lax.dynamic_update_index_in_dim, **options), tree, items)
 
 
 def updated(old: Any, changes: Any) -> Any:
@@ -44,7 +55,7 @@ def over_groups(combine: Callable[[Any, Any], Any], results: Any, extent: Array)
     def absorb(number: Array, results: Any) -> Any:
         first = lax.rem(number, chunks)
         both = combine(at(results, first), at(results, number))
-        return jax.tree.map(lambda *pair: _put(*pair, first), results, both)
+        return _put(results, both, first)
 
     return lax.fori_loop(chunks, extent[GROUPS] * chunks, absorb, results)
 
@@ -71,10 +82,7 @@ def sweep(
 
     def turn(number: Array, sofar: tuple[Any, Any]) -> tuple[Any, Any]:
         changes, result = traced_once(updated(carries, sofar[0]), number)
-        changes = jax.tree.map(
-            lambda *pair: _put(*pair, lax.div(number, chunks)), sofar[0], changes
-        )
-        return changes, jax.tree.map(lambda *pair: _put(*pair, number), sofar[1], result)
+        return _put(sofar[0], changes, lax.div(number, chunks)), _put(sofar[1], result, number)
 
     changes, result = traced_once.eval_shape(carries, first)
     changing = jax.tree.map(lambda x, new: None if new is None else x, carries, changes)
