@@ -77,9 +77,8 @@ class Builder:
             return plain(*args)
         other = jax.make_jaxpr(plain)(*args) if self.limit == "nested" else traced
         *bodies, constants = jaxprs.with_the_same_inputs(traced, other)
-        return _like(
-            shapes, primitive.call(self._loop(*bodies), [*constants, *jax.tree.leaves(args)])
-        )
+        operands = [*constants, *jax.tree.leaves(args)]
+        return _like(shapes, primitive.call(self._loop(*bodies), operands))
 
     def over_trials(self, function: Callable[..., Any], *batch: Any, needed: Any = None) -> Any:
         """Map a function over the last axis of its arguments and results.

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -59,11 +60,7 @@ class Program:
     """
 
     def __init__(
-        self,
-        work: str,
-        function: Callable[..., Any],
-        *static_argnames: str,
-        naming: int = 1,
+        self, work: str, function: Callable[..., Any], *static_argnames: str, naming: int = 1
     ) -> None:
         self._work, self._function, self._naming = work, function, naming
         self._statics = "limit", *static_argnames
@@ -103,17 +100,18 @@ class Program:
         """What is compiled for such arguments is kept at least as long as this is."""
         key = jax.tree.structure(args[: self._naming])
         if (found := self._jits.get(key)) is None:
-
-            def built(*args: Any, limit: str, **statics: Any) -> tuple[Any, _Built]:
-                build = Builder(limit)
-                return build.program(
-                    lambda *xs: self._function(*xs, build=build, **statics), *args
-                ), _Built(build)
-
-            built.__name__ = built.__qualname__ = self._function.__name__  # for logs and profiles
-            found = self._jits.setdefault(key, jax.jit(built, static_argnames=self._statics))
+            found = self._jits.setdefault(key, self._new_jit())
             self._latest.append(found)
         return found
+
+    def _new_jit(self) -> Any:
+        def built(*args: Any, limit: str, **statics: Any) -> tuple[Any, _Built]:
+            build = Builder(limit)
+            driver = functools.partial(self._function, build=build, **statics)
+            return build.program(driver, *args), _Built(build)
+
+        built.__name__ = built.__qualname__ = self._function.__name__  # for logs and profiles
+        return jax.jit(built, static_argnames=self._statics)
 
     def _run(self, form: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
         result, built = self.jit_for(*args)(*args, limit=form, **statics)

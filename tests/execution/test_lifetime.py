@@ -1,5 +1,6 @@
 """What is compiled again, and what is freed."""
 
+import collections
 import gc
 import subprocess
 import sys
@@ -12,7 +13,9 @@ from numpy.testing import assert_allclose
 
 import jaxasp as asp
 from jaxasp._execution import Program, compiler, program
+from jaxasp._execution.scheduling import sizing
 from jaxasp._execution.targets import cpu, handler
+from jaxasp._studies.engine import plan
 
 
 @pytest.fixture
@@ -25,7 +28,7 @@ def compiled(monkeypatch):
 
 @pytest.mark.parametrize("algorithm", [asp.NLMS(), asp.NLMS([0.1, 0.2])])
 def test_other_counts_of_trials_and_steps_compile_nothing(compiled, algorithm, monkeypatch):
-    monkeypatch.setattr("jaxasp._execution.scheduling.sizing.cores", lambda: 2)
+    monkeypatch.setattr(sizing, "cores", lambda: 2)
     problem = asp.SystemIdentification(6, ar=0.5)
     short = asp.monte_carlo(algorithm, problem, 100, 20)["NLMS"].mse
     compiled.clear()
@@ -100,3 +103,12 @@ assert megabytes < 20 and mappings < 30, (megabytes, mappings)
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads what Linux reports of the process")
 def test_memory_levels_off_under_ever_new_metrics():
     subprocess.run([sys.executable, "-c", NEW_METRICS], check=True, timeout=600)
+
+
+def test_a_grid_of_more_kinds_than_are_kept_compiles_each_once(compiled, monkeypatch):
+    for each in plan.BEGIN, plan.DRAW_AND_ADVANCE:
+        monkeypatch.setattr(each, "_latest", collections.deque(maxlen=1))
+    sizes = sizing.Sizes(width=4, chunk=8, threads=1, tiles=2)
+    monkeypatch.setattr(sizing, "choose", lambda *_: sizes)
+    asp.monte_carlo(asp.LMS(), asp.grid(asp.SystemIdentification(2), taps=[11, 12, 13]), 12, 9)
+    assert len(compiled) == len(set(compiled)) > 3

@@ -93,6 +93,9 @@ class Buffers:
     def _overwrite(
         self, region: Dependences, value: Node, statement: Node, *, is_idle: bool
     ) -> bool:
+        def domain(node: Node) -> tuple[int, ...]:
+            return region.statements[node].domain
+
         in_step = is_entrywise(statement) and not is_idle
         readers = [x for x in region.readers[value] if x is not statement]
         reads_it = not is_idle and value in region.reads[statement]
@@ -103,6 +106,7 @@ class Buffers:
             return False
         for reader in readers:
             together = in_step and region.reads[reader][value] and reader.op != "reduce"
+            together = together and domain(reader) == domain(statement)
             region.order(reader, statement, together=together)
         for maker in makers:
             region.order(maker, statement, together=False)

@@ -48,13 +48,8 @@ def _levels(region: Dependences, order: list[Node], buffers: Buffers) -> dict[No
     def partners(total: Node) -> list[Node]:
         """The sums that go through some of the same arrays in the same way, and itself."""
         others = {x for source in region.reads[total] for x in region.readers[source]} | {total}
-        return [
-            x
-            for x in others
-            if x.op == "reduce"
-            and x.detail[1] == total.detail[1]
-            and x.inputs[0].shape == total.inputs[0].shape
-        ]
+        kind = total.detail[1], total.inputs[0].shape
+        return [x for x in others if x.op == "reduce" and (x.detail[1], x.inputs[0].shape) == kind]
 
     last = max(levels.values(), default=0)
     for node in reversed(order):

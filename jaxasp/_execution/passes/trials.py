@@ -38,11 +38,8 @@ def width_for(whole: Node, processor: Processor) -> int:
     state = _gone_through(nodes, whole.inputs[2:], own)
     hot = sum(x.size * x.dtype.itemsize for x in state)
     longest = max(((x.size, max(x.shape, default=1)) for x in state), default=(1, 1))[1]
-    widths = [
-        vector * _MOST_VECTORS,
-        vector,
-        *[vector // 2] * (processor.vector_bytes > _NARROWEST),
-    ]
+    narrowest = vector // 2 if processor.vector_bytes > _NARROWEST else vector
+    widths = vector * _MOST_VECTORS, vector, narrowest
     fitting = [width for width in widths if hot * width <= processor.cache_bytes * _SHARE]
     if size < _FEWEST_TRIALS or (not fitting and longest >= _LONG_AXIS * vector):
         return 1
@@ -54,9 +51,9 @@ def _gone_through(nodes: list[Node], values: Sequence[Node], own: set[Node]) -> 
     regions, found = Placement(nodes, values).of, set()
     for node in nodes:
         is_work = node.op == "reduce" or node.is_elementwise
-        for x in (
-            node.inputs if is_work and regions[node].loops and regions[node].is_certain else ()
-        ):
+        if not (is_work and regions[node].loops and regions[node].is_certain):
+            continue
+        for x in node.inputs:
             while x.op == "read" and len(x.inputs) == 1 and 2 * x.size > x.inputs[0].size:
                 x = x.inputs[0]  # of which it is a view
             if x in own and (not x.is_elementwise or not regions[x].loops):
@@ -79,9 +76,8 @@ def _as_a_loop(whole: Node, width: int) -> list[Node]:
             own, across = [*map(along, range(rank))], along(rank, offset=start)
             return arrays.write(stack, tile, [*own, across] if last else [across, *own])
 
-        return [
-            *map(placed, stacks, lanes.widened(values, trial, arrays.iota((width,), 0) + start))
-        ]
+        trials = arrays.iota((width,), 0) + start
+        return [*map(placed, stacks, lanes.widened(values, trial, trials))]
 
     stacks = [empty((*x.shape, size) if last else (size, *x.shape), x.dtype) for x in values]
     if width == 1:

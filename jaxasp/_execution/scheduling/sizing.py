@@ -12,7 +12,7 @@ STEPS_A_TURN = 8  # at most, of a loop on an accelerator
 # These are empirical, for a CPU.
 _NARROW, _WIDE, _SMALL_STATE = 16, 32, 256  # trials in a group; bytes, up to which it is wide
 _FEW, _LONG_TRIAL = 3, 2**20  # so few trials a core, of so many bytes times steps, each run alone
-_CHUNK, _LONG_CHUNK, _SHORTEST = 256, 4096, 16  # steps
+_CHUNK, _LONG_CHUNK, _LONE_CHUNK, _SHORTEST = 256, 1024, 4096, 16  # steps
 _UPDATES, _DATA = 2**20, 24 * MIB  # in a call: enough to dwarf Python's share
 _HOT_IN_A_CALL = 2**30  # bytes times updates, since Ctrl-C waits for a call
 _LARGE_STATE = 2**13  # bytes, which take long enough to fetch that a chunk should be longer
@@ -71,39 +71,28 @@ def choose(
 
     own = max(1, cores() // len(devices))
     width = _cpu_width(footprint, trials, steps, own)
-    fitting = max(1, _DATA // (width * footprint.held))
     updates = min(_UPDATES, _HOT_IN_A_CALL // max(footprint.hot, 1), _DATA // footprint.per_step)
-    batches = -(-trials // width)
+    all_groups = -(-trials // width)
     # Two threads a core, so that one computes while the other is in Python.
-    threads, draw_ahead = 2 * own, batches < own and steps * width > updates
+    threads, draw_ahead = 2 * own, all_groups < own and steps * width > updates
     if not in_kernels:  # each operation is started by itself, so it should have many trials
-        width *= min(fitting, _PLAIN_GROUPS, -(-batches // own))
+        fitting = max(1, _DATA // (width * footprint.held))
+        width *= min(fitting, _PLAIN_GROUPS, -(-all_groups // own))
         return Sizes(width, _even_chunk(steps, updates // width, block), threads, draw_ahead)
-    chunk = _round_up(
-        max(
-            _SHORTEST,
-            min(
-                _LONG_CHUNK if width == 1 else _CHUNK * (1 + 3 * (footprint.state > _LARGE_STATE)),
-                updates // width,
-            ),
-        ),
-        block,
-    )
-    tiles = max(1, min(updates // (width * chunk), _MOST_TILES))
-    most_groups = max(
-        1,
-        min(
-            tiles,
-            _CARRIED // (width * footprint.carried),
-            _MOST_GROUPS,
-            _STATES // (width * max(footprint.state, 1)),
-        ),
-    )
+
+    chunk, tiles, most_groups = _compiled_sizes(footprint, width, updates, block)
     groups = max(1, min(most_groups, tiles // -(-steps // chunk)))
-    rounds = -(-batches // (groups * own))  # in each of which every core takes as much
-    return Sizes(
-        width, chunk, threads, draw_ahead, -(-batches // (rounds * own)), most_groups, tiles
-    )
+    batches = _round_up(-(-all_groups // groups), own)  # so that every core takes as much
+    return Sizes(width, chunk, threads, draw_ahead, -(-all_groups // batches), most_groups, tiles)
+
+
+def _compiled_sizes(footprint: Footprint, width: int, updates: int, block: int) -> tuple[int, ...]:
+    """A kernel's chunk, tiles and groups. None depends on the count of trials or of steps."""
+    usual = _LONE_CHUNK if width == 1 else _LONG_CHUNK if footprint.state > _LARGE_STATE else _CHUNK
+    chunk = _round_up(max(_SHORTEST, min(usual, updates // width)), block)
+    tiles = max(1, min(updates // (width * chunk), _MOST_TILES))
+    fitting = min(_CARRIED // footprint.carried, _STATES // max(footprint.state, 1)) // width
+    return chunk, tiles, max(1, min(tiles, fitting, _MOST_GROUPS))
 
 
 def _even_chunk(steps: int, longest: int, block: int) -> int:

@@ -68,9 +68,9 @@ class Shared:
                 trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), plan.sketch)
                 given = {"layout": sizes, "devices": len(devices)}
                 starts = [_INITIAL(x, trial, plan.weights, **given) for x in self.filters(plan)]
-                self.starts[key] = (
-                    starts if len(devices) == 1 else place(starts, devices, split=True)
-                )
+                if len(devices) > 1:
+                    starts = place(starts, devices, split=True)
+                self.starts[key] = starts
             return self.starts[key]
 
 
@@ -85,8 +85,7 @@ class Engine:
         self.span, self.filters = self._span(self.layout), shared.filters(plan)
         constants = plan.problem, plan.metrics, np.uint32(seed)
         self.problem, self.metrics, self.seed = place(constants, plan.devices)
-        extent = np.zeros(4, np.int32)
-        self._kept = [ADVANCE.jit_for(kind, extent, self.metrics) for kind in plan.kinds]
+        self._kept: set[Any] = set()  # so that nothing compiles twice, however large a grid is
 
     def _span(self, layout: batch.Layout) -> int:
         """The trials of a batch."""
@@ -138,10 +137,8 @@ class Engine:
         places = np.full((len(plan.devices), layout.groups, layout.width), count)
         live = places[:, :groups]
         live[:] = np.arange(live.size).reshape(live.shape)
-        counted, extents = (
-            places < count,
-            tiles.extents(groups, plan.steps, layout.chunk, layout.tiles),
-        )
+        counted = places < count
+        extents = tiles.extents(groups, plan.steps, layout.chunk, layout.tiles)
         work = counted.sum() / (len(extents) * len(self.filters))
         collectors = [Collector(counted[:, :groups], layout) for _ in self.filters]
         pending: collections.deque[tuple[int, Any, Any]] = collections.deque()
@@ -161,25 +158,27 @@ class Engine:
         self, indices: np.ndarray, counted: np.ndarray, extents: list[Any], layout: batch.Layout
     ) -> Iterator[tuple[int, Summary, np.ndarray]]:
         """For each call: which filter it is of, the summary of its tiles, and its extent."""
-        plan, statics = self.plan, {"layout": layout, "devices": self.plan.devices}
+        plan = self.plan
+
+        def call(program: Program, *args: Any, **statics: Any) -> Any:
+            self._kept.add(program.jit_for(*args))
+            return program.within(plan.limit, *args, layout=layout, devices=plan.devices, **statics)
+
         is_whole, seeded = plan.is_one_tile(layout), (self.problem, self.seed, extents[0], indices)
-        first = DRAW_WHOLE if is_whole else BEGIN
-        drawn = first.within(plan.limit, *seeded, steps=plan.stated_steps, **statics)
+        drawn = call(DRAW_WHOLE if is_whole else BEGIN, *seeded, steps=plan.stated_steps)
         running = list(self.shared.start(plan, layout))
         if plan.is_fused and not is_whole:
             carries = drawn, running[0]
             for extent in extents:
                 shared = self.filters[0], extent, self.metrics, self.problem
-                changes, summary = DRAW_AND_ADVANCE.within(
-                    plan.limit, *shared, carries, counted, **statics
-                )
+                changes, summary = call(DRAW_AND_ADVANCE, *shared, carries, counted)
                 carries = tiles.updated(carries, changes)
                 yield 0, summary, extent
             return
 
         def chunks(carry: Any) -> Iterator[Trial]:
             for extent in extents:
-                changes, trials = DRAW.within(plan.limit, self.problem, extent, carry, **statics)
+                changes, trials = call(DRAW, self.problem, extent, carry)
                 carry = tiles.updated(carry, changes)
                 yield trials
 
@@ -188,8 +187,6 @@ class Engine:
         for extent, trials in zip(extents, data, strict=True):
             for i, algorithm in enumerate(self.filters):
                 own = running[i], trials, counted
-                changes, summary = ADVANCE.within(
-                    plan.limit, algorithm, extent, self.metrics, *own, **statics
-                )
+                changes, summary = call(ADVANCE, algorithm, extent, self.metrics, *own)
                 running[i] = tiles.updated(running[i], changes)
                 yield i, summary, extent
