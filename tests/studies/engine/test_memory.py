@@ -54,11 +54,7 @@ def runs_out(monkeypatch):
 
     def inject(when):
         def run(self, limit, reason, args, statics):
-            if (
-                isinstance(args[0], asp.Filter)
-                and "layout" in statics
-                and when(statics["layout"], args[1][0])
-            ):
+            if self._work == "filtering with" and when(statics["layout"], args[1][0]):
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
             return original(self, limit, reason, args, statics)
 
