@@ -153,8 +153,13 @@ def energy(x: Array) -> Array:
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
-    """The quotient, or 0 where the denominator is 0, with finite gradients there."""
-    zero = jnp.equal(denominator, 0)
+    """The quotient, or 0 where the denominator is 0, with finite gradients there.
+
+    A subnormal denominator counts as 0 everywhere. A CPU flushes it, but a GPU would overflow.
+    """
+    dtype = jnp.result_type(denominator)
+    is_real = jnp.issubdtype(dtype, jnp.floating)
+    zero = jnp.abs(denominator) < jnp.finfo(dtype).tiny if is_real else jnp.equal(denominator, 0)
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 

@@ -31,14 +31,16 @@ def seldom(due: Array, function: Callable[[], Any], otherwise: Any) -> Any:
     def chosen() -> Any:
         return jax.tree.map(lambda a, b: lax.select(due, a, b), function(), otherwise)
 
-    return lax.cond(_anywhere(due), chosen, lambda: otherwise)
+    # Without the checkpoint, a gradient would keep room for all of its work at every step.
+    return lax.cond(anywhere(due), jax.checkpoint(chosen), lambda: otherwise)
 
 
 @custom_vmap
-def _anywhere(flag: Array) -> Array:
+def anywhere(flag: Array) -> Array:
+    """Whether the flag is set here, or in any other copy that ``vmap`` runs beside this."""
     return flag
 
 
-@_anywhere.def_vmap
+@anywhere.def_vmap
 def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags.any()), False
+    return anywhere(flags.any()), False

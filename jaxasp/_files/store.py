@@ -21,7 +21,7 @@ from jaxasp._studies.results import storage
 from jaxasp._studies.results.study import Study
 
 _STREAM, _ESTIMATOR = "jaxasp filter state", "jaxasp estimator state"
-_VERSIONS = {_STREAM: 2, _ESTIMATOR: 1, **storage.FORMAT}
+_VERSIONS = {_STREAM: 3, _ESTIMATOR: 1, **storage.FORMAT}
 _ESTIMATORS: dict[str, Any] = {
     kind.__name__: kind for kind in (KalmanState, DiffuseKalmanState, ParticleState, StackedKalman)
 }

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from jaxasp._filters.least_squares.inverse_root import RELATIVE_RIDGE
+from jaxasp._filters.least_squares.floor import RELATIVE_RIDGE
 from jaxasp._filters.least_squares.kalman import Kalman
 from jaxasp._filters.least_squares.qr_rls import QRRLS
 from jaxasp._filters.least_squares.rls import RLS

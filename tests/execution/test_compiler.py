@@ -201,9 +201,13 @@ def count(op, program):
     return sum(node.op == op for node in in_order(program.results))
 
 
-def nests_in_loops(program):
+def nests_in_loops(program, deepest=None):
+    def depth(region):
+        return 1 + depth(region.parent) if region.parent else 0
+
     steps = Schedule(insert_copies(program)).steps
-    return [x for region in steps if region.parent for x in steps[region] if isinstance(x, Nest)]
+    regions = [region for region in steps if 0 < depth(region) <= (deepest or depth(region))]
+    return [x for region in regions for x in steps[region] if isinstance(x, Nest)]
 
 
 def test_what_is_unused_unchanged_or_repeated_is_dropped():
@@ -260,7 +264,7 @@ def test_looking_ahead_saves_a_pass_over_the_state(algorithm, shape, passes):
         stream(algorithm, shape[0], "float32"), *(x[0] for x in signals(1, shape[0], "float32"))
     )
     found = [
-        sum(x.domain == shape for x in nests_in_loops(p))
+        sum(x.domain == shape for x in nests_in_loops(p, deepest=1))  # not the rare branches
         for p in (program, share(look_ahead(program)))
     ]
     assert found == [passes + 1, passes]

@@ -85,17 +85,12 @@ import jaxasp as asp
 def usage():
     status = dict(line.split(":") for line in open("/proc/self/status"))
     return int(status["VmRSS"].split()[0]) / 1000, len(open("/proc/self/maps").readlines())
-from jaxasp._execution import program
-from jaxasp._execution.targets import handler
-from jaxasp._studies.engine import plan
-plan.DRAW_AND_ADVANCE._latest = program.collections.deque(maxlen=4)
-handler.LINKED = 8
-for i in range(70):
+for i in range(320):  # JAX's own caches are full after about 250
     metrics = {"power": lambda s, i=i: i * s.error**2}
     asp.monte_carlo(asp.LMS(), asp.SystemIdentification(2), 4, 10, metrics=metrics)
-    first = usage() if i == 39 else first if i > 39 else None
+    first = usage() if i == 269 else first if i > 269 else None
 megabytes, mappings = (after - before for after, before in zip(usage(), first))
-assert megabytes < 20 and mappings < 30, (megabytes, mappings)
+assert megabytes < 15 and mappings < 30, (megabytes, mappings)
 """
 
 

@@ -107,9 +107,10 @@ def test_functions_are_within_a_few_roundings_of_numpy(dtype):
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_the_inverse_error_function(dtype):
     x = np.concatenate([np.linspace(-0.99, 0.99, 999), np.geomspace(1e-20, 0.1, 99)]).astype(dtype)
-    assert_close(Kernel(lax.erf_inv, x)(x), scipy.special.erfinv(x.astype(float)).astype(dtype), 40)
     tail = 1 - np.geomspace(np.finfo(dtype).epsneg, 0.01, 999).astype(dtype)
-    assert_like_jax(lax.erf_inv, np.concatenate([tail, -tail, edges(dtype)]), ulps=40)
+    x = np.concatenate([x, tail, -tail])  # where JAX 0.10 itself loses digits
+    assert_close(Kernel(lax.erf_inv, x)(x), scipy.special.erfinv(x.astype(float)).astype(dtype), 40)
+    assert_like_jax(lax.erf_inv, edges(dtype), ulps=40)
 
 
 @pytest.mark.parametrize("dtype", ["bool", *INTEGERS, *FLOATS])
@@ -121,7 +122,8 @@ def test_conversions_saturate_and_wrap(dtype):
 @pytest.mark.parametrize("dtype", COMPLEX)
 def test_complex_arithmetic(dtype):
     x, y = 3 * normal(2, 500, dtype=dtype)
-    names = "neg abs sign sqrt rsqrt exp log log1p sin cos tanh logistic conj real imag square"
+    names = "neg abs sign sqrt rsqrt exp log log1p sin cos sinh cosh tanh logistic conj"
+    names += " real imag square"
     assert_like_jax(all_of(names), x, ulps=30, floor=1)
     assert_like_jax(lambda x, y: (all_of("add sub mul div eq")(x, y), x**-3, x != 0), x, y, ulps=9)
     assert_like_jax(lambda x, y: (x**y, x**0.5, (0 * x) ** 2.5), x, y, ulps=200)
@@ -139,8 +141,8 @@ def test_complex_zeros_infinities_and_nan(dtype):
     x, y = (grid.ravel() for grid in np.meshgrid(z, z))
 
     def finite_parts(x, y):
-        found = x * y, x / y, lax.sign(x), lax.sqrt(x), lax.log(x)
-        return abs(x), [jnp.where(jnp.isfinite(z), z, 99) for z in found]
+        found = x * y, x / y, abs(x), lax.sign(x), lax.sqrt(x), lax.log(x)
+        return [jnp.where(jnp.isfinite(z), z, 99) for z in found]
 
     assert_like_jax(finite_parts, x, y, ulps=9)
 
@@ -315,6 +317,9 @@ def test_branches_and_loops_that_differ_between_trials():
 
         return [
             lax.while_loop(lambda carry: carry[1] > 1, collatz, (0, n, x)),
+            jax.vmap(lambda k: lax.while_loop(lambda c: c[1] > 1, collatz, (0, k, x)))(
+                n + jnp.arange(3)
+            ),
             lax.switch(n - 3, [jnp.sin, lambda y: y, jnp.zeros_like, jnp.cumsum], x),
             *(lax.scan(swap, (x, -x), x, reverse=flag) for flag in (False, True)),
             *(

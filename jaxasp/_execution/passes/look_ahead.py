@@ -5,10 +5,11 @@ are carried from one turn to the next, they join the update, and that makes one 
 """
 
 import collections
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from jaxasp._execution.ir import loops
-from jaxasp._execution.ir.nodes import Node, Program, has_conditions, in_order
+from jaxasp._execution.ir.nodes import Node, Program, Scope, has_conditions, in_order
 from jaxasp._execution.ir.regions import Placement
 from jaxasp._execution.ir.rewriting import reevaluated, substituted, with_loops_replaced
 
@@ -24,7 +25,7 @@ def look_ahead(program: Program) -> Program:
             sums[placement.of[node].scope].append(node)
 
     def replace(loop: Node, new: Mapping[Node, Node]) -> list[Node] | None:
-        chosen = _worth_it(new[loop], [new[x] for x in sums[loop.inputs[0].detail]])
+        chosen = _worth_it(new[loop], [new[x] for x in sums[_scope(loop)]])
         return _rotated(new[loop], chosen) if chosen else None
 
     return with_loops_replaced(program, replace)
@@ -39,9 +40,22 @@ def _worth_it(loop: Node, sums: list[Node]) -> list[Node]:
         for x in terms
         for state in terms[x] & following.keys()
         if state.shape == x.inputs[0].shape and state.size * state.dtype.itemsize >= _LARGE
-        if following[state].is_elementwise
+        if _unless_in_a_branch(following[state]).is_elementwise
     }
     return [x for x in terms if (x.inputs[0].shape, x.detail[1]) in kinds]
+
+
+def _is_from_a_branch(node: Node) -> bool:
+    return node.op == "result" and node.inputs[0].op == "loop" and _scope(node.inputs[0]).once
+
+
+def _scope(loop: Node) -> Scope:
+    return loop.inputs[0].detail
+
+
+def _unless_in_a_branch(node: Node) -> Node:
+    """A value as it is when the branch that may change it, if any, is not taken."""
+    return node.inputs[0].inputs[node.detail].inputs[0] if _is_from_a_branch(node) else node
 
 
 def _terms(total: Node, parameters: Mapping[Node, Node]) -> set[Node] | None:
@@ -68,4 +82,25 @@ def _rotated(loop: Node, sums: list[Node]) -> list[Node]:
 
     carried = [loops.parameter(scope, x) for x in sums_at([x.inputs[0] for x in parameters])]
     following = substituted(following, dict(zip(sums, carried, strict=True)))
-    return loops.closed(parameters + carried, following + sums_at(following))
+    last = next((x for x in reversed(in_order(following)) if x.op in ("loop", "map")), None)
+    if any(_is_from_a_branch(x) and x.inputs[0] is last for x in following):
+        following, ahead = _with_sums_in(last, following, sums_at)
+    else:
+        ahead = sums_at(following)
+    return loops.closed(parameters + carried, following + ahead)
+
+
+def _with_sums_in(
+    branch: Any, values: list[Node], sums_at: Callable[[list[Node]], list[Node]]
+) -> tuple[list[Node], list[Node]]:
+    """Take the sums before a branch that ends the step, and again within it, where it is taken."""
+    parameters, following = map(list, zip(*loops.carries(branch), strict=True))
+    results = [x for x in in_order(values) if x.op == "result" and x.inputs[0] is branch]
+
+    def given(outcomes: list[Node]) -> list[Node]:
+        return substituted(values, {x: outcomes[x.detail] for x in results})
+
+    before = sums_at(given([x.inputs[0] for x in parameters]))
+    carried = [loops.parameter(_scope(branch), x) for x in before]
+    outcomes = loops.closed(parameters + carried, following + sums_at(given(following)))
+    return given(outcomes), outcomes[len(parameters) :]

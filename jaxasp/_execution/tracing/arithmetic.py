@@ -229,6 +229,8 @@ _COMPLEX: dict[str, Callable[..., Value]] = {
     "log1p": complex_numbers.log1p,
     "sin": complex_numbers.sin,
     "cos": complex_numbers.cos,
+    "sinh": complex_numbers.sinh,
+    "cosh": complex_numbers.cosh,
     "tanh": complex_numbers.tanh,
     "logistic": lambda z: _reciprocal(complex_numbers.exp(-z).plus(1)),
 }

@@ -113,6 +113,14 @@ def cos(z: Complex) -> Complex:
     return Complex(apply("cos", x) * apply("cosh", y), -apply("sin", x) * apply("sinh", y))
 
 
+def sinh(z: Complex) -> Complex:
+    return Complex(*reversed([*sin(Complex(z.imag, z.real))]))
+
+
+def cosh(z: Complex) -> Complex:
+    return cos(Complex(z.imag, -z.real))
+
+
 def tanh(z: Complex) -> Complex:
     """Beyond the reach, the real part is 1 to the last digit."""
     reach = -math.log(np.finfo(z.real.dtype).eps)

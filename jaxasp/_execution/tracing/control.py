@@ -6,8 +6,7 @@ from typing import Any
 from jaxasp._core import jaxprs
 from jaxasp._core.unstable import is_literal, nested, scan_groups
 from jaxasp._execution.ir import arrays, loops
-from jaxasp._execution.ir.nodes import INDEX, Node, constant, convert, empty, equal, maximum
-from jaxasp._execution.report import Unsupported
+from jaxasp._execution.ir.nodes import INDEX, Node, constant, convert, empty, equal, maximum, select
 from jaxasp._execution.tracing import values
 from jaxasp._execution.tracing.translate import Translation, rule
 from jaxasp._execution.tracing.values import Value, flat, regrouped
@@ -68,13 +67,15 @@ def _while(
 ) -> list[Value]:
     likes = body_jaxpr.out_avals
     middle, end = len(cond_jaxpr.in_avals) - len(likes), len(operands) - len(likes)
-    if cond_jaxpr.out_avals[0].shape:
-        raise Unsupported("it uses vmap on a while_loop whose length varies")
+    flags = cond_jaxpr.out_avals[0].shape  # `vmap` gives each of its copies one
 
     def advanced(parts: Sequence[Node]) -> list[Value]:
         return translation.run(body_jaxpr, [*operands[middle:end], *regrouped(parts, likes)])
 
-    if (limit := _limit(cond_jaxpr.jaxpr, body_jaxpr.jaxpr, operands[end:])) is not None:
+    if (
+        not flags
+        and (limit := _limit(cond_jaxpr.jaxpr, body_jaxpr.jaxpr, operands[end:])) is not None
+    ):
         counter, *others = flat(operands[end:])
 
         def counted(turn: Node, *parts: Node) -> list[Node]:
@@ -85,11 +86,18 @@ def _while(
     def going(carry: Sequence[Value]) -> Node:
         return translation.run(cond_jaxpr, [*operands[:middle], *carry])[0]
 
-    def body(*parts: Node) -> list[Node]:
-        carry = advanced(parts)
-        return [going(carry), *flat(carry)]
+    def any_going(carry: Sequence[Value]) -> Node:
+        return arrays.reduce("or", going(carry), range(len(flags)))
 
-    return regrouped(loops.while_true(going(operands[end:]), flat(operands[end:]), body), likes)
+    def body(*parts: Node) -> list[Node]:
+        new = flat(advanced(parts))
+        if flags:  # a copy that has ended keeps its values
+            own = going(regrouped(parts, likes))
+            masks = (arrays.broadcast(own, x.shape, range(len(flags))) for x in parts)
+            new = [*map(select, masks, new, parts)]
+        return [any_going(regrouped(new, likes)), *new]
+
+    return regrouped(loops.while_true(any_going(operands[end:]), flat(operands[end:]), body), likes)
 
 
 def _limit(test: Any, body: Any, first: Sequence[Value]) -> Node | None:

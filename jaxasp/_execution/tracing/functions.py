@@ -107,7 +107,7 @@ def log1p(x: Node) -> Node:
 
 def erf_inv(x: Node) -> Node:
     """``x`` times a polynomial in ``w = −log(1 − x²)``, or in the tails one in its root."""
-    w = -log1p(-(x * x))
+    w = -log((1 - x) * (1 + x))
     root = apply("sqrt", w)
     factor = constant(np.inf, x.dtype)
     for least, most, degree in reversed(_ERF_INV_PIECES[x.dtype.name]):

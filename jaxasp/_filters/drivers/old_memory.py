@@ -1,4 +1,4 @@
-"""Bring the memory of a filter state that was stored in version 1 up to date."""
+"""Bring the memory of a filter state that was stored in an earlier version up to date."""
 
 from typing import Any
 
@@ -9,20 +9,27 @@ import numpy as np
 def upgraded(memory: Any, like: Any) -> Any:
     """``memory`` in the layout of the fresh memory ``like``, or as it is if it needs no change.
 
-    Version 1 stored the leaves in order. A part whose layout has changed since then reads its own
-    leaves in ``from_version_1``, wherever a filter keeps it.
+    A file holds the leaves in order. A part whose layout has changed reads its own leaves in
+    ``from_version``, wherever a filter keeps it. The shapes tell which version it was.
     """
-    stored = jax.tree.leaves(memory)
-    if [*map(np.shape, stored)] == [*map(np.shape, jax.tree.leaves(like))]:
+    stored, wanted = jax.tree.leaves(memory), _shapes(like)
+    if _shapes(stored) == wanted:
         return memory
     parts, structure = jax.tree.flatten(like, is_leaf=_has_changed)
-    rest = iter(stored)
-    try:
-        parts = [part.from_version_1(rest) if _has_changed(part) else next(rest) for part in parts]
-    except (StopIteration, TypeError, ValueError):  # it is another filter's, as `adapt` will say
-        return memory
-    return jax.tree.unflatten(structure, parts) if next(rest, None) is None else memory
+    for version in (2, 1):
+        rest = iter(stored)
+        try:
+            new = [x.from_version(version, rest) if _has_changed(x) else next(rest) for x in parts]
+        except (StopIteration, RuntimeError, IndexError, TypeError, ValueError):
+            continue
+        if next(rest, None) is None and _shapes(new) == wanted:
+            return jax.tree.unflatten(structure, new)
+    return memory  # it is another filter's, as `adapt` will say
+
+
+def _shapes(tree: Any) -> list[tuple[int, ...]]:
+    return [*map(np.shape, jax.tree.leaves(tree))]
 
 
 def _has_changed(part: Any) -> bool:
-    return hasattr(part, "from_version_1")
+    return hasattr(part, "from_version")

@@ -1,7 +1,9 @@
 """The result of filtering, and the state that lets it go on."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,6 +40,8 @@ class Fit(Pytree):
         diverged: Whether a value became non-finite, or the output rose 120 dB above every
             desired sample so far.
         diverged_at: The first such step, counted from 0 at the start of the stream; else −1.
+        unresolved: For a least-squares filter: whether the rows leave some part of the final
+            weights undecided, at this precision. It is False for any other filter.
         state: Pass it as ``state`` to continue.
     """
 
@@ -54,6 +58,17 @@ class Fit(Pytree):
     @property
     def diverged(self) -> Array:
         return self.state.diverged_at >= 0
+
+    @property
+    def unresolved(self) -> Array:
+        shape = jnp.shape(self.state.steps)  # that of a batch of fits
+        parts = filter(_can_tell, jax.tree.leaves(self.state.memory, is_leaf=_can_tell))
+        flags = (part.is_unresolved().reshape(*shape, -1).any(axis=-1) for part in parts)
+        return functools.reduce(jnp.logical_or, flags, jnp.zeros(shape, bool))
+
+
+def _can_tell(part: Any) -> bool:
+    return hasattr(part, "is_unresolved")
 
 
 class Watched(NamedTuple):

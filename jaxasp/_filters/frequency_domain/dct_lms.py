@@ -1,6 +1,7 @@
 """Transform-domain LMS, with the discrete cosine transform."""
 
-from typing import Self
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,24 @@ import scipy  # its submodules load on first use
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide, energy, power
+from jaxasp._core.arrays import divide, energy, larger, power
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import matmul
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
 from jaxasp._filters.contract.scale import Scale
+from jaxasp._filters.numerics.pauses import least_power
 
 _LONGEST_DENSE = 128  # empirical: up to here a matrix product, in one kernel, beats an FFT
+_FLOOR = 2e-3  # of the recent peak of the mean power
+
+
+class _Memory(NamedTuple):
+    powers: Array
+    peak: Array
+
+    def from_version(self, version: int, stored: Iterator[Array]) -> "_Memory":
+        """Those had the powers alone."""
+        return _Memory(next(stored), self.peak)
 
 
 class DCTLMS(ChannelFilter, name="dct-lms"):
@@ -26,8 +38,9 @@ class DCTLMS(ChannelFilter, name="dct-lms"):
     ``C`` is the orthonormal DCT-II of each channel, which nearly decorrelates low-pass input.
     ``β`` is ``smoothing``, and ``p`` starts at the mean power of the first nonzero row. The
     factor ``n`` gives ``μ`` and ``δ`` the meanings that they have in NLMS. A step that would
-    overshoot its row, as at an onset, is shortened to fit it, so use ``0 < μ ≤ 1``. A step costs
-    O(n log n), or O(n²) up to 128 taps, where that is faster.
+    overshoot its row, as at an onset, is shortened to fit it, so use ``0 < μ ≤ 1``. On coloured
+    input, ``p`` counts as at least 2e-3 of the recent peak power, or the pauses of speech
+    would teach it noise. A step costs O(n log n), or O(n²) up to 128 taps, where that is faster.
 
     >>> asp.run(asp.DCTLMS(step_size=1), [[1, 0], [0, 1]], [2, 3]).weights.round()
     Array([2., 3.], dtype=float32)
@@ -46,20 +59,24 @@ class DCTLMS(ChannelFilter, name="dct-lms"):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(step_size=0.25, regularization=1e-3 * scale.energy)
 
-    def init_memory(self, weights: Array) -> Array:
+    def init_memory(self, weights: Array) -> _Memory:
         # One tap a channel means rows with no delay line, which are transformed whole.
-        return jnp.zeros_like(weights.real if len(weights) > 1 else weights.real.T)
+        powers = jnp.zeros_like(weights.real if len(weights) > 1 else weights.real.T)
+        return _Memory(powers, powers[0, 0])
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
-        bins = _dct(row.reshape(state.memory.shape))
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, _Memory]:
+        powers, peak = state.memory
+        bins = _dct(row.reshape(powers.shape))
         # Powers that started from zero would make the first steps far too long.
-        powers = jnp.where(jnp.sum(state.memory) > 0, state.memory, energy(row) / row.size)
+        powers = jnp.where(jnp.sum(powers) > 0, powers, energy(row) / row.size)
         powers += (power(bins) - powers) * (1 - self.smoothing)
         rounding = jnp.sum(powers) * jnp.finfo(row.dtype).eps  # all that an unexcited bin holds
-        steps = divide(self.step_size, row.size * powers + self.regularization + rounding)
+        least, peak = least_power(powers, peak, _FLOOR)
+        divisors = row.size * larger(powers, least) + self.regularization + rounding
+        steps = divide(self.step_size, divisors)
         # At an onset the powers lag, and a full step would overshoot the row.
         steps /= jnp.maximum(jnp.sum(steps * power(bins)), 1)
-        return _dct(bins.conj() * steps, inverse=True).ravel(), powers
+        return _dct(bins.conj() * steps, inverse=True).ravel(), _Memory(powers, peak)
 
 
 def _dct(x: Array, inverse: bool = False) -> Array:

@@ -55,8 +55,10 @@ class Memory(NamedTuple):
     profile: Array
     trim: Trim
 
-    def from_version_1(self, stored: Iterator[Array]) -> "Memory":
-        """That ended with the drift."""
+    def from_version(self, version: int, stored: Iterator[Array]) -> "Memory":
+        """Version 1 ended with the drift."""
+        if version > 1:
+            return jax.tree.map(lambda _: next(stored), self)
         paths, level, energies, drift = jax.tree.map(lambda _: next(stored), self[:4])
         recent = Energies(*energies)
         trim = self.trim._replace(depth=echo_trim.depth_of(recent.microphone, recent.error))

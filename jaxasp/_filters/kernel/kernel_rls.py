@@ -53,7 +53,7 @@ class KernelRLS(KernelFilter):
         kernels = jnp.where(jnp.arange(size) < size - count, 0, self._compare(centres, row)[1])
         output = apply(kernels, state.weights)
 
-        kept = R[1:, 1:] + rotated_change(R[1:, 1:], R[0, 1:])  # without the oldest row
+        kept = R[1:, 1:] + rotated_change(R[1:, 1:], R[0, 1:])[0]  # without the oldest row
         column, known = forward_substitute(kept, (kernels[1:], targets[1:]))
         least = _LEAST_RIDGE * size * float(jnp.finfo(R.dtype).eps)
         ridge = larger(jnp.asarray(self.regularization), least)

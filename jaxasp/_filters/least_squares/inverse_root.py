@@ -1,152 +1,130 @@
-"""The matrix inversion lemma on a square root of ``P``, with bounded forgetting.
+"""The memory of RLS: a square root of ``P``, and the levels from which its floor is set.
 
-With ``P = S Sᴴ`` and ``f = aᵀS``, the textbook update scales ``S`` by ``1/√(λ + ‖f‖²)`` along
-``f`` and by ``1/√λ`` across it (Potter's form), so ``P`` stays symmetric and positive.
-
-That second factor is what overflows in directions that the input never visits. Once ``P`` is
-too ill-conditioned it becomes 1: the filter then forgets only along the current row. The gain is
-the textbook one either way, so the filter goes on tracking whatever is excited.
+A step is the textbook's. Now and then a review finds each column's energy, and sees to the floor.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import energy, power
-from jaxasp._core.equation import matmul
-from jaxasp._filters.numerics.limits import faintest, resolution
+from jaxasp._core.arrays import divide, energy, larger, power, smaller
+from jaxasp._core.batching import seldom
+from jaxasp._core.equation import correct
+from jaxasp._filters.least_squares import floor
+from jaxasp._filters.least_squares.floor import RELATIVE_RIDGE, Solution
+from jaxasp._filters.least_squares.opening import Opening
+from jaxasp._filters.numerics.limits import epsilon, faintest
 
-# These are empirical.
-RELATIVE_RIDGE = 1e-4  # the default regularization, over the energy of the first nonzero row
-_DIGITS_SHRUNK = 0.75  # the share of its digits that one row may take from a direction of S
-
-
-class Ridge(NamedTuple):
-    """What ``default_ridge`` needs to know to take the regularization out again."""
-
-    strength: Array  # what is left of it in each column; 0 if that is not known
-    centre: Array  # the initial weights, to which it pulls
-    turn: Array  # counts nonzero rows, and is 0 at the first review
-    last: Array  # the turn of the last review that is due
-    harmful: Array
+_WAITING = -1  # the age of a memory whose regularization is to come from the first sound
 
 
 class InverseRoot(NamedTuple):
-    root: Array  # S
-    probe: Array  # S z for a fixed unit z, which gauges each row of S in O(n)
-    # The recent peak of each column's power, or one peak of ‖a‖² if the columns share a unit.
-    # Until a sound it is minus the regularization, which stands in for it, or 0 if the
-    # regularization is to come from the first row.
-    level: Array
-    ridge: Ridge | None  # only for the default regularization, on columns in their own units
+    """The columns of one signal's delay line share a unit, and then one entry of each level."""
+
+    root: Array  # S, of P = S Sᴴ
+    age: Array  # the steps since the last review
+    recent: Array  # each column's energy in those steps
+    # As of that review: its `recent`; the energy that is remembered; the most that has been; and
+    # the ridge that the user did not ask for.
+    levels: Array
+    initial: Array  # the first weights
+    pull: Array  # what the last step's review, if any, adds to the weights
+    opening: Opening | None  # only for the default regularization, on columns in their own units
 
     def in_one_unit(self) -> "InverseRoot":
         """A fresh memory, for the columns of one signal's delay line."""
-        return self._replace(level=self.level[:1], ridge=None)
+        return self._replace(recent=self.recent[:1], levels=self.levels[:, :1], opening=None)
 
-    def from_version_1(self, stored: Iterator[Array]) -> "InverseRoot":
-        """That had a probe of the columns of ``S``, one level, and no record of its ridge."""
-        root, _, level = next(stored), next(stored), next(stored)
-        levels = jnp.full(self.level.shape, level / jnp.where(level > 0, self.level.size, 1))
-        return InverseRoot(root, matmul(root, _chirp(root[0])), levels, self.ridge)
+    def is_unresolved(self) -> Array:
+        ridge = self.levels[..., 3, :]
+        return (self.age == _WAITING) | floor.is_bent(ridge, floor.variances(self.root))
+
+    def from_version(self, version: int, stored: Iterator[Array]) -> "InverseRoot":
+        """Those had a probe of ``S``, and a peak of power that was 0 before the first sound.
+
+        Version 2 also had a record of the default ridge, where this has the rows of its opening.
+        """
+        root, _, peak = next(stored), next(stored), jnp.abs(next(stored))
+        record = [next(stored) for _ in range(5 if version == 2 and self.opening else 0)]
+        level = jnp.broadcast_to(peak / root.shape[-1], self.recent.shape)
+        ridge = jnp.broadcast_to(record[0] if record else 0, level.shape)
+        is_new = jnp.all(level == 0, axis=-1)
+        # No level counts as a new height, for the first weights are not known.
+        levels = jnp.stack([level, level, level / epsilon(level), ridge], axis=-2)
+        opening = self.opening and self.opening.closed(~is_new)
+        age = jnp.where(is_new, _WAITING, 0).astype(jnp.int32)
+        return self._replace(root=root, age=age, levels=levels, opening=opening)
 
 
 def init(weights: Array, regularization: ArrayLike | None) -> InverseRoot:
     identity, zeros = jnp.eye(weights.size, dtype=weights.dtype), jnp.zeros_like(weights.real)
     if regularization is None:
-        ridge = Ridge(zeros, weights, jnp.int32(0), jnp.int32(-1), jnp.bool_(False))
-        return InverseRoot(identity, _chirp(weights), zeros, ridge)
-    level = zeros - jnp.asarray(regularization, zeros.dtype)
-    scale = lax.rsqrt(-level)
-    return InverseRoot(scale * identity, scale * _chirp(weights), level, None)
-
-
-def absorb(
-    memory: InverseRoot, row: Array, forgetting: ArrayLike, *, unscaled: bool
-) -> tuple[Array, InverseRoot]:
-    """Take in one row. Returns the gain and the new memory.
-
-    If ``unscaled``, ``init`` had no regularization, and the first nonzero row sets it.
-    """
-    root, probe, level, ridge = memory
-    loudness = _by_unit(row, level)
-    scale: Any = 1  # a factor that `root` still lacks
-    if unscaled:
-        scale, level = _regularize_at_first_sound(level, loudness)
-    level = _follow_peak(level, loudness, forgetting)
-
-    f = matmul(row, root)
-    direction = matmul(root, f.conj())
-    variance = scale**2 * energy(f)  # a·P a*
-
-    wound_up = _is_wound_up(probe, level, scale, variance, forgetting)
-    across = jnp.where(wound_up, 1, 1 / jnp.sqrt(forgetting))
-    shrink = _shrink_along_row(variance, across, forgetting) * scale**2
-
-    grown, along = scale * across, scale * shrink
-    root = grown * root - direction[:, None] * (along * f)
-    probe = grown * probe - direction * (along * jnp.sum(row * probe))
-    if ridge is not None:
-        ridge = ridge._replace(strength=ridge.strength * jnp.where(wound_up, 1, forgetting))
-    return direction * (scale**2 / (forgetting + variance)), InverseRoot(root, probe, level, ridge)
-
-
-def _by_unit(values: Array, level: Array) -> Array:
-    """The power of each entry, or their sum if all columns share one unit and so one level."""
-    return power(values) if level.size > 1 else energy(values)
-
-
-def _regularize_at_first_sound(level: Array, loudness: Array) -> tuple[Array, Array]:
-    """A fixed default would swamp a faint signal, and leave a loud one unsteadied.
-
-    So ``S`` waits at ``I``. Returns its factor, which is 1 after the first sound, and the level.
-    """
-    first = jnp.any(loudness > faintest(loudness)) & (level[0] == 0)
-    regularization = jnp.where(first, RELATIVE_RIDGE * jnp.sum(loudness), 1)
-    return lax.rsqrt(regularization), jnp.where(first, -regularization, level)
-
-
-def _follow_peak(level: Array, loudness: Array, forgetting: ArrayLike) -> Array:
-    """A level that fell as fast as ``P`` grows would hide a wind-up.
-
-    So it falls by ``λ^¼`` a step, and rests in silence.
-    """
-    fallen = jnp.sqrt(jnp.sqrt(forgetting)) * level
-    return jnp.where(loudness > faintest(loudness), jnp.maximum(loudness, fallen), level)
-
-
-def _is_wound_up(
-    probe: Array, level: Array, scale: ArrayLike, variance: Array, forgetting: ArrayLike
-) -> Array:
-    """Silence or a tone lets ``P`` grow until it overflows, or rounds away what is known.
-
-    Say when its largest direction, in the signal's units, is that far above the row's own.
-    """
-    largest = scale**2 * level.size * jnp.sum(_by_unit(probe, level) * jnp.abs(level))
-    never_heard = level[0] == 0
-    return never_heard | (largest > 1 / resolution(level) * jnp.maximum(variance, 1 - forgetting))
-
-
-def _shrink_along_row(variance: Array, across: Array, forgetting: ArrayLike) -> Array:
-    """``(across − along) / variance``, for the factors on ``S`` across the row and along it."""
-    decay, length = jnp.sqrt(forgetting), jnp.sqrt(forgetting + variance)
-    # The two factors cancel for a faint row, so their textbook difference is in closed form.
-    textbook = 1 / (decay * length * (length + decay))
-    not_forgotten = 1 / decay - across
-    # A very loud row would shrink S by more than rounding resolves, and leave it singular for good.
-    least_along = float(jnp.finfo(variance.dtype).eps) ** _DIGITS_SHRUNK
-    spared = jnp.maximum(least_along - 1 / length, 0)
-    audible = variance > faintest(variance)
-    return jnp.where(
-        audible, textbook - (not_forgotten + spared) / jnp.where(audible, variance, 1), 0
+        root, age, level, opening = identity, _WAITING, zeros, Opening.of(weights)
+    else:
+        level = zeros + jnp.asarray(regularization, zeros.dtype)
+        root, age, opening = lax.rsqrt(level) * identity, 0, None
+    levels = jnp.stack([zeros, level, level, zeros])
+    return InverseRoot(
+        root, jnp.int32(age), zeros, levels, weights, jnp.zeros_like(weights), opening
     )
 
 
-def _chirp(like: Array) -> Array:
-    """A unit vector to which no tone is orthogonal."""
-    z = np.sin(np.arange(1, like.size + 1) ** 2)
-    return jnp.asarray(z / np.linalg.norm(z), like.dtype)
+def absorb(
+    memory: InverseRoot,
+    weights: Array,
+    row: Array,
+    error: Array,
+    forgetting: ArrayLike,
+    *,
+    unscaled: bool,
+) -> tuple[Array, InverseRoot]:
+    """Take in one row. Returns the gain and the new memory.
+
+    If ``unscaled``, ``init`` had no regularization. A fixed one would swamp a faint signal, and
+    leave a loud one unsteadied. So ``S`` waits at ``I``, until the first nonzero row scales it.
+    """
+    age, first_ridge = memory.age + 1, jnp.zeros_like(memory.recent[0])
+    is_due = (age >= max(64, 4 * row.size)) | (age * (1 - forgetting) >= 1)
+    if unscaled:
+        is_waiting, is_heard = memory.age == _WAITING, energy(row) > faintest(row)
+        is_first, is_idle = is_waiting & is_heard, is_waiting & ~is_heard
+        first_ridge = jnp.where(is_first, RELATIVE_RIDGE * energy(row), 0)
+        scale = lax.rsqrt(jnp.where(is_first, first_ridge, 1))
+        gain, root = floor.potter(memory.root, row, jnp.where(is_idle, 1, forgetting), scale)
+        age, is_due = jnp.where(is_idle, _WAITING, age), is_due | is_first
+    else:
+        gain, root = floor.potter(memory.root, row, forgetting)
+    recent, pull = memory.recent + power(row[: memory.recent.size]), jnp.zeros_like(weights)
+
+    def review() -> tuple[Array, ...]:
+        learnt, fade = correct(weights, gain, error), forgetting**age
+        levels = memory.levels + first_ridge * jnp.array([[0], [1], [1], [1]], recent.dtype)
+        solution, levels = _reviewed(learnt, root, memory.initial, recent, levels, fade)
+        return solution.root, 0 * age, jnp.zeros_like(recent), levels, solution.weights - learnt
+
+    root, age, recent, levels, pull = seldom(
+        is_due, review, (root, age, recent, memory.levels, pull)
+    )
+    return gain, memory._replace(root=root, age=age, recent=recent, levels=levels, pull=pull)
+
+
+def _reviewed(
+    weights: Array, root: Array, initial: Array, recent: Array, levels: Array, fade: ArrayLike
+) -> tuple[Solution, Array]:
+    earlier, level, peak, ridge = levels
+    # Only what lasts for two periods counts, so a click does not. In silence a level rests, since
+    # one that fell as fast as P grows would hide that growth.
+    lasting = smaller(recent, earlier)
+    level = jnp.where(lasting > faintest(root), level * fade + lasting, level)
+    level = larger(level, epsilon(root) ** 3 * peak)  # or P could overflow at the next sound
+    # The floor holds the weights where they are. But what was learnt before the signal rose to a
+    # new height may be all noise at that height, and gives way to the initial weights.
+    trust = smaller(divide(peak, level), 1)
+    centre = initial + trust * (weights - initial)
+    ridge = ridge * fade + floor.rounding(recent)
+    solution = floor.floored(Solution(weights, root, ridge), level, centre)
+    levels = jnp.stack([recent, level, larger(peak, level), solution.ridge])
+    return solution, lax.stop_gradient(levels)

@@ -10,9 +10,9 @@ from jaxasp._core.arrays import energy, power
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, check_delay_line
-from jaxasp._filters.least_squares.inverse_root import RELATIVE_RIDGE
+from jaxasp._filters.least_squares import floor
 from jaxasp._filters.least_squares.rls import check_forgetting_and_ridge
-from jaxasp._filters.numerics.limits import faintest, resolution
+from jaxasp._filters.numerics.limits import epsilon, faintest
 
 # These are empirical.
 _MOST_GROWTH = 20  # nepers of λ⁻ᵐ in the first energies, which would overflow on a long lattice
@@ -29,6 +29,10 @@ class _Lattice(NamedTuple):
     backward: Array  # the a priori backward prediction errors
     conversion: Array  # γ, an a posteriori error over its a priori one
     level: Array  # one number: the recent peak of the input's energy, or 0 before any sound
+
+    def is_unresolved(self) -> Array:
+        variances = 1 / self.backward_energy
+        return (self.level == 0) | floor.is_past_the_floor(self.level[..., None], variances)
 
 
 class LatticeRLS(Filter):
@@ -88,9 +92,9 @@ class LatticeRLS(Filter):
     def _absorb(self, state: FilterState, row: Array) -> tuple[_Lattice, Array, Array]:
         """The new lattice, the ladder's gains, and the output of every order."""
         old: _Lattice = state.memory
-        sample, (fading, floor, level) = row[0], self._fading(old, row)
-        forward_energy = jnp.maximum(fading * old.forward_energy, floor)
-        backward_energy = jnp.maximum(fading * old.backward_energy, floor)
+        sample, (fading, least, level) = row[0], self._fading(old, row)
+        forward_energy = jnp.maximum(fading * old.forward_energy, least)
+        backward_energy = jnp.maximum(fading * old.backward_energy, least)
 
         explained = old.forward_reflection * old.backward
         forward = sample - _sum_before(explained)
@@ -127,7 +131,7 @@ class LatticeRLS(Filter):
         peak = jnp.maximum(fading * old.backward_energy[0], loudness)
         level = jnp.where(heard, jnp.maximum(peak, old.level * self.forgetting**0.5), old.level)
         # A tone leaves nothing for the later stages, whose energies would fade to a zero divisor.
-        return fading, jnp.maximum(level * resolution(row), faintest(row)), level
+        return fading, jnp.maximum(level * epsilon(row), faintest(row)), level
 
     def _first_energy(self, row: Array) -> Array:
         """Older samples in the first row are unknown to the lattice, and act as loud noise.
@@ -135,7 +139,7 @@ class LatticeRLS(Filter):
         They would cause a burst of error, which more regularization keeps in check.
         """
         given = self.regularization
-        usual = RELATIVE_RIDGE * power(row[0]) if given is None else given
+        usual = floor.RELATIVE_RIDGE * power(row[0]) if given is None else given
         return (usual + energy(row[1:]) * _UNHEARD) * self.forgetting
 
     def read_weights(self, state: FilterState) -> Array:

@@ -3,6 +3,7 @@
 import functools
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,11 +13,20 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct, residual
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
-from jaxasp._filters.numerics.limits import faintest, resolution
+from jaxasp._filters.least_squares import floor
+from jaxasp._filters.numerics.limits import epsilon, faintest
 from jaxasp._filters.numerics.linalg import back_substitute, rotated_change
 from jaxasp._filters.numerics.running_sum import RunningSum
 
-_WORN = 16  # empirical: a pivot this many epsilons of its column is forgotten no further
+
+class _Factors(RunningSum):
+    """``[R, z]``."""
+
+    def is_unresolved(self) -> Array:
+        R = self.total[..., :-1]
+        identity = jnp.broadcast_to(jnp.eye(R.shape[-1], dtype=R.dtype), R.shape)
+        variances = floor.variances(jax.scipy.linalg.solve_triangular(R, identity))
+        return floor.is_past_the_floor(power(R).sum(axis=-2), variances)
 
 
 class QRRLS(Filter, name="qr-rls", cost="quadratic"):
@@ -41,23 +51,27 @@ class QRRLS(Filter, name="qr-rls", cost="quadratic"):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(regularization=scale.ridge(1e-6 * scale.input_power))
 
-    def init_memory(self, weights: Array) -> RunningSum:
+    def init_memory(self, weights: Array) -> _Factors:
         identity = jnp.eye(weights.size, dtype=weights.dtype)
-        return RunningSum.of(sqrt(self.regularization) * jnp.column_stack([identity, weights]))
+        return _Factors.of(sqrt(self.regularization) * jnp.column_stack([identity, weights]))
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
         old, equation = state.memory.total, jnp.concatenate([row, desired[None]])
-        forgotten = self._forgotten(old)
-        factors = state.memory.plus(rotated_change(old - forgotten, equation) - forgotten)
+        share = (1 - self.forgetting) / (1 + jnp.sqrt(self.forgetting))  # 1 − √λ
+        change, is_idle = rotated_change(old - share * old, equation, self._negligible(old))
+        factors = state.memory.plus(jnp.where(is_idle[:, None], 0, change - share * old))
         R, z = factors.total[:, :-1], factors.total[:, -1]
         gain = functools.partial(back_substitute, R)
         weights = correct(state.weights, gain, residual(state.weights, R, z))
         return FilterState(weights, factors), apply(row, state.weights)
 
-    def _forgotten(self, factors: Array) -> Array:
-        """``1 − √λ`` of each row, unless silence or a tone has worn it close to rounding."""
-        squares = power(factors[:, :-1])
-        floor = resolution(factors, _WORN) * squares.sum(axis=0) + faintest(factors)
-        diagonal = jnp.sum(squares * jnp.eye(len(squares), dtype=squares.dtype), axis=0)
-        share = (1 - self.forgetting) / (1 + jnp.sqrt(self.forgetting))
-        return jnp.where(diagonal > floor, share, 0)[:, None] * factors
+    def _negligible(self, factors: Array) -> Array:
+        """For each pivot at the floor, the power of an entry that is only rounding; or else −1.
+
+        A row of the factors that is given no more than that neither learns nor forgets.
+        """
+        squares, unit = power(factors[:, :-1]), epsilon(factors)
+        energies = squares.sum(axis=0)
+        pivots = jnp.sum(squares * jnp.eye(len(squares), dtype=squares.dtype), axis=0)
+        is_low = pivots <= 2 * floor.HEADROOM * unit * energies + faintest(factors)
+        return jnp.where(is_low, unit**1.5 * (1 - self.forgetting) * energies, -1)

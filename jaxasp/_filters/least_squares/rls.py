@@ -11,7 +11,7 @@ from jaxasp._core.equation import apply, matmul
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup
-from jaxasp._filters.least_squares import default_ridge, inverse_root
+from jaxasp._filters.least_squares import inverse_root, opening
 from jaxasp._filters.least_squares.inverse_root import InverseRoot
 
 
@@ -25,8 +25,8 @@ class RLS(Filter, cost="quadratic"):
     which follows the signal's scale. If that proves to bend the weights, as it does where
     columns or channels differ in units, it is taken out again, which leaves least squares.
 
-    It is stable for ``0 < λ ≤ 1``. ``P`` is kept as a square root, and directions that silence
-    or a tone leave unexcited stop being forgotten before they can overflow. A step costs O(n²).
+    It is stable for ``0 < λ ≤ 1``. ``P`` is kept as a square root, and a floor holds the weights
+    that silence, a tone or like columns leave undetermined. A step costs O(n²).
 
     >>> rls = asp.RLS(forgetting=1, regularization=1)
     >>> fit = asp.run(rls, [[1, 1]], [3])
@@ -49,13 +49,18 @@ class RLS(Filter, cost="quadratic"):
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, InverseRoot]:
         unscaled = self.regularization is None
-        return inverse_root.absorb(state.memory, row, self.forgetting, unscaled=unscaled)
+        return inverse_root.absorb(
+            state.memory, state.weights, row, error, self.forgetting, unscaled=unscaled
+        )
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+        if not _is_root(state.memory):
+            return super().update(state, row, desired)
         output = apply(row, state.weights)
-        if _is_root(state.memory) and state.memory.ridge is not None:
-            state = default_ridge.tend(state, row)
-        return super().update(state, row, desired)[0], output
+        if state.memory.opening is not None:
+            state = opening.tend(state, row, desired, self.forgetting)
+        weights, memory = super().update(state, row, desired)[0]
+        return FilterState(weights + memory.pull, memory), output
 
     def init_for(self, setup: Setup) -> FilterState:
         def fitted(part: Any) -> Any:

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-# These are empirical.
-_RANGE_USED = 0.85  # of the exponents below 1; the rest is room for products of faint numbers
-_FINEST = 1e-12  # in float64, forgetting down to epsilon itself leaves no digits for the answer
+# Empirical: the share of the exponents below 1. The rest is room for products of faint numbers.
+_RANGE_USED = 0.85
 
 
 def faintest(like: Array) -> float:
@@ -13,6 +12,5 @@ def faintest(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) ** _RANGE_USED
 
 
-def resolution(like: Array, epsilons: int = 1) -> float:
-    """The least ratio of two powers in one correlation matrix that a filter lets itself reach."""
-    return max(epsilons * float(jnp.finfo(like.dtype).eps), _FINEST)
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)

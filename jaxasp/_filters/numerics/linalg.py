@@ -38,18 +38,24 @@ def solve_semidefinite(gram: Array, b: Array) -> Array:
     return system[1]
 
 
-def rotated_change(triangle: Array, row: Array) -> Array:
-    """What an upper trapezoid with a real diagonal gains, as Givens rotations absorb a row."""
+def rotated_change(triangle: Array, row: Array, negligible: Any = -1.0) -> tuple[Array, Array]:
+    """What an upper trapezoid with a real diagonal gains, as Givens rotations absorb a row.
 
-    def rotate(row: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        upper, j = item
-        diagonal, entry = upper[j].real, row[j]
+    Also which of its rows were passed over, for an entry whose power was ``negligible``.
+    """
+
+    def rotate(row: Array, item: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        upper, least, j = item
+        is_idle = power(row[j]) <= least
+        diagonal, entry = upper[j].real, jnp.where(is_idle, 0, row[j])
         length = sqrt(diagonal**2 + power(entry))
         cosine, sine = jnp.where(length > 0, divide(diagonal, length), 1), divide(entry, length)
         rest = jnp.where(jnp.arange(len(row)) > j, cosine * row - sine * upper, 0)
-        return rest, sine.conj() * row - power(sine) / (1 + cosine) * upper  # exact as cos → 1
+        change = sine.conj() * row - power(sine) / (1 + cosine) * upper  # exact as cos → 1
+        return rest, (change, is_idle)
 
-    return lax.scan(rotate, row, (triangle, jnp.arange(len(triangle))))[1]
+    index = jnp.arange(len(triangle))
+    return lax.scan(rotate, row, (triangle, jnp.broadcast_to(negligible, index.shape), index))[1]
 
 
 def back_substitute(triangle: Array, b: Array) -> Array:
@@ -111,20 +117,23 @@ def pivots(matrix: Array) -> Array:
 def ridge_fit(A: Array, b: Array, ridge: Array, centre: Array) -> tuple[Array, Array]:
     """The ``x`` of least ``‖b − A x‖² + Σ ridge |x − centre|²``, and a root of its ``P``.
 
-    It is modified Gram-Schmidt in plain arithmetic, since no kernel holds a QR.
+    It is Gram-Schmidt in plain arithmetic, since no kernel holds a QR. Each column is taken out
+    twice, or the rounding of one loud row would outweigh all the others.
     """
     index, scale = jnp.arange(A.shape[1]), jnp.sqrt(ridge)
 
     def orthogonalise(carry: Any, j: Array) -> tuple[Any, None]:
-        columns, rest, change = carry
+        columns, rest, x = carry
         unit = lax.dynamic_index_in_dim(columns, j, keepdims=False, allow_negative_indices=False)
         unit *= lax.rsqrt(energy(unit))
-        overlaps = jnp.where(index > j, matmul(columns, unit.conj()), 0)
-        columns = jnp.where(index[:, None] == j, unit, columns - overlaps[:, None] * unit)
-        share = jnp.sum(unit.conj() * rest)
-        return (columns, rest - share * unit, change + share * unit[len(A) :]), None
+        for _ in range(2):
+            overlaps = jnp.where(index > j, matmul(columns, unit.conj()), 0)
+            share = jnp.sum(unit.conj() * rest)
+            columns, rest = columns - overlaps[:, None] * unit, rest - share * unit
+            x += share * (unit[len(A) :] / scale)
+        return (jnp.where(index[:, None] == j, unit, columns), rest, x), None
 
     columns = jnp.concatenate([A.T, jnp.where(index[:, None] == index, scale, 0)], axis=1)
     first = columns, jnp.concatenate([b, scale * centre]), jnp.zeros_like(centre)
-    columns, _, change = lax.scan(orthogonalise, first, index)[0]
-    return change / scale, columns[:, len(A) :].T / scale[:, None]
+    columns, _, x = lax.scan(orthogonalise, first, index)[0]
+    return x, columns[:, len(A) :].T / scale[:, None]

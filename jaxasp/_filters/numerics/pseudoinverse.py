@@ -31,6 +31,11 @@ def pseudoinverse(matrix: Array, rank: int | None, threshold: ArrayLike | None) 
     return _spectral_inverse(matrix, jnp.where(allowed, cut, jnp.inf))
 
 
+def pseudoinverse_and_null_space(matrix: Array) -> tuple[Array, Array]:
+    """That of a Hermitian matrix in any units, and the projector on what it drops."""
+    return _in_any_units(True, matrix)
+
+
 def pseudoinverse_of_rows(rows: Array) -> Array:
     """``A⁺``, without squaring the condition number as ``(AᴴA)⁺ Aᴴ`` would."""
     return _in_any_units(False, rows)[0]

@@ -1,7 +1,7 @@
 """A sum that goes on growing when its terms fall below its rounding."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,15 +14,15 @@ class RunningSum(NamedTuple):
     lost: Array  # what rounding has kept out of the total
 
     @classmethod
-    def of(cls, total: Array) -> "RunningSum":
+    def of(cls, total: Array) -> Self:
         return cls(total, jnp.zeros_like(total))
 
-    def plus(self, term: Array) -> "RunningSum":
+    def plus(self, term: Array) -> Self:
         owed = term + self.lost
         total = self.total + owed
-        return RunningSum(total, owed - (total - self.total))
+        return self._replace(total=total, lost=owed - (total - self.total))
 
-    def from_version_1(self, stored: Iterator[Array]) -> "RunningSum":
-        """That had the total alone."""
+    def from_version(self, version: int, stored: Iterator[Array]) -> Self:
+        """Version 1 had the total alone."""
         total = next(stored)
-        return RunningSum(total, 0 * total)
+        return self._replace(total=total, lost=0 * total if version == 1 else next(stored))

@@ -1,5 +1,6 @@
 """The normalised subband adaptive filter."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -14,14 +15,25 @@ from jaxasp._filters.contract.base import ChannelFilter, FilterState
 from jaxasp._filters.contract.block import Block
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.numerics import filter_bank
+from jaxasp._filters.numerics.pauses import least_power
 
 _MOST_OVERSHOOT = 1.5  # at 2 the weights would come no nearer
 _MOST_BANDS = 64  # the work of a sample grows with their square
+_SMOOTHING = 0.8  # of the bands' energies, from block to block
 
 
 class _Input(NamedTuple):
     line: Array  # the samples that the bank still needs, newest first, as in a row
     bands: Array  # the samples of each, in a circle that is stored twice, so that a row is a slice
+
+
+class _Levels(NamedTuple):
+    energies: Array  # of the bands, smoothed
+    peak: Array
+
+    def from_version(self, version: int, stored: Iterator[Array]) -> "_Levels":
+        """That had none."""
+        return self
 
 
 class _Memory(NamedTuple):
@@ -30,6 +42,7 @@ class _Memory(NamedTuple):
     desired: Array  # newest first
     blocks: Array  # counted until the bank is full
     had_past: Array
+    levels: _Levels
 
 
 class NSAF(ChannelFilter):
@@ -42,7 +55,8 @@ class NSAF(ChannelFilter):
     output is the plain ``a·x``, with no delay, and one band is NLMS.
 
     A band's energy counts as at least ``floor`` times the strongest's, or an empty band would
-    amplify the noise. A step that would overshoot is shortened, so it is stable for ``0 < μ < 2``.
+    amplify the noise. In the pauses of coloured input, such as speech, the floor follows the recent
+    peak instead. A step that would overshoot is shortened, so it is stable for ``0 < μ < 2``.
     A missing sample counts as predicted exactly. If the delay line starts full, learning waits for
     the bank to fill. A sample costs O(n + bands²).
 
@@ -71,14 +85,15 @@ class NSAF(ChannelFilter):
         (taps, channels), length = weights.shape, filter_bank.length(self.bands)
         shapes = (length - 1, channels), (self.bands, 2 * (taps + -taps % self.bands) * channels)
         input = _Input(*(jnp.zeros(shape, weights.dtype) for shape in shapes))
-        zero = jnp.int32(0)
-        return _Memory(input, zero, jnp.zeros(length, weights.dtype), zero, jnp.bool_(False))
+        zero, energies = jnp.int32(0), jnp.zeros(self.bands, weights.real.dtype)
+        desired, levels = jnp.zeros(length, weights.dtype), _Levels(energies, energies[0])
+        return _Memory(input, zero, desired, zero, jnp.bool_(False), levels)
 
     def rows_per_block(self) -> int:
         return self.bands
 
     def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
-        (input, place, desired, blocks, had_past), x = state.memory, state.weights
+        (input, place, desired, blocks, had_past, levels), x = state.memory, state.weights
         samples, latest, bands = block.samples[::-1], block.desired[::-1], self.bands
         outputs = jnp.stack([apply(samples[i:][: block.taps].ravel(), x) for i in range(bands)])
         desired = jnp.concatenate([jnp.where(jnp.isnan(latest), outputs, latest), desired[:-bands]])
@@ -93,8 +108,10 @@ class NSAF(ChannelFilter):
         blocks = jnp.minimum(blocks + 1, filter_bank.SPAN)
         is_ready = (blocks == filter_bank.SPAN) | ~had_past | (bands == 1)
         errors = filter_bank.split(desired[:, None], bands)[:, 0] - (rows * x).sum(axis=1)
-        weights = self._corrected(x, rows, jnp.where(is_ready, errors, 0))
-        return FilterState(weights, _Memory(input, place, desired, blocks, had_past)), outputs[::-1]
+        energies, levels = self._energies(rows, levels)
+        weights = self._corrected(x, rows, energies, jnp.where(is_ready, errors, 0))
+        memory = _Memory(input, place, desired, blocks, had_past, levels)
+        return FilterState(weights, memory), outputs[::-1]
 
     def _taken(self, input: _Input, samples: Array, place: Array) -> _Input:
         """After one block of samples, newest first."""
@@ -118,9 +135,16 @@ class NSAF(ChannelFilter):
         )
         return input, past.any()
 
-    def _corrected(self, x: Array, rows: Array, errors: Array) -> Array:
+    def _energies(self, rows: Array, levels: _Levels) -> tuple[Array, _Levels]:
+        """What each band's energy counts as."""
         energies = power(rows).sum(axis=1)
-        inverses = divide(1, larger(energies, self.floor * energies.max()) + self.regularization)
+        smoothed = energies + _SMOOTHING * (levels.energies - energies)
+        least, peak = least_power(smoothed, levels.peak, 2 * self.bands * self.floor, self.bands)
+        least = larger(jnp.where(smoothed < least, least, 0), self.floor * energies.max())
+        return larger(energies, least), _Levels(smoothed, peak)
+
+    def _corrected(self, x: Array, rows: Array, energies: Array, errors: Array) -> Array:
+        inverses = divide(1, energies + self.regularization)
         direction: Any = sum(c * a.conj() for c, a in zip(errors * inverses, rows, strict=True))
         # Without noise, this multiple of the direction would bring the weights nearest the plant.
         best = divide(jnp.sum(power(errors) * inverses), energy(direction))

@@ -21,6 +21,7 @@ from jaxasp._statespace.covariances.exact import may_be_exact
 from jaxasp._statespace.covariances.flags import batched_and_all_set
 from jaxasp._statespace.covariances.roots import SMALL
 from jaxasp._statespace.gaussian.results import DiffuseKalmanState, KalmanState
+from jaxasp._statespace.gaussian.sigma_points import Unscented
 from jaxasp._statespace.models import data
 from jaxasp._statespace.models.additive import LinearGaussian
 from jaxasp._statespace.models.resolution import warn_unresolved
@@ -143,5 +144,6 @@ def drive(
     result = run(model, state, y, inputs, recursion=recursion, **options)
     estimates = result[-1] if isinstance(result, tuple) else result
     other = "Or use parallel=False." if parallel else ""
+    other = "Or raise alpha." if isinstance(model, Unscented) else other
     warn_unresolved(getattr(estimates, "unresolved", False), y.dtype, other)
     return result

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasp._core.arrays import power
 from jaxasp._core.equation import correct
 from jaxasp._statespace.covariances.differentiable import (
     Conditioned,
@@ -85,13 +86,17 @@ def step(
     advance = functools.partial(model._advance, inputs=inputs)
     ahead, F, Q = linearize("transition", advance, mean, update.cov, model.process_cov)
     following = KalmanState(ahead, *propagate(update.cov, F, Q))
+    unresolved = too_coarse(sizes * diagonal(update.whitener)).any()
+    if isinstance(model, Unscented):
+        unresolved |= model.is_too_close(predicted, diagonal(innovation_cov).real, observed)
+        unresolved |= model.is_too_close(ahead, power(following.root).sum(axis=1))
     estimate = Estimate(
         mean,
         update.cov.matrix,
         jnp.where(observed, innovation, jnp.nan),
         innovation_cov,
         log_normal(whitened, update.whitener),
-        too_coarse(sizes * diagonal(update.whitener)).any(),
+        unresolved,
     )
     H = jnp.where(observed[:, None], H, 0)
     return following, Record(estimate, predicted, update, whitened, H, F, following)

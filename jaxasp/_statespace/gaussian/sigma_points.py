@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasp._core.arrays import sqrt
+from jaxasp._core.arrays import divide, sqrt
 from jaxasp._statespace.covariances.differentiable import Covariance, add, cholesky
 from jaxasp._statespace.covariances.roots import adjoint, product
 from jaxasp._statespace.models.additive import NonlinearGaussian, vector
+from jaxasp._statespace.models.resolution import too_coarse
 
 
 class Unscented(NonlinearGaussian):
@@ -23,6 +24,12 @@ class Unscented(NonlinearGaussian):
 
     spread: Any = dataclasses.field(default=None, kw_only=True)  # alpha, beta and kappa
     state_residual: Any = dataclasses.field(default=None, kw_only=True)
+
+    def is_too_close(self, values: Array, variances: Array, counts: Any = True) -> Array:
+        """Whether rounding passes for a bend. Points ``α`` times as close magnify it by ``1/α²``."""
+        alpha, _, kappa = jnp.unstack(self.spread.real)
+        magnified = jnp.abs(values) / (alpha**2 * (1 + kappa / len(self.initial_mean)))
+        return (too_coarse(divide(magnified, sqrt(variances))) & counts).any()
 
     def regress(
         self, name: str, function: Callable[[Array], Array], mean: Array, *covs: Covariance

@@ -36,7 +36,8 @@ def unscented_kalman_filter(
     factor to either side of it. With ``λ = α² (n + κ) − n``, the mean has the weight
     ``λ / (n + λ)`` and the others share the rest. In a covariance the mean's weight gains
     ``1 − α² + β``. The points are drawn afresh for each function. No derivative of the model is
-    needed.
+    needed. A small ``α`` magnifies rounding by ``1/α²``: where that matters, the result is
+    ``unresolved``, with a warning.
 
     Outputs are subtracted by the model's ``residual``. If ``transition`` wraps an angle, give
     ``state_residual(state, other)``, the wrapped difference of two states.

@@ -145,7 +145,7 @@ def test_gradients_on_a_singular_system(rng, solve):
     jax.test_util.check_grads(function, (left, right), 1, eps=1e-6)
 
 
-@pytest.mark.parametrize(("unit", "click"), [(1e-4, 1), (1e-7, 1), (1, 1e3), (1, 1e4)])
+@pytest.mark.parametrize(("unit", "click"), [(1e-4, 1), (1e-12, 1), (1, 1e4), (1, 1e10)])
 def test_default_rls_in_float32_with_far_apart_columns_or_an_opening_click(rng, unit, click):
     A, units = rng.normal(size=(600, 6)), np.resize([1, unit], 6)
     A[0] *= click

@@ -89,3 +89,21 @@ def test_angles_that_the_model_wraps():
 def test_bad_sigma_points(settings, words):
     with pytest.raises(ValueError, match=words):
         asp.unscented_kalman_filter(PENDULUM, Y, **settings)
+
+
+@pytest.mark.filterwarnings("ignore:float32 cannot resolve")
+@pytest.mark.parametrize("alpha", [1, 0.1, 1e-3])
+def test_a_far_track_in_float32_is_right_or_flagged(rng, alpha):
+    F, flags = np.float32([[1, 1], [0, 1]]), []
+    functions = lambda x: F @ x, lambda x: x[:1]
+    for position in 10.0 ** np.arange(-1, 6):
+        rest = np.diag([0, 1e-6]), 1, [position, 0], np.eye(2)
+        y = position + rng.normal(size=600)
+        exact = asp.kalman_filter(asp.LinearGaussian(F, [[1, 0]], *rest), y)
+        found = asp.unscented_kalman_filter(
+            asp.NonlinearGaussian(*functions, *rest), np.float32(y), alpha=alpha
+        )
+        flags.append(bool(found.unresolved))
+        apart = abs(found.mean[-1] - exact.mean[-1]) / np.sqrt(np.diag(exact.cov[-1]))
+        assert flags[-1] or (np.allclose(found.cov[-1], exact.cov[-1], 0.1, 0) and max(apart) < 0.3)
+    assert alpha < 0.1 or flags[:4] == [False] * 4
