@@ -148,6 +148,7 @@ from jaxasp._studies.problems.several import (
 )
 from jaxasp._studies.results.curves import Average as Average, Curves as Curves
 from jaxasp._studies.results.study import Study as Study
+from jaxasp._studies.streams import as_in_trial as as_in_trial
 from jaxasp._testing.suite import FilterReport as FilterReport, check_filter as check_filter
 from jaxasp._tuning.likelihood import (
     FittedModel as FittedModel,

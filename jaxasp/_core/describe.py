@@ -29,6 +29,19 @@ def is_ours(tree: Any) -> bool:
     return all(is_ours(node) for node in nodes if isinstance(node, Pytree))
 
 
+def has_own_code(tree: Any) -> bool:
+    """Whether a filter or a problem has a class of the user's, or a function as a setting."""
+    if isinstance(tree, Pytree):
+        inner = [getattr(tree, field.name) for field in dataclasses.fields(tree)]  # type: ignore[arg-type]
+        return not is_ours(tree) or has_own_code(inner)
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Pytree))
+    return any(has_own_code(x) if isinstance(x, Pytree) else _is_function(x) for x in nodes)
+
+
+def _is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, type)
+
+
 def describe(value: Any) -> Any:
     """A JSON value that is equal for equal settings, in any process."""
     if value is None or isinstance(value, str | bool):

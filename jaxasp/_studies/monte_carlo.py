@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxasp._core import archive
-from jaxasp._core.arrays import warn
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.describe import describe, difference, versions
 from jaxasp._core.unstable import tracing
-from jaxasp._core.user_code.fingerprint import was_edited
-from jaxasp._core.user_code.traces import refresh
 from jaxasp._execution.scheduling import hosts
 from jaxasp._filters.contract.base import Filter
+from jaxasp._studies.engine import own_code
 from jaxasp._studies.engine.records import RECORDS, Metrics
 from jaxasp._studies.engine.rounds import Rounds
 from jaxasp._studies.engine.totals import Totals, add
@@ -104,11 +102,9 @@ def monte_carlo(
     grids, problems = {name: Points(value) for name, value in named.items()}, Points(problem)
     sizes = {"steps": int(steps), "seed": int(seed), "every": int(every)}
     kept = {"quantiles": bool(quantiles), "per_trial": bool(per_trial)}
-    parts = {f"algorithms.{name}": value for name, value in named.items()} | {"problem": problem}
-    parts |= {"metrics": measures} if (measures := _metrics(metrics)) else {}
-    code = {name: refresh(part) for name, part in parts.items()}
+    measures = _metrics(metrics)
     options: Any = {"trials": int(trials), "record": record, "metrics": measures, **sizes, **kept}
-    rounds = Rounds([*grids.values()], problems, **options)
+    rounds, code = own_code.prepared(lambda: Rounds([*grids.values()], problems, **options), grids)
     plans = [engine.plan for engine in rounds.engines]
     if len({plan.record for plan in plans}) > 1:
         shared = [name for name in RECORDS if all(name in plan.record for plan in plans)]
@@ -203,7 +199,7 @@ def _starting_point(
     for name, study in sources.items():
         if found := difference(study.settings, settings):
             raise ValueError(f"{name} holds a different study: {found}. It was left as it is.")
-        _check_unedited(name, study._code or {}, code)
+        own_code.check_unedited(name, study._code or {}, code)
         if study.trials > trials:
             raise ValueError(f"{name} already has {study.trials} trials. Ask for at least those.")
     best = max(sources.values(), key=lambda study: study.trials, default=None)
@@ -211,21 +207,6 @@ def _starting_point(
     if len(set(map(int, hosts.from_all(np.int64(done))))) > 1:
         raise ValueError(f"The hosts see different checkpoints at {checkpoint}. Share one file.")
     return done, [] if best is None else arrange.as_listed(best)
-
-
-def _check_unedited(source: str, stored: dict[str, Any], current: dict[str, Any]) -> None:
-    for part, known in stored.items():
-        edited = was_edited(known, current[part])
-        if edited:
-            raise ValueError(
-                f"{source} holds a different study: the code of {part}, or a value that it uses, "
-                "has changed since. It was left as it is. Undo the edit, or start a new study."
-            )
-        if edited is None:
-            warn(
-                f"{source} was made on {known['python']}, and the source of {part} is not at "
-                "hand, so an edit to it since then would go unnoticed."
-            )
 
 
 def _confident(totals: list[Totals], done: int, tolerance_db: float | None) -> bool:

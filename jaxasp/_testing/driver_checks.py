@@ -14,6 +14,7 @@ from jaxasp._files.store import load, save
 from jaxasp._filters.contract.settings import settings
 from jaxasp._filters.contract.start import first_state
 from jaxasp._filters.drivers.run import adapt
+from jaxasp._studies import streams
 from jaxasp._studies.monte_carlo import monte_carlo
 from jaxasp._studies.problems.base import replay
 from jaxasp._studies.problems.identification import SystemIdentification
@@ -69,6 +70,9 @@ def storage(subject: Subject) -> None:
 
 
 def study(subject: Subject) -> None:
+    algorithm = cast(subject.algorithm, subject.dtype("float64"))
+    is_fixed = streams.is_the_same_in_every_trial(algorithm, subject.setup())
+    expect(not is_fixed, f"It {streams.NO_KEY}")
     source = Input(channels=subject.channels)
     problem: Any = SystemIdentification(
         subject.taps, dtype=subject.dtype("float64").name, input=source
@@ -76,7 +80,8 @@ def study(subject: Subject) -> None:
     problem = SeveralOutputs(problem, subject.outputs) if subject.outputs > 1 else problem
     (curves,) = monte_carlo(subject.algorithm, problem, 1, _STUDY_STEPS).values()
     data: Any = replay(problem, 0, steps=_STUDY_STEPS)
-    fit = subject.adapt(data.input, data.desired, past=data.past, history=True)
+    own = streams.as_in_trial(subject.algorithm, 0)
+    fit = adapt(own, data.input, data.desired, subject.taps, past=data.past, history=True)
     history, size = (
         np.asarray(fit.history).reshape(_STUDY_STEPS, -1),
         max(fit.weights.size, data.plant.size),

@@ -73,6 +73,7 @@ def check_filter(
     - ``outputs``: several desired signals give what a run for each gives.
     - ``initial_weights``: it starts from the weights that it is given.
     - ``chunks``, ``storage``, ``study``: a stream, a saved state and a study agree with ``adapt``.
+      A random filter draws its own numbers in each trial.
     - ``new_values``: a new value of a setting needs no new compilation.
     - ``transformations``: ``jit`` and ``vmap`` change nothing, and ``grad`` agrees with finite
       differences.

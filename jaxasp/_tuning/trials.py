@@ -17,6 +17,8 @@ from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.settings import with_values
 from jaxasp._filters.drivers.run import adapt, run
 from jaxasp._filters.drivers.stream import Fit
+from jaxasp._studies import streams
+from jaxasp._studies.engine.batch import setup_of
 from jaxasp._studies.problems.base import Problem, Trial, trial_key
 
 _CHUNK_ENTRIES = 2**20  # trials × steps × taps in a chunk
@@ -70,7 +72,8 @@ def _errors(
         sums += power(jnp.where(counted.T, series, 0)).reshape(len(series), -1).sum(axis=1)
         return (source, fit.state.replace(algorithm=None), sums), None
 
-    state = _filter(algorithm, nothing, problem, None).state.replace(algorithm=None)
+    own = streams.with_own_stream(algorithm, key, setup_of(first))
+    state = _filter(own, nothing, problem, None).state.replace(algorithm=None)
     carry = source, state, jnp.zeros(4, first.desired.real.dtype)
     (_, state, sums), _ = lax.scan(advance, carry, starts)
     diverged = (state.diverged_at >= 0) & (state.diverged_at < scored[1])

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxasp._core.user_code.fingerprint import fingerprint, was_edited
 from jaxasp._filters.catalogue import built_in
 from jaxasp._studies.grid import Grid, Points
 from jaxasp._studies.problems.identification import SystemIdentification
@@ -39,7 +38,7 @@ def subjects(study: Study) -> Iterator[tuple[Any, Any] | None]:
 
 def _stored(study: Study, part: str, description: Any) -> Any:
     """An object of a loaded study. None if it has the user's code, or an array too long to list."""
-    if (code := (study._code or {}).get(part)) and was_edited(code, fingerprint(None)) is not False:
+    if part in (study._code or {}):
         return None
     try:
         return _rebuilt(description)

@@ -61,7 +61,7 @@ def test_the_state_of_a_users_filter_is_stored_without_its_class(tmp_path):
 
 
 def test_newer_and_foreign_files_are_refused(tmp_path):
-    archive.write(tmp_path / "new.npz", {"format": "jaxasp study", "version": 3}, {})
+    archive.write(tmp_path / "new.npz", {"format": "jaxasp study", "version": 4}, {})
     with pytest.raises(ValueError, match="Upgrade jaxasp"):
         asp.load(tmp_path / "new.npz")
     np.savez(tmp_path / "pickled.npz", header=np.array({}, object))

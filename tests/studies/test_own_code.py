@@ -1,8 +1,10 @@
 """Users' own problems, and checkpoints of their own code."""
 
 import dataclasses
+import enum
 import functools
 import importlib.util
+import pickle
 import sys
 import types
 import warnings
@@ -17,7 +19,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._core.user_code.fingerprint import fingerprint, was_edited
+from jaxasp._core.user_code.fingerprint import was_edited
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
@@ -139,18 +141,25 @@ def script(tmp_path, monkeypatch):
     return load
 
 
-def on_another_python(print_):
-    return print_ | {"python": "another", "bytecode": "other"}
+def fingerprint(algorithm):
+    return asp.monte_carlo({"it": algorithm}, asp.SystemIdentification(2), 1, 2)._code[
+        "algorithms.it"
+    ]
+
+
+def on_another_jax(print_):
+    return {**print_, "trace": "another", "traced_on": "another"}
 
 
 @pytest.mark.parametrize(
     ("old", "new", "edited"),
     [
-        ("self.mu * TABLE", "self.mu / TABLE", True),
+        ("self.mu * TABLE", "self.mu + TABLE", True),
         ("max=LIMIT", "min=LIMIT", True),
         ("= 2.0,", "= 3.0,", True),
         ("np.ones(2)", "np.arange(2)", True),
         ("** 2", "** 4", True),
+        ("soften", "ease", False),
         ("width=1.0", "width=2.0", True),
         ("1e-3", "1e-2", True),
         ("x * x", "abs(x)", True),
@@ -164,7 +173,7 @@ def on_another_python(print_):
 )
 def test_what_counts_as_an_edit(script, old, new, edited):
     before, after = fingerprint(script().Mine()), fingerprint(script(old, new).Mine())
-    assert was_edited(before, after) is was_edited(on_another_python(before), after) is edited
+    assert was_edited(before, after) is was_edited(on_another_jax(before), after) is edited
 
 
 def test_a_table_and_a_module_that_a_method_imports_count(tmp_path, monkeypatch):
@@ -196,17 +205,16 @@ def test_counts_of_calls_are_no_edit():
         def gain(self, state, row, error):
             nonlocal calls
             calls, table["calls"], holder.calls, Counted.total = [calls + 1] * 4
+            return 0.1 * row, ()
 
-    before = fingerprint(Counted())
-    Counted().gain(None, None, None)
-    assert calls == 1 and fingerprint(Counted()) == before
+    assert was_edited(fingerprint(Counted()), fingerprint(Counted())) is False and calls > 1
 
 
 def test_an_edit_inside_a_wrapper_or_to_an_optimiser_counts(script):
     def differ(first, second):
         return was_edited(fingerprint(first), fingerprint(second))
 
-    assert differ(asp.Volterra(script().Mine()), asp.Volterra(script("** 2", "** 4").Mine()))
+    assert differ(asp.Wrapper(script().Mine()), asp.Wrapper(script("** 2", "** 4").Mine()))
     adam = [asp.OptaxFilter(functools.partial(optax.adam, b1=b), 0.1) for b in (0.8, 0.8, 0.9)]
     built = [asp.OptaxFilter(optax.chain(optax.clip(c), optax.sgd(0.1))) for c in (1.0, 1.0, 2.0)]
     for first, same, other in (adam, built):
@@ -234,23 +242,69 @@ def test_a_study_follows_a_global_that_has_changed(script):
     assert_allclose(still["Mine"].mse, still["LMS"].mse)
 
 
-def test_code_with_no_source_is_known_by_its_bytecode():
-    def typed(text):
-        exec(text, namespace := {"__name__": "typed"})
-        return fingerprint(namespace["Mine"]())
-
-    assert was_edited(typed(SCRIPT), typed(SCRIPT)) is False
-    assert was_edited(typed(SCRIPT), typed(SCRIPT.replace("** 2", "** 4"))) is True
-    assert was_edited(on_another_python(typed(SCRIPT)), typed(SCRIPT)) is None
+class Pace(enum.Enum):
+    SLOW, FAST = 0.01, 0.1
 
 
-@pytest.mark.parametrize("name", ["study-v1-own-code.npz", "study-v1-fingerprinted.npz"])
-def test_a_stored_study_of_own_code_resumes_on_any_version(script, name):
-    """The first release wrote the first file. The second has fingerprints from Python 3.11."""
-    stored, own = asp.load(FIXTURES / name), script()
-    stored = dataclasses.replace(stored, versions={"jax": "0.0.1", "jaxasp": "0.0.1"})
-    resumed = asp.monte_carlo(own.Mine(), own.Scene(), 16, 10, resume=stored)["Mine"]
+def by_a_mutable_value(values):
+    inner = jax.jit(lambda row: row * values["inner"])
+
+    class Mine(asp.Filter):
+        def gain(self, state, row, error):
+            size = values["mu"] * values["args"].mu * values["pace"].value * len(values["set"])
+            return size * values["shape"](inner(jnp.append(row[1:], row[0]))), ()
+
+    return Mine()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["mu", "args", "pace", "set", "shape", "inner"])
+def test_any_value_that_a_gain_reads_changes_the_study_and_bars_its_checkpoint(change, tmp_path):
+    def values(*given):
+        return dict(zip(["mu", "args", "pace", "set", "shape", "inner"], given, strict=True))
+
+    first = values(1, types.SimpleNamespace(mu=1), Pace.SLOW, {1}, jnp.tanh, 1)
+    second = values(2, types.SimpleNamespace(mu=2), Pace.FAST, {1, 2}, jnp.sign, 2)
+    algorithm, sizes = by_a_mutable_value(first), (asp.SystemIdentification(2), 8, 10)
+    before = asp.monte_carlo(algorithm, *sizes, checkpoint=tmp_path / "study")["Mine"].mse
+    first[change] = second[change]
+    after = asp.monte_carlo(algorithm, *sizes)["Mine"].mse
+    assert_allclose(after, asp.monte_carlo(by_a_mutable_value(first), *sizes)["Mine"].mse)
+    assert not np.allclose(after, before)
+    with pytest.raises(ValueError, match="has changed"):
+        asp.monte_carlo(algorithm, *sizes, checkpoint=tmp_path / "study")
+
+
+def test_another_metric_under_the_same_name_is_an_edit():
+    def study(metric, **options):
+        problem = asp.ChannelEqualization(4, symbols="bpsk")
+        return asp.monte_carlo(asp.LMS(), problem, 4, 10, metrics={"m": metric}, **options)
+
+    first = pickle.loads(pickle.dumps(study(asp.metrics.residual_isi)._code))
+    first = dataclasses.replace(study(asp.metrics.residual_isi), _code=first)
+    for code in (first._code, {"metrics": on_another_jax(first._code["metrics"])}):
+        stored = dataclasses.replace(first, _code=code)
+        assert study(asp.metrics.residual_isi, resume=stored).trials == 4
+        with pytest.raises(ValueError, match="the code of metrics"):
+            study(asp.metrics.symbol_error_rate, resume=stored)
+
+
+def test_code_that_has_not_changed_compiles_once(script, caplog):
+    own = script()
+    asp.monte_carlo(own.Mine(0.1), own.Scene(), 8, 10)
+    with jax.log_compiles():
+        asp.monte_carlo(own.Mine(0.2), own.Scene(), 8, 10, seed=1)
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize("version", ["v1-own-code", "v1-fingerprinted", "v3-own-code"])
+def test_a_stored_study_of_own_code_resumes_on_any_version(script, version):
+    """The first file has no fingerprints, and the second has those of bytecode."""
+    stored, own = asp.load(FIXTURES / f"study-{version}.npz"), script()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        resumed = asp.monte_carlo(own.Mine(), own.Scene(), 16, 10, resume=stored)["Mine"]
+    assert any("go unnoticed" in str(x.message) for x in caught) == ("fingerprinted" in version)
     assert_allclose(resumed.mse, asp.monte_carlo(own.Mine(), own.Scene(), 16, 10)["Mine"].mse)
-    if stored._code:
+    if "v3" in version:
         with pytest.raises(ValueError, match="has changed"):
             asp.monte_carlo(script("** 2", "** 4").Mine(), own.Scene(), 16, 10, resume=stored)

@@ -1,194 +1,117 @@
-"""Digests of a user's own code, to tell whether it was edited between two runs.
+"""Know a user's code by what it computes, to tell whether it has changed between two runs.
 
-They cover the methods of the user's classes, and the functions, classes and values that those
-name, however indirectly. Libraries are left out, so an upgrade is no edit. Nor is a change to
-a comment, a docstring or the layout.
-
-Bytecode is always at hand and is what really runs, but it differs between versions of Python.
-So the source, where it can be found, gets a digest too.
+Its trace holds every operation and every value that it reads, however it came by them, and none of
+its comments or names. Another version of a library traces the same code otherwise. So a
+fingerprint also has a few numbers from running that trace, which are worked out only if needed.
 """
 
-import dataclasses
-import functools
+import enum
 import hashlib
-import importlib.util
-import inspect
-import sys
-import types
-from collections.abc import Iterator
+import platform
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxasp._core import jaxprs
+from jaxasp._core.describe import versions
 from jaxasp._core.fields import key_as_words
-from jaxasp._core.pytree import Pytree
-from jaxasp._core.unstable import Tracer
-from jaxasp._core.user_code import python_code
+from jaxasp._core.unstable import Tracer, is_literal, nested
 
-_PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
-_FOUNDATIONS = frozenset({"jax", "jaxasp", "jaxlib", "numpy", "scipy"})
-_NOT_RUN = {"check", "__repr__", "__str__"}
+_APART = 1e-3  # of a result's norm: more than two versions of JAX differ by, in float32
+_PLAIN = bool, int, float, complex, str, np.dtype, np.generic, enum.Enum, type(None)
 
 
-def fingerprint(value: Any) -> dict[str, Any]:
-    """The digests of the code behind a filter or a problem, as JSON."""
-    reader = _Reader()
-    reader.read(value)
-    source = None if None in reader.sources else _digest(reader.sources, reader.values)
-    return {"python": _PYTHON, "bytecode": _digest(reader.codes, reader.values), "source": source}
+class Fingerprint(Mapping[str, Any]):
+    """Of some jaxprs, each with its arguments. As a dict, it is JSON, and serves as well."""
+
+    def __init__(self, traces: Sequence[tuple[Any, Sequence[Any]]]) -> None:
+        known = {**versions(), "machine": platform.machine(), "devices": jax.default_backend()}
+        known["x64"] = str(jax.dtypes.canonicalize_dtype(float))
+        digests = "".join(digest(traced) for traced, _ in traces)
+        self._traces = traces
+        self._known: dict[str, Any] = {"trace": _hashed(digests), "traced_on": _hashed(repr(known))}
+
+    def __getitem__(self, name: str) -> Any:
+        if name == "results" and name not in self._known:
+            runs = (x for traced, arguments in self._traces for x in _results(traced, arguments))
+            has_effects = any(traced.effects for traced, _ in self._traces)
+            self._known[name] = None if has_effects else [*runs]
+        return self._known[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(("trace", "traced_on", "results"))
+
+    def __len__(self) -> int:
+        return 3
+
+    def __reduce__(self) -> Any:
+        return dict, (dict(self),)
 
 
-def was_edited(stored: dict[str, Any], current: dict[str, Any]) -> bool | None:
+def was_edited(stored: Mapping[str, Any], current: Mapping[str, Any]) -> bool | None:
     """Whether two fingerprints are of different code; None if that cannot be told."""
-    if stored["python"] == current["python"]:
-        return stored["bytecode"] != current["bytecode"]
-    if stored["source"] and current["source"]:
-        return stored["source"] != current["source"]
-    return None
-
-
-def _digest(*parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-
-
-def _contents(array: np.ndarray) -> Any:
-    data = str(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
-    return array.shape, hashlib.sha256(data).hexdigest()
-
-
-class _Reader:
-    """Collects what it reaches, in an order that is the same in any process."""
-
-    def __init__(self) -> None:
-        self.codes: list[Any] = []
-        self.sources: list[Any] = []
-        self.values: list[Any] = []
-        self._packages: set[str] = set()  # those that hold the user's classes, even if installed
-        self._seen: dict[int, Any] = {}
-
-    def read(self, value: Any, *, named: bool = False) -> None:
-        """Numbers count only if code has ``named`` them. In fields they are settings."""
-        if isinstance(value, bool | int | float | complex | str | bytes | types.NoneType):
-            self.values += [value] if named else []
-        elif hasattr(type(value), "__array__"):  # also a pandas table, or a polynomial
-            if named and not isinstance(value, Tracer):
-                self.values.append(_contents(np.asarray(key_as_words(value))))
-        elif isinstance(value, list | tuple) and not hasattr(value, "_fields"):
-            self._read_once(value, value, named)
-        else:
-            self._read_once(value, self._parts(value, named), named)
-
-    def _read_once(self, value: Any, parts: Any, named: bool) -> None:
-        if id(value) in self._seen:
-            return
-        self._seen[id(value)] = value  # kept alive, so that its id stays its own
-        for part in parts:
-            is_named = isinstance(part, _Named)
-            self.read(part.value if is_named else part, named=named or is_named)
-        if isinstance(value, list | tuple | dict):  # whether equal ones are shared is incidental
-            del self._seen[id(value)]
-
-    def _parts(self, value: Any, named: bool) -> Iterator[Any]:
-        if isinstance(value, dict):
-            yield from (part for item in value.items() for part in item)
-        elif isinstance(value, functools.partial):
-            name = None if self._is_users(value.func) else getattr(value.func, "__name__", None)
-            yield from map(_Named, (name, value.func, value.args, value.keywords))
-        elif isinstance(value, types.MethodType):
-            yield from map(_Named, (value.__func__, value.__self__))
-        elif isinstance(value, property):
-            yield value.fget
-        elif isinstance(value, functools.cached_property):
-            yield value.func
-        elif isinstance(value, type):
-            yield from map(_Named, self._members(value))
-        elif isinstance(value, types.FunctionType) and self._is_users(value):
-            yield from map(_Named, self._function(value))
-        elif inspect.getattr_static(value, "__wrapped__", None) is not None:  # jit and its like
-            yield _Named(value.__wrapped__)
-        elif isinstance(value, types.FunctionType):
-            yield from () if _package(value) in _FOUNDATIONS else self._closed_over(value)
-        elif dataclasses.is_dataclass(value):
-            if isinstance(value, Pytree):
-                self._packages.add(_package(type(value)))
-            yield type(value)
-            yield from (getattr(value, f.name) for f in dataclasses.fields(value) if f.init)
-        elif isinstance(value, tuple):
-            yield from (type(value), *value)
-        elif self._is_users(type(value)) or isinstance(value, types.SimpleNamespace):
-            yield from (type(value), _Named(getattr(value, "__dict__", None)))
-
-    def _is_users(self, thing: Any) -> bool:
-        package = _package(thing)
-        path = getattr(sys.modules.get(package), "__file__", None) or ""
-        installed = package in sys.stdlib_module_names or "-packages" in path
-        return package not in _FOUNDATIONS and (package in self._packages or not installed)
-
-    def _members(self, kind: type) -> Iterator[Any]:
-        """Methods and class constants. Defaults are left out: the settings hold their values."""
-        skipped = _NOT_RUN | set(getattr(kind, "__dataclass_fields__", ()))
-        for base in filter(self._is_users, kind.__mro__):
-            members = {name: getattr(x, "__func__", x) for name, x in sorted(vars(base).items())}
-            uses = [python_code.uses(x.__code__) for x in members.values() if inspect.isfunction(x)]
-            for name, member in members.items():
-                special = name.startswith("__") and name not in ("__call__", "__post_init__")
-                written = any(use.writes(name, member) for use in uses)
-                if not (special or written or name in skipped):
-                    yield member
-
-    def _function(self, function: Any) -> Iterator[Any]:
-        """Note a function's code, and give the values that it names."""
-        code = function.__code__
-        self.codes.append(python_code.instructions(code))
-        self.sources.append(python_code.syntax(code, code.co_filename))
-        uses = python_code.uses(code)
-        scope = {name: function.__globals__.get(name) for name in uses.loaded} | _cells(function)
-        scope |= {f"import {name}": _local_module(name) for name in uses.imported}
-        for name, value in sorted(scope.items()):
-            if uses.writes(name, value):
-                continue
-            if isinstance(value, types.ModuleType):
-                members = vars(value) if self._is_users(value) else {}
-                yield from (members[member] for member in sorted(uses.names & members.keys()))
-            elif name in code.co_freevars and callable(value) and not self._is_users(value):
-                yield from (getattr(value, "__name__", None), value)
-            else:
-                yield value
-        yield from (function.__defaults__, function.__kwdefaults__)
-
-    def _closed_over(self, function: Any) -> Iterator[Any]:
-        """What a user gave to a library's factory, as the rate in ``optax.sgd(0.1)``."""
-        for value in _cells(function).values():
-            if isinstance(value, float):
-                yield _Named(value)
-            elif isinstance(value, types.FunctionType | tuple | list):
-                yield from (part for part in jax.tree.leaves(value) if callable(part))
-
-
-@dataclasses.dataclass
-class _Named:
-    value: Any
-
-
-def _package(thing: Any) -> str:
-    module = thing.__name__ if isinstance(thing, types.ModuleType) else None
-    if isinstance(thing, types.FunctionType):  # `functools.wraps` rewrites `__module__`
-        module = thing.__globals__.get("__name__", "")
-    return str(module or getattr(thing, "__module__", "")).partition(".")[0]
-
-
-def _local_module(name: str) -> Any:
-    """A module of the user's that a function imports as it runs; None for an installed one."""
-    package = name.partition(".")[0]
-    try:
-        found = package not in sys.stdlib_module_names and importlib.util.find_spec(package)
-        is_local = found and found.origin and "-packages" not in found.origin
-        return importlib.import_module(name) if is_local else None
-    except (ImportError, ValueError):  # a relative import, or one that is never reached
+    if stored.get("trace") == current["trace"]:
+        return False
+    if stored.get("traced_on") == current["traced_on"]:
+        return True
+    if stored.get("results") is None or current["results"] is None:
         return None
+    before, now = (np.array(x["results"], float) for x in (stored, current))
+    if before.shape != now.shape:
+        return True
+    return bool((abs(before - now) > _APART * np.maximum(before, now)[:, :1]).any())
 
 
-def _cells(function: Any) -> dict[str, Any]:
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    return {name: cell.cell_contents for name, cell in cells if cell != types.CellType()}
+def digest(traced: Any) -> str:
+    return _hashed(repr([*_words(traced)]))
+
+
+def _hashed(text: str | bytes) -> str:
+    return hashlib.sha256(text.encode() if isinstance(text, str) else text).hexdigest()[:32]
+
+
+def _words(traced: Any) -> Iterator[Any]:
+    jaxpr = getattr(traced, "jaxpr", traced)
+    places: dict[int, int] = {}
+
+    def named(variable: Any) -> Any:
+        if is_literal(variable):
+            return _contents(variable.val)
+        return places.setdefault(id(variable), len(places))
+
+    yield [*map(_contents, getattr(traced, "consts", ()))]
+    yield [(named(x), str(x.aval)) for x in (*jaxpr.constvars, *jaxpr.invars)]
+    for equation in jaxpr.eqns:
+        settings = {name: _plain(x) for name, x in equation.params.items() if name != "name"}
+        yield equation.primitive.name, sorted(settings.items())
+        yield [*map(named, equation.invars)], [*map(named, equation.outvars)]
+        for inner in nested(equation):
+            yield from _words(inner)
+    yield [*map(named, jaxpr.outvars)]
+
+
+def _plain(value: Any) -> str:
+    """A parameter in words. Of an object, whose text may hold its address, only the kind counts."""
+    if isinstance(value, tuple | list):
+        return repr([*map(_plain, value)])
+    return repr(value) if isinstance(value, _PLAIN) else type(value).__name__
+
+
+def _contents(value: Any) -> Any:
+    if isinstance(value, Tracer):
+        return None
+    with jax.ensure_compile_time_eval():
+        array = np.asarray(key_as_words(value))
+    return array.shape, array.dtype.name, _hashed(array.tobytes())
+
+
+def _results(traced: Any, arguments: Sequence[Any]) -> Iterator[list[float]]:
+    """For each result: the norm of its finite values, and their shadows on three directions."""
+    for result in jax.jit(lambda *xs: jaxprs.run(traced, *xs))(*arguments):
+        values = np.ravel(np.asarray(key_as_words(result))).astype(complex).view(float)
+        values = np.where(abs(values) < 1e100, values, 0)
+        places = np.arange(1, len(values) + 1)
+        shadows = np.cos(np.outer([1, 2, 3], places**2 % 1009)) @ values
+        yield [float(np.linalg.norm(values)), *map(float, shadows)]

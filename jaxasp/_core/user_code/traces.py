@@ -1,15 +1,19 @@
 """Remember what tracing found, and forget it when the user's code changes."""
 
 import functools
+import itertools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxasp._core.describe import is_ours
-from jaxasp._core.user_code.fingerprint import fingerprint
+from jaxasp._core import jaxprs
+from jaxasp._core.unstable import nested
+from jaxasp._core.user_code.fingerprint import digest
 
-_NO_CODE = fingerprint(None)
+_LIBRARIES = tuple(map(os.path.dirname, (jax.__file__, os.path.dirname(jaxprs.__file__))))
+_turns = itertools.count()
 
 
 def shapes(function: Callable[..., Any], *args: Any, **statics: Any) -> Any:
@@ -33,22 +37,58 @@ def _on_types(call: Any, structure: Any, types: Any, default_float: Any, /, **st
     return call(*jax.tree.unflatten(structure, types), **statics)
 
 
-def refresh(value: Any) -> dict[str, Any]:
-    """The fingerprint of a filter or a problem. If it has changed, every trace is dropped.
+class Watch:
+    """Traces a user's code afresh. If it has changed, every trace that JAX keeps is dropped.
 
     JAX knows a trace by its class, which a notebook may edit in place, or give a new global.
     """
-    last = _last_seen(jax.tree.structure(value))
-    if last == _NO_CODE and is_ours(value):
-        return _NO_CODE
-    code = fingerprint(value)
-    if last and last != code:
+
+    def __init__(self) -> None:
+        self.has_dropped = False
+
+    def trace(self, function: Callable[..., Any], *args: Any, **statics: Any) -> tuple[Any, Any]:
+        """The function's jaxpr, and the flat arguments that it takes."""
+
+        def traced() -> Any:  # of a new function each time, or JAX would give the first trace again
+            return jax.make_jaxpr(lambda *args: function(*args, **statics))(*args)
+
+        found = traced()
+        current = digest(found)
+        leaves, structure = jax.tree.flatten(args)
+        last = _last_seen(function, structure, *map(jax.typeof, leaves), **statics)
+        is_stale = last.setdefault("digest", current) != current
+        if _calls_own_jit(found):
+            with _unseen_context()(next(_turns)):
+                found = traced()
+            is_stale |= current != (current := digest(found))
+        if is_stale:
+            self.drop()
+        last["digest"] = current
+        return found, leaves
+
+    def drop(self) -> None:
         jax.clear_caches()
+        self.forget()
+        self.has_dropped = True
+
+    def forget(self) -> None:
+        """Only what was remembered here, which is quickly found again."""
         _on_types.cache_clear()
-    last.update(code)
-    return code
 
 
 @functools.lru_cache(256)
-def _last_seen(structure: Any) -> dict[str, Any]:
+def _last_seen(*_: Any, **__: Any) -> dict[str, str]:
     return {}
+
+
+def _calls_own_jit(traced: Any) -> bool:
+    """Whether JAX may have kept the trace of a user's function, as ``jit`` and ``scan`` do."""
+    bodies = (getattr(x, "jaxpr", x) for eqn in jaxprs.equations(traced) for x in nested(eqn))
+    places = (str(getattr(getattr(x, "debug_info", None), "func_src_info", "")) for x in bodies)
+    return not all(any(folder + os.sep in place for folder in _LIBRARIES) for place in places)
+
+
+@functools.cache
+def _unseen_context() -> Any:
+    """A setting that no cached trace has, for each new value."""
+    return jax.make_user_context()

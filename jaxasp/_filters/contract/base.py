@@ -110,6 +110,7 @@ class Filter(Pytree):
 
         Override this where the equation has several rows, or the weights also move by themselves.
         """
+        guards.check_takes_rows(self)
         return corrected(self, state, row, desired, state.weights)
 
     def skip(self, state: FilterState, row: Array) -> FilterState:

@@ -3,6 +3,7 @@
 All of this happens while the filter is traced, so it costs nothing as it runs.
 """
 
+import contextvars
 import dataclasses
 from typing import Any
 
@@ -17,6 +18,18 @@ _TRACED = (
     "In {}, the data and every field that is not asp.static() are traced: use jax.numpy and "
     "jnp.where on them, not NumPy or `if`, and declare a size or a choice with asp.static()."
 )
+
+_in_a_block: contextvars.ContextVar[type | None] = contextvars.ContextVar("block", default=None)
+
+
+def check_takes_rows(algorithm: Any) -> None:
+    """Only a block filter's own ``update_block`` may take its rows one by one."""
+    if (length := block_length(algorithm) or 1) > 1 and _in_a_block.get() is not type(algorithm):
+        raise TypeError(
+            f"{type(algorithm).__name__} learns from blocks of {length} rows, so its update cannot "
+            "take a single row. In a structure round it, define rows_per_block and update_block, "
+            "and call block.feed(inner, state). asp.Wrapper does that for you."
+        )
 
 
 def checked_gain(algorithm: Any, state: Any, row: Array, error: Array) -> tuple[Any, Any]:
@@ -111,11 +124,14 @@ def checked_skip(algorithm: Any, state: Any, row: Array) -> Any:
 def learn(algorithm: Any, method: str, state: Any, *data: Any) -> tuple[Any, Array]:
     """Call ``update`` or ``update_block``, and check the form of what it returns."""
     name = type(algorithm).__name__
+    token = _in_a_block.set(type(algorithm) if method == "update_block" else _in_a_block.get())
     try:
         result = getattr(algorithm, method)(state, *data)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as failure:
         failure.add_note(_TRACED.format(name))
         raise
+    finally:
+        _in_a_block.reset(token)
     if method == "update_block":
         shape = data[0].desired.shape
     else:

@@ -26,7 +26,7 @@ class Unscented(NonlinearGaussian):
     state_residual: Any = dataclasses.field(default=None, kw_only=True)
 
     def is_too_close(self, values: Array, variances: Array, counts: Any = True) -> Array:
-        """Whether rounding passes for a bend. Points ``α`` times as close magnify it by ``1/α²``."""
+        """Whether rounding passes for a bend. Close points magnify it by ``1/α²``."""
         alpha, _, kappa = jnp.unstack(self.spread.real)
         magnified = jnp.abs(values) / (alpha**2 * (1 + kappa / len(self.initial_mean)))
         return (too_coarse(divide(magnified, sqrt(variances))) & counts).any()

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasp._core import jaxprs
 from jaxasp._core.arrays import energy, power
 from jaxasp._core.checks import check_choice
 from jaxasp._core.pytree import Pytree, static
@@ -47,9 +48,26 @@ class Metrics(Pytree):
         real = jnp.finfo(step.error.dtype).dtype
         for i, (name, function) in enumerate(self.named):
             parts = [jnp.asarray(x, real) for x in _checked(name, function, step)]
+            if _may_hide_divergence(function, step):
+                parts = [jnp.where(jnp.isfinite(step.output).all(), x, jnp.nan) for x in parts]
             parts += [jnp.sqrt(parts[0]) * jnp.sqrt(parts[1])] if len(parts) == 2 else []
             series |= {key_of(i) + end: x for end, x in zip(("", BELOW, BOTH), parts, strict=False)}
         return series
+
+
+def _may_hide_divergence(function: Callable[[Step], Any], step: Step) -> bool:
+    """NaN compares as false, so a diverged trial could score well, unless the metric asks."""
+    traced = jax.make_jaxpr(lambda step: function(step))(step)
+    of_the_filter = ("error", "output", "state", "weights")
+    flags = [
+        name in of_the_filter for name, x in step._asdict().items() for _ in jax.tree.leaves(x)
+    ]
+    asks = (
+        eqn.primitive.name == "is_finite"
+        or (eqn.primitive.name in ("eq", "ne") and eqn.invars[0] is eqn.invars[1])
+        for eqn in jaxprs.equations(traced)
+    )
+    return any(jaxprs.reached(traced, flags)) and not any(asks)
 
 
 def key_of(metric: int) -> str:

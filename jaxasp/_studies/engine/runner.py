@@ -16,13 +16,14 @@ from jaxasp._execution.scheduling import memory
 from jaxasp._execution.scheduling.sharding import place
 from jaxasp._execution.scheduling.threads import ahead
 from jaxasp._filters.contract.base import Filter
+from jaxasp._studies import streams
 from jaxasp._studies.engine import batch, tiles
 from jaxasp._studies.engine.collect import Collector
 from jaxasp._studies.engine.plan import ADVANCE, BEGIN, DRAW, DRAW_AND_ADVANCE, DRAW_WHOLE, Plan
 from jaxasp._studies.engine.records import Summary
 from jaxasp._studies.engine.room import Fit
 from jaxasp._studies.engine.totals import Totals, add
-from jaxasp._studies.problems.base import Trial
+from jaxasp._studies.problems.base import Trial, trial_key
 
 Report = Callable[[float], Any]  # takes the trials' worth of work that has just been done
 
@@ -42,7 +43,18 @@ def _initial(
     )
 
 
+def _with_own_streams(
+    running: batch.Running, seed: Any, indices: Any, *, keys: tuple[int, ...], build: Builder
+) -> batch.Running:
+    def one(state: Any, index: Any) -> Any:
+        return streams.folded(state, keys, trial_key(seed, index))
+
+    state = jax.vmap(jax.vmap(jax.vmap(one, -1, -1)))(running.state, indices)
+    return running._replace(state=state)
+
+
 _INITIAL = Program("", _initial, "layout", "devices")
+_WITH_OWN_STREAMS = Program("", _with_own_streams, "keys")
 
 
 class Shared:
@@ -83,6 +95,7 @@ class Engine:
         self.plan, self.shared, self.cancelled = plan, shared, cancelled
         self.layout, self.threads = fit
         self.span, self.filters = self._span(self.layout), shared.filters(plan)
+        self.keys = [streams.keys_in(x, plan.setup, plan.layout.gaps) for x in self.filters]
         constants = plan.problem, plan.metrics, np.uint32(seed)
         self.problem, self.metrics, self.seed = place(constants, plan.devices)
         self._kept: set[Any] = set()  # so that nothing compiles twice, however large a grid is
@@ -166,7 +179,10 @@ class Engine:
 
         is_whole, seeded = plan.is_one_tile(layout), (self.problem, self.seed, extents[0], indices)
         drawn = call(DRAW_WHOLE if is_whole else BEGIN, *seeded, steps=plan.stated_steps)
-        running = list(self.shared.start(plan, layout))
+        running = [
+            _WITH_OWN_STREAMS(start, self.seed, indices, keys=keys) if keys else start
+            for start, keys in zip(self.shared.start(plan, layout), self.keys, strict=True)
+        ]
         if plan.is_fused and not is_whole:
             carries = drawn, running[0]
             for extent in extents:

@@ -14,6 +14,7 @@ from jaxasp._core.user_code.purity import FROM_THE_KEY, trace_pure
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.outputs import for_outputs
 from jaxasp._filters.contract.start import trace_step
+from jaxasp._studies import streams
 from jaxasp._studies.engine import batch
 from jaxasp._studies.engine.records import Metrics
 from jaxasp._studies.problems.base import Problem, Trial
@@ -48,7 +49,11 @@ def vet_filter(algorithm: Filter, trial: Trial) -> bool:
         return False
     state = jax.eval_shape(batch.initial, algorithm, trial).state
     setup = batch.setup_of(trial)
-    return _needs_to_be_alone(trace_step(for_outputs(algorithm, setup, "any"), state, setup))
+    whole = jax.eval_shape(lambda x: for_outputs(x, setup, "any"), algorithm)
+    traced = trace_step(whole, state, setup)
+    if streams.is_the_same_in_every_trial(algorithm, setup):
+        warn(f"{type(algorithm).__name__} {streams.NO_KEY}")
+    return _needs_to_be_alone(traced)
 
 
 def vet_metrics(algorithm: Filter, metrics: Metrics, trial: Trial) -> bool:

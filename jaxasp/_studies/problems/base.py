@@ -1,6 +1,5 @@
 """What a problem is: a way to draw the data of one trial."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.checks import check_instance, check_size, check_traceable
+from jaxasp._core.describe import has_own_code
 from jaxasp._core.pytree import Pytree
-from jaxasp._core.user_code.traces import refresh
+from jaxasp._core.user_code.traces import Watch
 from jaxasp._studies.problems.gaussian import threefry
 
 MOST_TRIALS = 2**32 - 2**24  # indices are 32-bit words, with room to pad the last batch
@@ -145,15 +145,18 @@ def replay(problem: Problem, trial: int, *, steps: int, seed: int = 0) -> Trial:
     check_size("trial", trial, at_least=0)
     check_size("steps", steps)
     check_seed(seed)
-    refresh(problem)
-    return _replay(problem._for_steps(steps), np.uint32(seed), np.uint32(trial), steps)
+    given = problem._for_steps(steps), np.uint32(seed), np.uint32(trial)
+    if has_own_code(problem):
+        Watch().trace(whole_trial, *given, steps=steps)
+    return _replay(*given, steps)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _replay(problem: Problem, seed: Array, index: Array, steps: int) -> Trial:
-    return problem._next(problem._begin(trial_key(seed, index), steps, steps), jnp.int32(0), steps)[
-        1
-    ]
+def whole_trial(problem: Problem, seed: Array, index: Array, steps: int) -> Trial:
+    carry = problem._begin(trial_key(seed, index), steps, steps)
+    return problem._next(carry, jnp.int32(0), steps)[1]
+
+
+_replay = jax.jit(whole_trial, static_argnums=3)
 
 
 def _checked(trial: Trial, steps: int, taps: int) -> Trial:

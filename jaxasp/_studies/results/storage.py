@@ -1,5 +1,6 @@
 """The file format of a study. A checkpoint is a study with fewer trials than were asked for."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from jaxasp._studies.problems.prediction import LinearPrediction
 from jaxasp._studies.results.curves import Curves
 from jaxasp._studies.results.study import Study
 
-FORMAT = {"jaxasp study": 2}
+FORMAT = {"jaxasp study": 3}
+_NO_CODE = hashlib.sha256(b"([], [])").hexdigest()[:32]  # in version 2, that of a built-in part
 _PROBLEMS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (ChannelEqualization, LinearPrediction, NoiseCancellation, SystemIdentification)
@@ -33,9 +35,10 @@ def write_study(path: archive.PathLike, study: Study) -> None:
         for name, group in groups:
             own |= {f"{name}/{part}": x for part, x in (group._asdict() if group else {}).items()}
         arrays |= {f"{i}/{key}": values for key, values in own.items()}
+    code = {part: dict(known) for part, known in (study._code or {}).items()}
     ((name, version),) = FORMAT.items()
     header = {"format": name, "version": version, "names": list(study), "trials": study.trials}
-    header |= {"settings": study.settings, "versions": study.versions, "code": study._code}
+    header |= {"settings": study.settings, "versions": study.versions, "code": code}
     archive.write(path, header | {"problem_axes": study._problem_axes}, arrays)
 
 
@@ -62,7 +65,9 @@ def as_study(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
         return Curves(step, swept, totals, floor, tuple(metrics))
 
     named = {name: curves(groups[str(i)]) for i, name in enumerate(header["names"])}
-    extras = {"_code": header.get("code"), "_problem_axes": header.get("problem_axes", 0)}
+    # Earlier versions knew code by its bytecode, which tells only that a part was the user's.
+    code = {k: x for k, x in (header.get("code") or {}).items() if x.get("bytecode") != _NO_CODE}
+    extras = {"_code": code, "_problem_axes": header.get("problem_axes", 0)}
     return Study(named, header["trials"], settings, header["versions"], **extras)
 
 
