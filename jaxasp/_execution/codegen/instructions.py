@@ -75,6 +75,10 @@ def apply(writer: Writer, op: str, operands: Sequence[Register], dtype: np.dtype
         text = f"select {is_first}, {first}, {xs[1]}"
     elif op == "select":
         text = f"select {operands[0]}, {xs[1]}, {xs[2]}"
+        if dtype.kind == "f" and operands[0].width > 1:
+            # Or LLVM makes an update in place a masked store, which AMD's AVX2 runs in microcode.
+            name = f"llvm.arithmetic.fence.{suffix_of(dtype, width)}"
+            text = writer.call_text(name, kind, [writer.pure(text, dtype, width)])
     elif op == "negative":
         text = f"fneg {first}"
     elif first.type == kind:

@@ -13,8 +13,11 @@ class Region:
     def __init__(self, scope: Scope | None = None, parent: "Region | None" = None) -> None:
         self.scope, self.parent = scope, parent
         self.repeats = scope is not None and not scope.once
-        self.is_certain: bool = not parent or (parent.is_certain and self.repeats)  # in no branch
         self.loops: int = self.repeats + (parent.loops if parent else 0)  # of those that repeat
+        # Whether every turn of the loops round it comes here.
+        self.is_certain: bool = not parent or (
+            parent.is_certain and (self.repeats or not self.loops)
+        )
 
     def outwards(self) -> Iterator["Region"]:
         region: Region | None = self

@@ -4,6 +4,7 @@ Lanes need no sums across a vector, and hide each step's latency. But they multi
 once that leaves the first-level cache, a trial at a time with vectors along its taps is faster.
 """
 
+import collections
 from collections.abc import Mapping, Sequence
 
 from jaxasp._execution.ir import arrays, loops
@@ -35,8 +36,8 @@ def width_for(whole: Node, processor: Processor) -> int:
     own = lanes.varying(nodes, trial)
     itemsize = max([4, *(x.dtype.itemsize for x in own if x.dtype.kind == "f")])
     vector = processor.vector_bytes // itemsize
-    state = _gone_through(nodes, whole.inputs[2:], own)
-    hot = sum(x.size * x.dtype.itemsize for x in state)
+    state = max(_gone_through(nodes, whole.inputs[2:], own), key=_bytes, default=set())
+    hot = _bytes(state)
     longest = max(((x.size, max(x.shape, default=1)) for x in state), default=(1, 1))[1]
     narrowest = vector // 2 if processor.vector_bytes > _NARROWEST else vector
     widths = vector * _MOST_VECTORS, vector, narrowest
@@ -46,9 +47,16 @@ def width_for(whole: Node, processor: Processor) -> int:
     return min(size, fitting[0] if fitting else vector)
 
 
-def _gone_through(nodes: list[Node], values: Sequence[Node], own: set[Node]) -> set[Node]:
-    """Each trial's own arrays that its loops go through at every turn, such as weights and rows."""
-    regions, found = Placement(nodes, values).of, set()
+def _bytes(state: set[Node]) -> int:
+    return sum(x.size * x.dtype.itemsize for x in state)
+
+
+def _gone_through(nodes: list[Node], values: Sequence[Node], own: set[Node]) -> list[set[Node]]:
+    """A trial's own arrays that its loops go through at every turn, such as weights and rows.
+
+    The loops of each branch have a set to themselves.
+    """
+    regions, found = Placement(nodes, values).of, collections.defaultdict(set)
     for node in nodes:
         is_work = node.op == "reduce" or node.is_elementwise
         if not (is_work and regions[node].loops and regions[node].is_certain):
@@ -57,8 +65,8 @@ def _gone_through(nodes: list[Node], values: Sequence[Node], own: set[Node]) -> 
             while x.op == "read" and len(x.inputs) == 1 and 2 * x.size > x.inputs[0].size:
                 x = x.inputs[0]  # of which it is a view
             if x in own and (not x.is_elementwise or not regions[x].loops):
-                found.add(x)
-    return found
+                found[next(r for r in regions[node].outwards() if not r.loops)].add(x)
+    return [*found.values()]
 
 
 def _as_a_loop(whole: Node, width: int) -> list[Node]:

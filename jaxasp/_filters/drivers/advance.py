@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -60,7 +61,9 @@ def advance(
     has_gaps = gaps != "none"
     plain = functools.partial(_moved, delay_line=taps is not None, gaps=has_gaps, history=history)
     data = algorithm, stream.replace(algorithm=None), inputs, desired, count
-    fast = functools.partial(plain, in_windows=len(desired) > 0)
+    fast: Any = functools.partial(plain, in_windows=len(desired) > 0)
+    if has_gaps and build.limit == "nested" and desired.ndim == 1 and _is_large(state, setup):
+        fast = functools.partial(_by_its_gaps, fast)
     fit, changes = build.loop(fast, plain, *data)
 
     if has_channels and taps and len(fit["weights"]) == setup.columns:
@@ -73,6 +76,17 @@ def advance(
     fields = vars(stream).items()
     others = {name: x for name, x in fields if name != "algorithm" and x is not given.get(name)}
     return fit, others | changes
+
+
+def _is_large(state: FilterState, setup: Setup) -> bool:
+    """Whether holding on to the state, in case a sample is missing, would cost much of a step."""
+    return any(x.size >= max(setup.columns**2, 256) for x in jax.tree.leaves(state))
+
+
+def _by_its_gaps(move: Callable[..., Advanced], *data: Any) -> Advanced:
+    """Traced data may have gaps, but seldom does. That is found out as it runs."""
+    branches = (functools.partial(move, *data, gaps=flag) for flag in (True, False))
+    return lax.cond(jnp.isnan(data[3]).any(), *branches)
 
 
 def _moved(

@@ -112,7 +112,7 @@ def _measured(algorithm: Filter, metrics: Metrics, sketch: Trial) -> Any:
     ]
 
     def measure(step: Array, output: Array, desired: Array, row: Array, *rest: Any) -> Any:
-        known = desired - output, output, desired, row, state, *rest
-        return metrics(Step(*known, step, metrics.problem))  # type: ignore[call-arg]
+        known: Any = desired - output, output, desired, row, state, *rest, step, metrics.problem
+        return metrics(Step(*known))
 
     return lax.map(lambda item: measure(*item), [lax.iota(jnp.int32, _STEPS), *series])
