@@ -85,3 +85,21 @@ def test_unstable_names_of_jax_are_in_one_file():
         if isinstance(node, ast.Attribute) and UNSTABLE.match(ast.unparse(node))
     }
     assert users == {Path("_core/unstable.py")}
+
+
+def test_a_jax_that_lacks_its_interpreters_runs_the_plain_forms():
+    script = """
+import jax, jax.interpreters.batching, numpy as np, scipy.sparse.linalg
+del jax.interpreters.batching.defvectorized, jax.interpreters.batching.primitive_batchers
+import jaxasp as asp
+(form,) = asp.explain(asp.adapt, asp.LMS(0.25), [2.0], [4.0], taps=1)
+assert form.form == "plain" and "primitive_batchers" in form.reason, form
+assert asp.adapt(asp.LMS(0.25), [2.0], [4.0], taps=1).weights == 2
+def likelihood(q):
+    model = asp.LinearGaussian(1, 1, q, 1, initial_mean=0, initial_cov=0)
+    return asp.kalman_filter(model, [[np.nan], [2.0]]).log_likelihood
+assert np.isclose(jax.grad(likelihood)(0.0), 1.5)
+doubling = scipy.sparse.linalg.aslinearoperator(2 * np.eye(2, dtype="float32"))
+assert np.allclose(asp.solve(asp.CG(), doubling, np.float32([2, 4])).x, [1, 2])
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)

@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import gc
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -35,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. With no ``arguments``, it is the process's own, and may set the process up."""
     if is_the_process := arguments is None:
         gc.set_threshold(100_000)  # imports and tracing make many objects, and little garbage
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a code page may lack a name's letters
     arguments = sys.argv[1:] if arguments is None else arguments
     # With no abbreviations, a new option cannot break a script.
     parser = _Parser("jaxasp", description="Adaptive signal processing.", allow_abbrev=False)

@@ -1,7 +1,7 @@
 """The parts of JAX that are no stable interface.
 
-No other file imports one. What only a kernel needs is looked up when it is used, so a JAX that
-lacks it can still run the plain forms.
+No other file imports one. Each is looked up when it is used, so a JAX that lacks it can still run
+the plain forms.
 """
 
 import functools
@@ -12,8 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer as Tracer
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 
 def for_many_small_loops() -> dict[str, Any]:
@@ -64,10 +62,21 @@ def gather_from_hosts(array: Any) -> Any:
     return process_allgather(array)
 
 
+def or_else(make: Callable[[], Callable[..., Any]], otherwise: Callable[..., Any]) -> Any:
+    """The operation that ``make`` gives, or another if this JAX lacks what that needs."""
+    try:
+        return make()
+    except (AttributeError, ImportError, TypeError):
+        return otherwise
+
+
 def elementwise_primitive(
     name: str, value: Callable[..., Any], tangent: Callable[..., Any]
 ) -> Callable[..., Any]:
     """A new operation on one array. ``tangent(dx, x)`` is its derivative, at every order."""
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
     primitive = Primitive(name)
     primitive.def_impl(value)
     primitive.def_abstract_eval(lambda operand: operand)
@@ -81,10 +90,14 @@ def linear_primitive(
     name: str, value: Callable[..., Any], flip: Callable[[Any], Any]
 ) -> Callable[..., Any]:
     """A new product of the last axis by an ``operator=`` with a shape. ``flip`` transposes one."""
+    from jax.core import ShapedArray
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
     primitive = Primitive(name)
 
     def abstract(x: Any, *, operator: Any) -> Any:
-        return jax.core.ShapedArray((*x.shape[:-1], operator.shape[0]), x.dtype)
+        return ShapedArray((*x.shape[:-1], operator.shape[0]), x.dtype)
 
     def batching_rule(operands: Any, axes: Any, *, operator: Any) -> Any:
         return primitive.bind(jnp.moveaxis(operands[0], axes[0], 0), operator=operator), 0
@@ -109,17 +122,20 @@ def two_form_primitive(
     ``shapes`` gives the types of its results. ``vmapped(operands, axes)`` is its ``vmap``, with the
     batch first in every result.
     """
-    primitive = Primitive(name)
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    primitive, zero = Primitive(name), ad.Zero
     primitive.multiple_results = True
 
     def jvp(primals: Any, tangents: Any, **params: Any) -> Any:
-        moving = {i: dx for i, dx in enumerate(tangents) if not isinstance(dx, ad.Zero)}
+        moving = {i: dx for i, dx in enumerate(tangents) if not isinstance(dx, zero)}
 
         def of_those(values: dict[int, Any]) -> Any:
             return plain(*(dict(enumerate(primals)) | values).values(), **params)
 
         results, slopes = jax.jvp(of_those, [{i: primals[i] for i in moving}], [moving])
-        return results, [ad.Zero(jax.typeof(x)) if x.dtype == jax.float0 else x for x in slopes]
+        return results, [zero(jax.typeof(x)) if x.dtype == jax.float0 else x for x in slopes]
 
     def batching_rule(operands: Any, axes: Any, **params: Any) -> Any:
         results = vmapped(operands, axes, **params)

@@ -142,8 +142,13 @@ def identify_pair(
     caller.show(result)
     if failure:
         caller.fail(f"{choice.label} {failure}")
-    else:
-        _advise(result, u, demean, caller)
+        return result
+    if fit.unresolved:
+        caller.warn(
+            "the input does not decide all of the weights, as a tone or like columns would not. "
+            f"They predict such input, but may not be the system's. Try fewer {words.taps}"
+        )
+    _advise(result, u, demean, caller)
     return result
 
 

@@ -121,14 +121,15 @@ def compare_estimators(
 
     devices = local_devices()
     totals: list[Totals] = []
-    width = _width(draw, scorers.values(), -(-trials // (hosts.count() * len(devices))), devices[0])
+    each = -(-trials // (hosts.count() * len(devices)))
+    width, stride, offset = hosts.share(_width(draw, scorers.values(), each, devices[0]))
     with jax.default_device(devices[0]):  # in this thread, a warning can name the caller's line
         sample, _ = draw(np.arange(width, dtype=np.uint32))
     check_draws(model, sample.observations, sample.states)
     del sample
-    firsts = range(0, trials, width * hosts.count())
+    firsts = range(0, trials, stride)
     turns = zip(firsts, itertools.cycle(devices), strict=False)
-    jobs = (functools.partial(tile, i + width * hosts.index(), width, x) for i, x in turns)
+    jobs = (functools.partial(tile, i + offset, width, x) for i, x in turns)
     threads = max(len(devices), sizing.cores()) if on_cpu() else len(devices)
     with (
         progress_bar(trials, 0, progress) as bar,

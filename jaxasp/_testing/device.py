@@ -90,7 +90,7 @@ def _unused_gpu() -> str | None:
     elif visible in ("", "-1"):
         remedy = f"CUDA_VISIBLE_DEVICES is {visible!r}, which hides every GPU. Unset it."
     else:
-        remedy = "To see why, run this again with JAX_PLATFORMS=cuda. The driver may be too old."
+        remedy = "To see why, run this with JAX_PLATFORMS=cuda,cpu. The driver may be too old."
     return f"An NVIDIA driver is present, but JAX is using the CPU. {remedy}"
 
 

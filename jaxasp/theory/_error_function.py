@@ -5,7 +5,9 @@ Given the weights, the excess error of a Gaussian row is Gaussian, of some varia
 Stein's lemma all that matters is the mean slope of ``f`` and its mean square, at each ``ξ``.
 """
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +21,7 @@ from jaxasp._filters.contract.setup import Setup
 from jaxasp.theory._results import NoTheory
 from jaxasp.theory._setting import Setting
 
-_PROBES = 64
+_PROBES, _ENTRIES = 128, 2**22
 _CELLS = 64  # Gaussians in the mixture that stands for another distribution
 _ANGLES = 16
 
@@ -29,43 +31,54 @@ class ErrorFunction(NamedTuple):
     leak: float
 
 
-def of(algorithm: Any, is_complex: bool = False) -> ErrorFunction | None:
-    """None unless the filter has that form, and no memory."""
-    dtype, rng = np.dtype(complex if is_complex else float), np.random.default_rng(0)
+def of(algorithm: Any, setting: Setting) -> ErrorFunction | None:
+    """None unless the filter has that form at the problem's size, and no memory."""
+    dtype, rng = np.dtype(complex if setting.complex else float), np.random.default_rng(0)
 
     def random(*shape: int) -> np.ndarray:
-        values = rng.normal(size=(*shape, 1 + is_complex)).view(dtype)[..., 0]
-        return values * 10 ** rng.uniform(-2, 2, (len(values), *[1] * (len(shape) - 1)))
+        values = rng.normal(size=(_PROBES, *shape, 1 + setting.complex)).view(dtype)[..., 0]
+        return values * 10 ** rng.uniform(-3, 2, (_PROBES, *[1] * len(shape)))
 
     def change(x: Any, a: Any, e: Any) -> Any:
-        return (
-            cast(algorithm, dtype).update(FilterState(x, ()), a, jnp.sum(a * x) + e)[0].weights - x
-        )
+        state = FilterState(x, ())
+        return cast(algorithm, dtype).update(state, a, jnp.sum(a * x) + e)[0].weights - x
 
-    def f(e: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True), jax.default_device("cpu"):
-            one = jnp.eye(3, dtype=dtype)[0]
-            return np.asarray(jax.vmap(lambda e: change(0 * one, one, e)[0])(e.ravel())).reshape(
-                e.shape
-            )
+    def f(e: np.ndarray, taps: int) -> np.ndarray:
+        with _in_float64():
+            one = jnp.eye(1, taps, dtype=dtype)[0]
+            along = jax.vmap(lambda e: change(0 * one, one, e)[0])
+            parts = np.array_split(e.ravel(), 1 + e.size * taps // _ENTRIES)
+            return np.concatenate([*map(along, parts)]).reshape(e.shape)
 
-    x, a, e = random(_PROBES, 3), random(_PROBES, 3), random(_PROBES)
-    with jax.enable_x64(True), jax.default_device("cpu"):
+    x, a, e = random(setting.taps), random(setting.taps), random()
+    with _in_float64():
         try:
-            weights, memory = algorithm.init_for(Setup(3, dtype=dtype))
-            is_plain = weights.shape == (3,) and not (weights.any() or jax.tree.leaves(memory))
-            if not is_plain or algorithm.rows_per_block():
-                return None
+            weights, memory = algorithm.init_for(Setup(setting.taps, dtype=dtype))
+            is_plain = weights.shape == x[0].shape and not (
+                weights.any() or jax.tree.leaves(memory)
+            )
             shown = algorithm.read_weights(FilterState(jnp.asarray(x[0]), ()))
-            slope = jax.jvp(lambda x: change(x, 0 * a[0], 0 * e[0]), (x[0],), (np.ones(3, dtype),))[
-                1
-            ]
-            leak, found = -float(slope[0].real), np.asarray(jax.vmap(change)(x, a, e))
+            if not is_plain or algorithm.rows_per_block() or not np.array_equal(shown, x[0]):
+                return None
+            idle = functools.partial(change, a=0 * a[0], e=0 * e[0])
+            leak = -float(jax.jvp(idle, [x[0]], [np.ones_like(x[0])])[1][0].real)
+            found = np.asarray(jax.vmap(change)(x, a, e))
         except (TypeError, ValueError):
             return None
-    wanted = a.conj() * f(e)[:, None] - leak * x
-    holds = np.allclose(found, wanted, rtol=1e-6, atol=1e-12) and np.array_equal(shown, x[0])
-    return ErrorFunction(f, leak) if holds else None
+    for taps in (1, setting.taps):  # the first is far quicker, but f may depend on the length
+        with contextlib.suppress(IndexError, TypeError, ValueError):
+            wanted = a.conj() * f(e, taps)[:, None] - leak * x
+            if np.allclose(found, wanted, rtol=1e-5, atol=1e-12):
+                return ErrorFunction(functools.partial(f, taps=taps), leak)
+    return None
+
+
+@contextlib.contextmanager
+def _in_float64() -> Iterator[None]:
+    """On the CPU, unless ``JAX_PLATFORMS`` leaves it out."""
+    has_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
+    with jax.enable_x64(True), jax.default_device("cpu" if has_cpu else None):
+        yield
 
 
 class Moments(NamedTuple):

@@ -21,7 +21,7 @@ def method(algorithm: Any, setting: Setting) -> Any:
         return _regression
     if _is_linear(algorithm):
         return _stepwise if getattr(algorithm, "leakage", None) else _linear
-    if _error_function.of(algorithm, setting.complex):
+    if _error_function.of(algorithm, setting):
         return _stepwise
     raise NoTheory(
         f"There is no theory for {type(algorithm).__name__}, only for LMS, NLMS, SteepestDescent, "

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,8 +10,11 @@ import numpy as np
 
 from jaxasp._core.checks import check_instance
 from jaxasp._core.pytree import Pytree, is_concrete
+from jaxasp._filters.catalogue import built_in
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.grid import Grid, Points, base_of
+
+_HARMLESS = "suited_to", "_declared_name", "_declared_cost"  # which do not change what it computes
 
 
 class NoTheory(ValueError):
@@ -96,6 +100,19 @@ def check_concrete(algorithm: Any) -> None:
         )
 
 
+def as_built_in(algorithm: Any) -> Any:
+    """A subclass that changes none of a built-in filter's methods, as that filter."""
+    kind = type(algorithm)
+    base: Any = next(x for x in kind.__mro__ if x is Filter or x in built_in().values())
+    if base in (kind, Filter):
+        return algorithm
+    fields = {field.name: getattr(algorithm, field.name) for field in dataclasses.fields(base)}
+    methods = (x for x in dir(base) if not x.startswith("__") and x not in {*fields, *_HARMLESS})
+    lookup = inspect.getattr_static
+    is_same = all(lookup(kind, name) is lookup(base, name) for name in methods)
+    return base(**fields) if is_same else algorithm
+
+
 Result = TypeVar("Result", Prediction, SteadyState, Stability)
 
 
@@ -110,7 +127,7 @@ def gather(
     filters: Any = Points(algorithm)
     problems: Any = Points(problem) if isinstance(problem, Grid) else [problem]
     shape = *getattr(problems, "shape", ()), *filters.shape
-    results = [x for one in problems for x in map(prepare(one), filters)]
+    results = [x for one in problems for x in map(prepare(one), map(as_built_in, filters))]
 
     def stack(values: list[Any], filling: float = np.nan) -> Any:
         if np.ndim(values[0]):  # filters of several lengths have as many modes

@@ -18,7 +18,14 @@ from jaxasp._studies.problems.base import Problem
 from jaxasp.theory import _projection, _regression, _stepwise
 from jaxasp.theory._methods import method, with_its_range
 from jaxasp.theory._modes import has_modes, modes_of
-from jaxasp.theory._results import NoTheory, Optimum, SteadyState, check_concrete, gather
+from jaxasp.theory._results import (
+    NoTheory,
+    Optimum,
+    SteadyState,
+    as_built_in,
+    check_concrete,
+    gather,
+)
 from jaxasp.theory._setting import Setting
 
 
@@ -62,8 +69,9 @@ def optimal_tracking(algorithm: Filter, problem: Problem) -> Optimum:
             "The plant does not drift, so slower adaptation is always better in the end. "
             "Give the problem a drift, or use asp.tune to do best within a number of steps."
         )
-    best = _best(algorithm, setting)
-    return Optimum(best, steady(best, setting))
+    best = _best(plain := as_built_in(algorithm), setting)
+    changes = {name: x for name, x in vars(best).items() if x is not vars(plain)[name]}
+    return Optimum(algorithm.replace(**changes), steady(best, setting))
 
 
 def _best(algorithm: Any, setting: Setting) -> Filter:

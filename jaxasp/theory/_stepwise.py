@@ -61,10 +61,7 @@ def _rule(algorithm: Any, setting: Setting) -> _Rule:
         raise NoTheory(
             "A nonlinear error needs the noise's distribution: use SystemIdentification."
         )
-    if (function := _error_function.of(algorithm, setting.complex)) is None:
-        raise NoTheory(
-            f"{type(algorithm).__name__} is not of the form x + a* f(e) on complex data."
-        )
+    function: Any = _error_function.of(algorithm, setting)
     table, eigenvalues = _error_function.moments(function, setting), setting.eigenvalues
     squares, drift = (1 if setting.complex else 2) * eigenvalues**2, setting.mode_drift
 

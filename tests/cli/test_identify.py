@@ -1,4 +1,6 @@
+import io
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
+from jaxasp._cli import main
 from jaxasp._files.reading.recording import in_memory
 from jaxasp._files.reading.resampling import resampled
 
@@ -194,3 +197,11 @@ def test_the_certified_values_of_nist(command, data, name, options):
     line = f"identify a.csv --desired y --taps 1 --holdout 0 --json {options} --input"
     with_ones = command(f"{line} 2-{len(certified) + 1}").report["weights"]
     assert_allclose(np.ravel(with_ones), certified, rtol=1e-4)
+
+
+def test_a_name_that_the_code_page_lacks_still_prints(rng, tmp_path, monkeypatch):
+    u = rng.normal(size=200)
+    np.savetxt(path := tmp_path / "a.csv", np.c_[u, 2 * u], header="Δp q", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["identify", str(path), "--taps", "2"]) == 0
+    assert rb"\u0394p" in sys.stdout.buffer.getvalue()

@@ -10,10 +10,13 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
+import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
 from jaxasp._files.reading import recording, workbook
+from jaxasp._files.reading.dialect import Dialect
+from jaxasp._files.reading.kinds import open_recording
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 VALUES = np.random.default_rng(0).normal(size=(60, 2)).round(3)
@@ -211,10 +214,10 @@ def test_raw_samples(tmp_path, dtype):
         asp.read_signals(path)
 
 
-def sigmf_pair(folder, datatype, values, channels=1):
+def sigmf_pair(folder, datatype, values, channels=1, captures=({"core:sample_start": 0},), **more):
     facts = {"datatype": datatype, "sample_rate": 2e6, "num_channels": channels, "version": "1.2.0"}
-    facts = {f"core:{name}": value for name, value in facts.items()}
-    meta = {"global": facts, "captures": [{"core:sample_start": 0}], "annotations": []}
+    facts = {f"core:{name}": value for name, value in (facts | more).items()}
+    meta = {"global": facts, "captures": captures, "annotations": []}
     (folder / "a.sigmf-meta").write_text(json.dumps(meta))
     values.tofile(folder / "a.sigmf-data")
     with tarfile.open(folder / "b.sigmf.gz", "w:gz") as archive:
@@ -235,6 +238,99 @@ def test_sigmf(tmp_path, datatype, dtype, scale, channels):
         samples, rate, _ = asp.read_signals(path)
         assert_array_equal(samples, expected.reshape(-1, channels))
         assert rate == 2e6
+
+
+@pytest.mark.parametrize("offset", [0, 5000])
+def test_sigmf_with_headers_between_its_captures_keeps_every_bit(rng, tmp_path, offset):
+    stored = rng.integers(2**32, size=(60, 2)).astype("<u4")
+    parts = b"abc", stored[:25].tobytes(), b"12345", stored[25:].tobytes(), b"end"
+    captures = [
+        {"core:sample_start": offset + start, "core:header_bytes": size}
+        for start, size in [(0, 3), (25, 5)]
+    ]
+    content = np.frombuffer(b"".join(parts), np.uint8)
+    for path in sigmf_pair(
+        tmp_path, "ru32_le", content, 2, captures, trailing_bytes=3, offset=offset
+    ):
+        with pytest.warns(match="2 captures"):
+            assert_array_equal(asp.read_signals(path).samples, stored / 2**31 - 1)
+
+
+@pytest.mark.parametrize(
+    "form", ["AIFF", "NIST", "VOC", "IRCAM", "PAF", "PVF", "AVR", "W64", "CAF"]
+)
+def test_audio_is_known_by_its_content(tmp_path, form):
+    samples = np.round(VALUES * 2**12) / 2**15
+    soundfile.write(tmp_path / "take.1", samples, 8000, "PCM_16", format=form)
+    found = asp.read_signals(tmp_path / "take.1")
+    assert_array_equal(found.samples, samples)
+
+
+@pytest.mark.parametrize("name", ["caffeine", "FORMULA", "RIFF", "ID3"])
+def test_a_table_whose_first_name_begins_as_audio_does(read, name):
+    assert read(f"{name},d\n" + rows("{u},{d}")).names == (name, "d")
+
+
+@pytest.mark.parametrize(("form", "kind"), [("OGG", "VORBIS"), ("MP3", None), ("WAV", "GSM610")])
+def test_compressed_audio_gives_the_same_samples_in_any_order(rng, tmp_path, form, kind):
+    with soundfile.SoundFile(path := tmp_path / "a.wav", "w", 16000, 1, kind, format=form) as file:
+        for block in np.array_split(0.1 * rng.normal(size=470_356), 100):
+            file.write(block)
+    whole = soundfile.read(path, always_2d=True)[0]
+    source = open_recording(path, Dialect()).source([0])
+    for start in [len(whole) - 3000, *rng.integers(len(whole) - 3000, size=12)]:
+        assert_allclose(source.read(start, start + 3000), whole[start : start + 3000], atol=1e-6)
+
+
+def test_a_matrix_market_file_is_read_if_dense_and_refused_if_sparse(tmp_path):
+    scipy.io.mmwrite(tmp_path / "dense.mtx", VALUES)
+    assert_array_equal(asp.read_signals(tmp_path / "dense.mtx").samples, VALUES)
+    scipy.io.mmwrite(tmp_path / "sparse.mtx", scipy.sparse.coo_array(VALUES))
+    with pytest.raises(ValueError, match="Matrix Market's coordinate format"):
+        asp.read_signals(tmp_path / "sparse.mtx")
+
+
+@pytest.mark.parametrize(
+    ("top", "form"),
+    [
+        ('"TOA5","x"\n"TIMESTAMP","RECORD","u","d"\n"TS","RN","mV","Deg C"\n"","","Avg","Avg"', 0),
+        ("Time,u,d\ns,kPa,l/min\n,Max,Smp", "{t},{u},{d}"),
+        ("Time,u,d\ns,bar,V\nSmp,Avg,Avg", "{t},{u},{d}"),
+        ("# Labels:= u\td", "{u}\t{d}"),
+        ("% columns: u d\n% units: V V", "{u} {d}"),
+        ("# Fields = u, d", "{u},{d}"),
+    ],
+)
+def test_names_above_units_and_kinds_or_after_a_label(read, top, form):
+    found = read(f"{top}\n" + rows(form or '"2024-05-01 10:00:{n:02}",{n},{u},{d}'), time=False)
+    assert found.names == ("u", "d")
+    assert_array_equal(found.samples, VALUES)
+
+
+def arrived(rng, sent, with_a_counter=True):
+    """Rows of 250 Hz that reach the computer in bursts, with a counter of 8 bits."""
+    bursts = np.cumsum(rng.choice([8, 24, 40], 4 * len(sent)))
+    stamps = 1_700_000_000_000 + bursts[np.searchsorted(bursts, 4 * sent)]
+    lines = (f"{n % 256}, {n % 7}.5, {n % 5}.25, {x}" for n, x in zip(sent, stamps, strict=True))
+    lines = ["Sample Index, u, d, Timestamp", *lines]
+    kept = (line if with_a_counter else line.partition(", ")[2] for line in lines)
+    return "%Sample Rate = 250 Hz\n" + "\n".join(kept)
+
+
+@pytest.mark.parametrize("with_a_counter", [True, False])
+def test_stamps_of_arrival_leave_the_stated_rate_and_the_rows(read, rng, with_a_counter):
+    found = read(arrived(rng, np.arange(900), with_a_counter), time=False)
+    assert (found.rate, found.names) == (250, ("u", "d"))
+    assert_array_equal(found.samples[:, 0], np.arange(900) % 7 + 0.5)
+
+
+def test_rows_that_never_arrived_are_noticed(read, rng):
+    sent = np.delete(np.arange(900), np.arange(300, 400))
+    with pytest.warns(match="100 rows were dropped"):
+        assert read(arrived(rng, sent), time=False).rate == 250
+    assert len(read(arrived(rng, sent), time=False, resample=True).samples) == 900
+    with pytest.warns(match="uneven"):
+        read(arrived(rng, sent, with_a_counter=False), time=False)
 
 
 @pytest.fixture

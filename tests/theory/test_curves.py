@@ -68,11 +68,50 @@ def test_least_squares_has_its_exact_mean(dtype, spare):
 
 @pytest.mark.parametrize("noise", ["gaussian", "laplacian"])
 def test_a_linear_error_function_of_ones_own_gives_lms(noise):
-    class Mine(asp.LMS): ...
+    class Mine(asp.LMS):
+        def gain(self, state, row, error):
+            return self.step_size * row, ()
 
     problem = independent(4, ar=0.6, noise=noise, drift=1e-6)
     found, wanted = (asp.theory.steady_state(kind(0.02), problem) for kind in (Mine, asp.LMS))
     assert_allclose([found.msd, found.tracking_error], [wanted.msd, wanted.tracking_error], 2e-3)
+
+
+class MMax(asp.Filter):
+    kept: int = asp.static(default=4)
+
+    def gain(self, state, row, error):
+        least = jnp.sort(abs(row))[-min(self.kept, len(row))]
+        return 0.01 * jnp.where(abs(row) >= least, row, 0), ()
+
+
+def test_a_filters_form_is_judged_at_the_problems_size():
+    class Shared(asp.Filter):
+        def gain(self, state, row, error):
+            return 0.32 / len(row) * row, ()
+
+    with pytest.raises(asp.theory.NoTheory, match="MMax"):
+        asp.theory.predict(MMax(), independent(32), 10)
+    wanted = asp.theory.steady_state(asp.LMS(0.01), independent(32)).msd
+    for same in MMax(32), Shared():
+        assert_allclose(asp.theory.steady_state(same, independent(32)).msd, wanted, 2e-3)
+
+
+@pytest.mark.parametrize("kind", [asp.NLMS, asp.RLS, asp.AffineProjection])
+def test_a_subclass_has_its_parents_theory_until_it_changes_a_method(kind):
+    class Same(kind):
+        note: str = asp.static(default="mine")
+
+    class Changed(kind):
+        def update(self, state, row, desired):
+            return super().update(state, 2 * row, desired)
+
+    problem = independent(8, drift=1e-6)
+    found, wanted = (asp.theory.predict(x(), problem, 50).msd for x in (Same, kind))
+    assert_allclose(found, wanted)
+    assert type(asp.theory.optimal_tracking(Same(), problem).algorithm) is Same
+    with pytest.raises(asp.theory.NoTheory, match="Changed"):
+        asp.theory.predict(Changed(), problem, 50)
 
 
 def test_grids_of_problems_come_first_and_nmsd_divides_by_the_plant():

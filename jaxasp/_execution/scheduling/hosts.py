@@ -18,6 +18,15 @@ def index() -> int:
     return jax.process_index()
 
 
+def share(wanted: int) -> tuple[int, int, int]:
+    """The trials that each host takes in a round, those of all, and where this host's begin.
+
+    Hosts differ in their cores and memory, and so in what they want. The least fits them all.
+    """
+    each = int(min(from_all(np.int64(wanted))))
+    return each, each * count(), each * index()
+
+
 def from_all(tree: Any) -> list[Any]:
     """Every host's pytree of NumPy arrays, in the order of the hosts. Their shapes may differ."""
     if count() == 1:

@@ -1,28 +1,27 @@
 """How much memory there is, what a compiled program takes, and how running out shows."""
 
 import contextlib
+import ctypes
 import math
 import os
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
 
 SURELY_FREE = 2**28  # bytes
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
 
 
 def of_host() -> float:
     """The bytes that this process may use: the machine's, or less in a container or by ulimit."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CGROUP_LIMITS:
+    limits = [_installed()]
+    for path in _cgroup_limits():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     with contextlib.suppress(ImportError, OSError):
         import resource
 
@@ -31,6 +30,28 @@ def of_host() -> float:
             if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 limits.append(max(0, cap - int(used) * resource.getpagesize()))
     return min(limits)
+
+
+def _installed() -> float:
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with contextlib.suppress(AttributeError, OSError):
+        status = (ctypes.c_uint64 * 8)(64)  # Windows's MEMORYSTATUSEX, which begins with its size
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):  # type: ignore[attr-defined]
+            return status[1]
+    return math.inf
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """A limit may be on the process's own group, or on any above it, as Slurm puts it on a job."""
+    groups = ["/"]
+    with contextlib.suppress(OSError, ValueError):
+        entries = (line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines())
+        groups += [path for _, kinds, path in entries if not kinds or "memory" in kinds.split(",")]
+    for group in (PurePosixPath(path.lstrip("/")) for path in groups):
+        for folder in (group, *group.parents):
+            yield _CGROUPS / folder / "memory.max"
+            yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
 
 
 def at_the_peak(programs: Sequence[Any], calls: Sequence[int]) -> int:
@@ -62,6 +83,13 @@ def check_taps(taps: int, needed: int) -> None:
     """Refuse a length for which the host lacks so many bytes."""
     if needed > SURELY_FREE and needed > (room := of_host()):
         raise too_large(f"A problem of {taps:,} taps needs", needed, room, ["take fewer taps"])
+
+
+def check_state(name: str, size: int) -> None:
+    """Refuse a filter whose state has so many bytes. A call holds it three times over."""
+    if 3 * size > SURELY_FREE and 3 * size > (room := of_host()):
+        remedy = "make it smaller, in its taps, order, window or capacity"
+        raise too_large(f"{name} needs", 3 * size, room, [remedy])
 
 
 def _in_words(size: float) -> str:

@@ -1,8 +1,10 @@
 """Audio files, through libsndfile."""
 
+import collections
+import functools
 import io
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,15 @@ import numpy as np
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading.recording import Recording, Source
 
-SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"caff", b".snd")
+# A table's first name may begin as some of these do, so each also has a byte that no text has.
+SIGNATURE = re.compile(
+    rb"(RIF[FX]|RF64|BW64).{4}WAVE|riff.\x91|fLaC[\0\x80]|OggS\0|caff\0|\.snd\0|dns\..\0|ID3[\2-\4]"
+    rb"|FORM.{4}(AIF[FC]|8SVX|16SV)|NIST_1A\n|Creative Voice F|PVF1\n|ALawSoundFile\*"
+    rb"|( paf|fap )\0|2BIT.{8}[\0\xff]|\x64\xa3[\1-\4]\0|\0[\1-\4]\xa3\x64",
+    re.DOTALL,
+)
 SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64")
+_BLOCK = 2**16  # samples
 
 
 class Audio(Recording):
@@ -33,8 +42,14 @@ class Audio(Recording):
         self.numeric = list(range(channels))
 
     def source(self, columns: Sequence[int], missing: Collection[int] = ()) -> Source:
+        tape = _Tape(self._open, self._length, list(columns))
+
         def fetch(start: int, stop: int) -> np.ndarray:
-            samples = self._read(start, stop)[:, columns]
+            if len(samples := tape.read(start, stop)) < stop - start:
+                raise ValueError(
+                    f"{self.path} is damaged between samples {min(start, tape.end) + 1} and "
+                    f"{stop}. Export it again."
+                )
             return self.checked(samples, columns, missing, lambda i: f"sample {start + i + 1}")
 
         return Source(self._length, len(columns), fetch)
@@ -43,26 +58,60 @@ class Audio(Recording):
         import soundfile
 
         try:
-            return soundfile.SoundFile(io.BytesIO(self._content) if self._content else self.path)
+            return _forward_only()(io.BytesIO(self._content) if self._content else self.path)
         except soundfile.LibsndfileError as error:
             raise ValueError(
                 f"{self.path} is not audio that can be read ({error.error_string.strip(' .')}). "
                 "Export it again as WAV or FLAC."
             ) from None
 
-    def _read(self, start: int, stop: int) -> np.ndarray:
-        with self._open() as file:
-            try:
-                if file.seekable():
-                    file.seek(start)
-                else:  # as with GSM and some ADPCM
-                    for done in range(0, start, 2**20):
-                        file.read(min(2**20, start - done))
-                samples = file.read(stop - start, always_2d=True)
-            except RuntimeError:
-                samples = None
-        if samples is None or len(samples) < stop - start:
-            raise ValueError(
-                f"{self.path} is damaged between samples {start + 1} and {stop}. Export it again."
-            )
-        return samples
+
+@functools.cache
+def _forward_only() -> Any:
+    import soundfile
+
+    class ForwardOnly(soundfile.SoundFile):
+        def seekable(self) -> bool:  # or it would seek after every read
+            return False
+
+    return ForwardOnly
+
+
+class _Tape:
+    """Reads only forward, since a seek in compressed audio may land on other samples.
+
+    It keeps the latest blocks. For anything earlier it starts again, and then keeps more.
+    """
+
+    def __init__(self, open_file: Callable[[], Any], length: int, columns: list[int]) -> None:
+        self._open, self._length, self._columns = open_file, length, columns
+        self._blocks: collections.deque[np.ndarray] = collections.deque()
+        self._file: Any = None
+        self._start, self.end, self._kept = 0, 0, 4 * _BLOCK
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Fewer samples than were asked for, if the file is damaged."""
+        if start == stop:
+            return np.zeros((0, len(self._columns)))
+        if self._file is None or start < self._start:
+            self._kept *= 2 if start else 1
+            self._file, self._start, self.end = self._open(), 0, 0
+            self._blocks.clear()
+        while self.end < stop and not self._file.closed:
+            self._advance()
+            while self._start + _BLOCK <= min(start, self.end - self._kept):
+                self._start += len(self._blocks.popleft())
+        firsts = range(self._start, stop, _BLOCK)
+        pairs = zip(firsts, self._blocks, strict=False)
+        parts = [block[max(start - first, 0) : stop - first] for first, block in pairs]
+        return np.concatenate([np.zeros((0, len(self._columns))), *parts])
+
+    def _advance(self) -> None:
+        try:
+            block = self._file.read(min(_BLOCK, self._length - self.end), always_2d=True)
+        except RuntimeError:
+            return self._file.close()
+        self._blocks.append(block[:, self._columns])
+        self.end += len(block)
+        if len(block) < _BLOCK or self.end == self._length:
+            self._file.close()

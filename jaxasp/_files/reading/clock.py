@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from jaxasp._files.reading import spacing, stamps, time_names
 from jaxasp._files.reading.time_names import Named
 
 _FEWEST = 8  # rows in which a column without such a name must keep rising
+_IN_BURSTS = 0.2  # of the rows, from which it is no chance that they follow another closely
+_DRIFT = 2e-3  # between the clocks of an instrument and a computer
 _SERIAL_DATES = [(2e4, 8e4), (7e5, 8e5)]  # in days, as spreadsheets and MATLAB count them
 _UNITS = {86400: "days", 1: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds"}
 _UNITS |= {1e-9: "nanoseconds"}
@@ -57,6 +60,19 @@ class Clock:
         changes = 0.0 if self.ticks is None else float(np.mean(np.diff(self.ticks) != 0))
         return bool(self.rate), self.is_time, changes
 
+    def tells_arrival(self, rate: float | None, rows: float) -> bool:
+        """Whether these are the times at which so many even samples reached the computer.
+
+        They then come in bursts, which no sampler makes, and yet keep pace with its ``rate``.
+        """
+        if not (rate and self.seconds and self.spacing and self.spacing.fault):
+            return False
+        steps = np.diff(self.ticks) * self.seconds * rate  # type: ignore[arg-type]
+        if steps.min() < 0 or np.mean(steps < 0.5) < _IN_BURSTS:
+            return False
+        slack = 3 * np.quantile(steps[steps >= 0.5], 0.9) if steps.max() >= 0.5 else 0
+        return bool(abs(steps.sum() - (rows - 1)) <= slack + _DRIFT * rows)
+
     @property
     def start(self) -> float | None:
         """In seconds."""
@@ -76,6 +92,16 @@ class Clock:
         return spacing.simplest(1 / (self.spacing.step * self.seconds), doubt)[0]
 
 
+def _unwrapped(counts: Any) -> Any:
+    """A counter of a few bits starts again each time that it is full."""
+    if counts is None or not np.all(np.abs(counts) < 2**53):
+        return counts
+    steps = np.diff(counts.astype(float))
+    if np.mean(steps == 1) < 0.9:
+        return counts
+    return counts[0] + np.cumsum([0, *steps % (np.ptp(counts.astype(float)) + 1)])
+
+
 def recognised(
     names: Sequence[str], leads: bool, head: np.ndarray, whole: Callable[[], np.ndarray | None]
 ) -> Clock | None:
@@ -86,7 +112,10 @@ def recognised(
     """
     if np.iscomplexobj(head) or len(head := head[np.abs(head.astype(float)) < 1e100]) < 2:
         return None
-    steps, named = np.diff(head.astype(float)), time_names.read(names)
+    named = time_names.read(names)
+    if named.kind == "index":
+        head, whole = _unwrapped(head), functools.partial(lambda read: _unwrapped(read()), whole)
+    steps = np.diff(head.astype(float))
     if named.kind in ("time", "date"):
         runs = max(np.sum(steps > 0), np.sum(steps < 0)) >= 0.9 * np.count_nonzero(steps)
         return Clock(whole(), named) if runs and (steps.any() or len(steps) > 100) else None

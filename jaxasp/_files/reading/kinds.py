@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxasp._core.archive import PathLike
-from jaxasp._files.reading import audio, matlab, octave, raw, text, workbook
+from jaxasp._files.reading import audio, matlab, octave, raw, sigmf, text, workbook
 from jaxasp._files.reading.arrays import Arrays
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.libraries import parsing
@@ -37,14 +37,14 @@ def open_recording(path: PathLike, dialect: Dialect) -> Recording:
     check_fits(name, len(piped or b""), MAX_TEXT_BYTES)
     if not start:
         raise ValueError(f"{name} is empty. Check that it is the right file.")
-    if raw.SIGMF.search(name) and not (dialect.dtype and suffix == ".sigmf-data"):
-        return raw.Channels(name, *raw.from_sigmf(name))
+    if sigmf.ENDING.search(name) and not (dialect.dtype and suffix == ".sigmf-data"):
+        return raw.Channels(name, *sigmf.read(name))
     if dialect.dtype is not None and suffix not in _NEVER_RAW:
         return raw.Channels(name, raw.samples(name, piped, dialect.dtype, dialect.channels))
     for signature, words in _FOREIGN.items():
         if start.startswith(signature):
             raise ValueError(f"{name} {words}")
-    if start.startswith(audio.SIGNATURES):
+    if audio.SIGNATURE.match(start):
         return audio.Audio(name, piped)
     size = len(piped) if piped else os.path.getsize(name)
     with io.BytesIO(piped) if piped else open(name, "rb") as file:
@@ -57,6 +57,9 @@ def open_recording(path: PathLike, dialect: Dialect) -> Recording:
         if start.startswith((b"MATLAB 5.0", b"MATLAB 7.3")) or (suffix == ".mat" and 0 in start):
             check_fits(name, size)
             return Arrays(name, matlab.variables(name, file))
+        if start.startswith(b"%%MatrixMarket"):
+            check_fits(name, size, MAX_TEXT_BYTES)
+            return _from_matrix_market(name, file.read())
         if suffix in audio.SUFFIXES:
             return audio.Audio(name, piped)
         check_fits(name, size, MAX_TEXT_BYTES)
@@ -78,6 +81,20 @@ def _from_zip(path: str, file: BinaryIO, dialect: Dialect) -> Recording:
         raise ValueError(f"{path} is an archive, or no .xlsx workbook. Unpack it, or save as CSV.")
     check_fits(path, sum(sizes.values()))
     return _from_numpy(path, file)
+
+
+def _from_matrix_market(path: str, content: bytes) -> Recording:
+    from scipy.io import mminfo, mmread
+
+    with parsing(path):
+        rows, columns, _, form, *_ = mminfo(io.BytesIO(content))
+        if form == "array":
+            check_fits(path, 8 * rows * columns)
+            return Arrays(path, mmread(io.BytesIO(content)))
+    raise ValueError(
+        f"{path} is a sparse matrix in Matrix Market's coordinate format, and no table of signals. "
+        "Read it with scipy.io.mmread, and give that to asp.solve."
+    )
 
 
 def _from_numpy(path: str, file: BinaryIO) -> Recording:

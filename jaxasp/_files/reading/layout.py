@@ -9,8 +9,18 @@ from jaxasp._files.reading import text
 from jaxasp._files.reading.cells import is_missing, is_number
 
 Row = tuple[int, list[str]]  # a line's number from 1, and its cells
-_UNIT = re.compile(r"[(\[].*[)\]]|[mµμnkM]?(?:s|V|A|Hz|Pa|g|N|m|K|W)|°.|%|[-=]*")
-_SPELT_UNIT = re.compile(r"db|sec(?:ond)?s?|volt(?:s|age)?|amp(?:ere)?s?|watts?", re.I)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[mµμnkM]?(?:s|V|A|Hz|Pa|g|N|m|K|W)(?:/(?:s|h|m)\^?[23²³]?)?|°.|%|[-=]*"
+)
+_SPELT_UNIT = re.compile(
+    r"db|sec(?:ond)?s?|volt(?:s|age)?|amp(?:ere)?s?|watts?|deg(?:rees)? ?[cf]?|rpm|[cu]m|[uµ]v",
+    re.I,
+)
+_LABEL = re.compile(  # before the names, in a comment
+    r"^\s*(?:column |channel |signal )?(?:labels?|names?|columns|cols|fields|channels|signals"
+    r"|header|variables|legend)\s*(?::=?|=)\s*(?=\W*[^\W\d])",
+    re.I,
+)
 _MOST_SETTINGS = 50
 # A value that is spoilt or oddly written, such as (0.5), $3 or #DIV/0!, is no name.
 _SPOILT = re.compile(r"[^\w\s]+ ?\d[\d.,]*\W*|\d[\d.,]*[^\w\s]+|#[A-Z/0]+[!?]")
@@ -44,8 +54,8 @@ def find_layout(
 
     def names_in(number: int) -> list[str] | None:
         """The cells of a line that names every column of numbers, bar an index."""
-        line = source[number]
-        cells = _header_cells(text.comment(line) or line, delimiter, width)
+        line, remark = source[number], text.comment(source[number])
+        cells = _header_cells(_LABEL.sub("", remark) if remark else line, delimiter, width)
         needed = numeric[1:] if numeric[0] == 0 and numeric[1:] else numeric
         named = len(cells) >= max(width, numeric[-1] + 1) and all(cells[i] for i in needed)
         return cells if named and not all(map(is_missing, cells)) else None
@@ -71,11 +81,14 @@ def find_layout(
         while first - 1 > above[-1] and _is_gap(rows[first - 1][1]):
             first -= 1
         titles = [rows[i][0] for i in above[-2:] if i >= above[-1] - 1]
-        if above[-1] and _is_units(rows[above[-1]][1], numeric):  # under names such as 1 and 2
+        if has_kinds := _has_kinds([cells for _, cells in rows[max(first - 3, 0) : first]]):
+            titles = [line for line, _ in rows[first - 3 : first - 1]]
+        elif above[-1] and _is_units(rows[above[-1]][1], numeric):  # under names such as 1 and 2
             line, cells = rows[above[-1] - 1]
             is_like = len(cells) == len(rows[above[-1]][1]) and not is_data(cells)
             titles = [line, titles[-1]] if is_like else titles
     else:
+        has_kinds = False
         while first and _is_gap(rows[first - 1][1]):
             first -= 1
         first += _is_numbered_header(path, rows[first:])
@@ -84,8 +97,9 @@ def find_layout(
         raise ValueError(f"{path} has no rows of numbers below its header. Check the export.")
     start = rows[first][0]
     comments = [n for n, line in lines if n < start and text.comment(line)]
-    found = list(filter(None, map(names_in, titles or comments[-1:])))
-    if len(found) == 2 and not _is_units(found[1], numeric):
+    labelled = [n for n in comments if _LABEL.match(text.comment(source[n]) or "") and names_in(n)]
+    found = list(filter(None, map(names_in, titles or (labelled or comments)[-1:])))
+    if len(found) == 2 and not (has_kinds or _is_units(found[1], numeric)):
         found.reverse()
     names = [tuple(cells[i] for cells in found if cells[i]) for i in range(width)]
     if width == 1 and titles and re.search(r"\d[.,]\d", names[0][0] if names[0] else ""):
@@ -149,6 +163,19 @@ def _is_unit(cell: str) -> bool:
 def _is_units(cells: list[str], numeric: list[int]) -> bool:
     """The first column may have a word instead, as an index has no unit."""
     return all(_is_unit(cells[i]) for i in numeric[1:] or numeric if i < len(cells))
+
+
+def _has_kinds(rows: list[list[str]]) -> bool:
+    """Whether the three rows over the data are names, units, and kinds such as Avg.
+
+    Names all differ. The last of these rows has blanks or repeats, so it cannot be theirs.
+    """
+    if len(rows) < 3 or len({*map(len, rows)}) > 1:
+        return False
+    names, units, kinds = ([cell.strip() for cell in row] for row in rows)
+    are_distinct = [len({*row} - {""}) == len(row) for row in (names, kinds)]
+    is_text = not any(map(is_number, (*names, *kinds))) and not all(map(_is_unit, kinds))
+    return are_distinct == [True, False] and is_text and any(_is_unit(x) for x in units if x)
 
 
 def _is_fault(cells: list[str]) -> bool:

@@ -81,8 +81,20 @@ class Recording:
 
     def time_of(self, column: int) -> int | None:
         """The clock that best tells the time of a column. Of equals, the nearest before it."""
-        clocks = [i for i in self.clocks if self._may_time(i, column)]
+        clocks = [i for i in self.clocks if self._may_time(i, column) and i not in self._arrivals]
         return max(clocks, key=lambda i: self._fit(i, column), default=None)
+
+    @functools.cached_property
+    def _arrivals(self) -> list[int]:
+        """Stamps that say when rows arrived, and not when they were sampled."""
+        counters = [x.ticks for x in self.clocks.values() if not x.is_time and x.ticks is not None]
+        sent = [np.ptp(ticks) + 1 for ticks in counters]  # with any that were lost on the way
+
+        def is_arrival(clock: Clock) -> bool:
+            counts = [] if clock.ticks is None else [len(clock.ticks), *sent]
+            return any(clock.tells_arrival(self.rate, count) for count in counts)
+
+        return [i for i, clock in self.clocks.items() if is_arrival(clock)]
 
     def _may_time(self, clock: int, column: int) -> bool:
         return True

@@ -85,7 +85,7 @@ class Table(Recording):
                 f"time and no value, first line {first}."
             )
             self._start, self._end = kept[0], kept[-1]
-            for cached in ("clocks", "_plain"):
+            for cached in ("clocks", "_arrivals", "_plain"):
                 vars(self).pop(cached, None)
 
     def place(self, row: int) -> str:

@@ -12,6 +12,8 @@ from jax import Array, lax
 from jaxasp._core.describe import is_ours
 from jaxasp._core.fields import is_key, key_as_words
 from jaxasp._execution import Builder
+from jaxasp._execution.scheduling import memory, sizing
+from jaxasp._execution.scheduling.devices import on_cpu
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.inputs import as_channels
@@ -53,8 +55,11 @@ def advance(
     has_channels, inputs = inputs.ndim == 2, as_channels(inputs)
     setup = Setup(taps or 1, inputs.shape[1], dtype=inputs.dtype, delay_line=taps is not None)
     setup = setup.replace(initial=weights, outputs=math.prod(desired.shape[1:]))
+    name = type(algorithm).__name__
     algorithm, stream = _ready(algorithm, setup, gaps, given, past)
     state = FilterState(stream.weights, stream.memory)
+    if on_cpu():  # where a lack of memory is no error, but a machine that hangs
+        memory.check_state(name, sizing.size_of(state))
     if not is_ours(algorithm):
         trace_step(algorithm, state, setup)
 

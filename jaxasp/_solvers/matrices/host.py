@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxasp._core.pytree import Pytree, static
-from jaxasp._core.unstable import linear_primitive, tracing
+from jaxasp._core.unstable import linear_primitive, or_else, tracing
 
 
 class _Slot:
@@ -52,10 +52,14 @@ class _Callback(Pytree):
 
 def _call_back(x: Array, *, operator: _Callback) -> Array:
     result = jax.ShapeDtypeStruct((*x.shape[:-1], operator.shape[0]), x.dtype)
-    return jax.pure_callback(lambda x: operator.on_the_host(np.asarray(x)), result, x)
+    return jax.pure_callback(
+        lambda x: operator.on_the_host(np.asarray(x)), result, x, vmap_method="sequential"
+    )
 
 
-_product = linear_primitive("linear_operator", _call_back, _Callback.flipped)
+_product = or_else(
+    lambda: linear_primitive("linear_operator", _call_back, _Callback.flipped), _call_back
+)
 
 
 def _multiply(operator: _Callback, x: Array) -> Array:

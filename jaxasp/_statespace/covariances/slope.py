@@ -5,11 +5,14 @@ a ``scan``, and a second derivative is then silently wrong.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxasp._core.unstable import elementwise_primitive
+from jaxasp._core.unstable import elementwise_primitive, or_else
 
-_slope = elementwise_primitive("slope_of", jnp.zeros_like, lambda tangent, value: tangent)
+_slope = or_else(
+    lambda: elementwise_primitive("slope_of", jnp.zeros_like, lambda tangent, value: tangent),
+    lambda value: jnp.where(jnp.isfinite(value), value - lax.stop_gradient(value), 0),
+)
 
 
 def slope_of(value: Array) -> Array:

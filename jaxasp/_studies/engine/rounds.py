@@ -36,9 +36,8 @@ class Rounds:
 
     def after(self, done: int, report: Report) -> Generator[tuple[int, list[Totals]]]:
         """The trials done so far, and what the latest added. The order is always the same."""
-        engines = self.engines
-        span, threads = max(x.span for x in engines), min(x.threads for x in engines)
-        stride, offset = span * hosts.count(), span * hosts.index()
+        engines, threads = self.engines, min(x.threads for x in self.engines)
+        span, stride, offset = hosts.share(max(x.span for x in engines))
 
         def run(first: int) -> list[Totals]:
             end = min(first + span, self.trials)

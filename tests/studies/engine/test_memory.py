@@ -1,7 +1,10 @@
 """A study fits its batches to the memory, gives way when it runs out, and refuses the absurd."""
 
+import ctypes
+import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -169,3 +172,40 @@ resource.setrlimit(resource.RLIMIT_AS, (used + 10**8,) * 2)
 assert 0.9e8 < memory.of_host() <= 1.1e8
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+@pytest.mark.parametrize(
+    ("entry", "place"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
+        ("5:cpu:/other\n4:memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_a_limit_on_any_cgroup_above_the_process_counts(tmp_path, monkeypatch, entry, place):
+    (tmp_path / "own").write_text(entry + "\n")
+    (tmp_path / place).parent.mkdir(parents=True)
+    (tmp_path / place).write_text("12345678\n")
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.of_host() == 12345678
+
+
+def test_windows_is_asked_for_its_memory(monkeypatch):
+    def fill(reference):
+        status = reference._obj
+        status[1] = 23456789
+        return status[0] == ctypes.sizeof(status)
+
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    system = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.setattr(ctypes, "windll", system, raising=False)
+    assert memory.of_host() == 23456789
+
+
+@pytest.mark.parametrize(
+    "algorithm", [asp.KernelRLS(capacity=10**5), asp.SlidingRLS(10**9), asp.Volterra(asp.RLS())]
+)
+def test_one_stream_is_refused_a_state_that_cannot_fit(monkeypatch, algorithm):
+    monkeypatch.setattr(memory, "of_host", lambda: 2**32)
+    with pytest.raises(MemoryError, match=f"{type(algorithm).__name__} needs about .* 4.29 GB"):
+        asp.adapt(algorithm, [1.0, 2.0], [1.0, 2.0], taps=256)

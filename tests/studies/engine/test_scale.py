@@ -12,10 +12,12 @@ from jaxasp._execution.scheduling import sizing
 
 WORKER = """
 import sys, jax, jaxasp as asp
+from jaxasp._execution.scheduling import sizing
 path, devices, *cluster = sys.argv[1:]
 jax.config.update("jax_num_cpu_devices", int(devices))
 if cluster:
     address, rank = cluster
+    sizing.cores = lambda: 2 + 14 * int(rank)  # so that the hosts want unlike batches
     jax.distributed.initialize(address, 2, int(rank), cluster_detection_method="deactivate",
                                coordinator_bind_address=address, initialization_timeout=120)
 problem = asp.SystemIdentification(taps=4, dtype="float32")
@@ -62,7 +64,7 @@ def test_three_devices_match_one(tmp_path):
     assert_same(asp.load(tmp_path / "study.npz")["LMS"], single_device())
 
 
-def test_two_hosts_of_two_devices_match_one(tmp_path):
+def test_two_unlike_hosts_of_two_devices_match_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
