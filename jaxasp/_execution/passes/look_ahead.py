@@ -83,7 +83,8 @@ def _rotated(loop: Node, sums: list[Node]) -> list[Node]:
     carried = [loops.parameter(scope, x) for x in sums_at([x.inputs[0] for x in parameters])]
     following = substituted(following, dict(zip(sums, carried, strict=True)))
     last = next((x for x in reversed(in_order(following)) if x.op in ("loop", "map")), None)
-    if any(_is_from_a_branch(x) and x.inputs[0] is last for x in following):
+    summed = (x for x in following if any(x.shape == total.inputs[0].shape for total in sums))
+    if any(_is_from_a_branch(x) and x.inputs[0] is last for x in summed):
         following, ahead = _with_sums_in(last, following, sums_at)
     else:
         ahead = sums_at(following)
