@@ -9,6 +9,7 @@ from jaxasp._execution.codegen.statements import Formula, Linear
 # These are empirical, in instructions or in vectors.
 _STRAIGHT, _SHORT = 256, 80  # instructions, up to which a hot nest has no loops, and any nest
 _A_TURN = 150  # instructions, up to which a turn is made longer
+_LONG_CHAIN = 60  # operations, as in a random draw, past which a processor cannot overlap turns
 _CHAINS = 8  # sums that must be under way at once to keep the adders busy
 _GATHER, _SCATTER, _ACROSS = 1.5, 2, 4  # for each entry moved alone; for each sum across a vector
 
@@ -47,6 +48,9 @@ def choose(nest: Nest, vector_bytes: int, is_hot: bool) -> Tiling:
         )
 
     axis = min((k for k in reversed(range(len(lengths))) if lengths[k] > 1), key=cost)
+    is_long_chain = work > _LONG_CHAIN and not nest.reduced and vector_bytes <= 32
+    if is_long_chain and lengths[axis] >= 2 * width:
+        width *= 2  # LLVM halves each instruction again, so that two chains are under way at once
     counts = [-(-n // width) if k == axis else n for k, n in enumerate(lengths)]
     each = cost(axis) / math.prod(counts)
     sums = sum(bool(x.reduced) for x in nest.statements)

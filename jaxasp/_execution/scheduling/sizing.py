@@ -16,7 +16,7 @@ _CHUNK, _LONG_CHUNK, _LONE_CHUNK, _SHORTEST = 256, 1024, 4096, 16  # steps
 _UPDATES, _DATA = 2**20, 24 * MIB  # in a call: enough to dwarf Python's share
 _HOT_IN_A_CALL = 2**30  # bytes times updates, since Ctrl-C waits for a call
 _LARGE_STATE = 2**13  # bytes, which take long enough to fetch that a chunk should be longer
-_STATES, _CARRIED = MIB // 2, 2 * MIB  # of a batch: each call copies the first
+_STATES, _CARRIED = MIB // 2, 8 * MIB  # of a batch: each call copies the first
 _MOST_TILES, _MOST_GROUPS, _PLAIN_GROUPS = 128, 32, 8
 
 # These are estimates, for an accelerator that moves 1 TB a second and starts a launch in 5 µs.
