@@ -17,7 +17,7 @@ from jaxasp._execution.scheduling.memory import TooLarge
 from jaxasp._files.export import summary_format, write_csv, write_summary
 from jaxasp._files.store import save
 from jaxasp._recordings import limits, specs
-from jaxasp._recordings.stability import unstable_steps
+from jaxasp._recordings.stability import made_safe, unstable_steps
 from jaxasp._studies.engine.records import RECORDS
 from jaxasp._studies.grid import Points, base_of, grid
 from jaxasp._studies.monte_carlo import StudyInterrupted, monte_carlo
@@ -87,12 +87,12 @@ def run(options: argparse.Namespace) -> int:
     chosen = options.algorithm or ["lms", "nlms", "ap", "rls" if problem.taps <= 256 else "fdaf"]
     for spec in chosen:
         limits.check_taps(spec, problem.taps, FLAGS)
-    scale = problems.scale(problem)
+    sources = problems.inputs(whole)
+    scale = made_safe(problems.scale(problem), sources)
     filters = specs.build(chosen, scale, algorithms.shortcuts(options), grid)
     _check_plot(options, filters, whole)
     bases = {name: base_of(x) for name, x in filters.items()}
-    sources = problems.known_inputs(whole) or [problems.typical_input(problem)]
-    for warning in unstable_steps(bases, sources, problem.taps, scale.lms_step):
+    for warning in unstable_steps(bases, sources, problem.taps):
         note(f"warning: {warning}")
     steps = min(max(100 * problem.taps, 500), 10_000)
     if (recording := getattr(problem, "recording", None)) is not None:

@@ -153,17 +153,31 @@ def _one_signal(options: argparse.Namespace, role: str) -> tuple[Any, float | No
     return source.read(0, source.length).ravel(), rate, file.is_rate_firm
 
 
-def known_inputs(problems: Any) -> list[Any]:
-    """One problem of a grid for each kind of input; or none, unless the theory knows them all."""
-    try:
-        for problem in (points := list(Points(problems))):
+def inputs(problems: Any) -> list[Any]:
+    """Each input of a grid once: as its problem if the theory knows it, or else as samples."""
+    found, points = {}, [*Points(problems)]
+    for problem in points + [_as_gaussian(x) for x in points if _is_nearly_gaussian(x)]:
+        try:
             check_input(problem)
-    except NoTheory:
-        return []
-    return [*{autocorrelation(x, x.taps).tobytes(): x for x in points}.values()]
+            found[autocorrelation(problem, problem.taps).tobytes()] = problem
+        except NoTheory:
+            samples = _typical_input(problem)
+            found[hash(samples.tobytes())] = samples
+    return [*found.values()]
 
 
-def typical_input(problem: Any) -> Any:
+def _is_nearly_gaussian(problem: Any) -> bool:
+    """Feedback sums many innovations, and makes bursts too rare for a sample to show."""
+    return isinstance(problem, SystemIdentification) and problem._ar is not None
+
+
+def _as_gaussian(problem: Any) -> Any:
+    power = (problem._input.power or 1) * problem._input.channels
+    source = Input(power=power, ar=problem._ar, ma=problem._input.ma)
+    return SystemIdentification(problem.taps, input=source, regressors=problem.regressors)
+
+
+def _typical_input(problem: Any) -> Any:
     """A stretch of a problem's input, ``(T, channels)``; None if the theory knows its like."""
     if isinstance(problem, SystemIdentification) and problem.input is None:
         return None
@@ -177,7 +191,7 @@ def typical_input(problem: Any) -> Any:
 
 def scale(problem: Any) -> Scale:
     """The scale of the recording, or of a typical stretch of the input."""
-    taps, samples = problem.taps, typical_input(problem)
+    taps, samples = problem.taps, _typical_input(problem)
     if not isinstance(problem, SystemIdentification):
         return measure(samples, np.asarray(replay(problem, 0, steps=4096).desired), taps)
     output = np.sqrt([problem._output_power()])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxasp import theory
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import as_channels
+from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.gradient.lms import LMS
 from jaxasp._filters.gradient.steepest_descent import SteepestDescent
 from jaxasp._filters.projection.affine_projection import AffineProjection
@@ -21,12 +22,11 @@ _MOST_WEIGHTS = 2048  # above this the eigenvalues take too long, and the input 
 
 
 def unstable_steps(
-    filters: Mapping[str, Filter], sources: Sequence[Any], taps: int | None = None, usual: float = 0
+    filters: Mapping[str, Filter], sources: Sequence[Any], taps: int | None = None
 ) -> Iterator[str]:
     """A warning for each filter that has one.
 
-    Each source is a problem, or input samples, ``(T,)`` or ``(T, channels)``, with ``taps``. A step
-    of LMS that is the ``usual`` one for them draws no warning.
+    Each source is a problem, or input samples, ``(T,)`` or ``(T, channels)``, with ``taps``.
     """
     for label, algorithm in filters.items():
         if type(algorithm) not in (LMS, NLMS, AffineProjection, SteepestDescent):
@@ -34,14 +34,18 @@ def unstable_steps(
         if np.any(getattr(algorithm, "leakage", 0)) and type(algorithm) is not LMS:
             continue
         steps = np.unique(algorithm.step_size)  # type: ignore[attr-defined]
-        if not len(steps := steps[steps != usual]):
-            continue
         bound, name = min(_bound(algorithm, steps[-1], source, taps) for source in sources)
         if past := [f"{step:g}" for step in steps if step >= bound * (1 - 1e-12)]:
             yield (
                 f"{label}: step_size {', '.join(past)} is not below {bound:.3g}, {name}. "
                 "The filter may diverge; choose a smaller step."
             )
+
+
+def made_safe(scale: Scale, sources: Sequence[Any]) -> Scale:
+    """The scale, with a higher peak if its step for LMS is past the bound of any source."""
+    bound, _ = min(_bound(LMS(), scale.lms_step, source, scale.taps) for source in sources)
+    return scale if scale.lms_step < bound else scale._replace(peak_energy=1.25 / bound)
 
 
 def _bound(algorithm: Filter, largest: float, source: Any, taps: Any) -> tuple[float, str]:

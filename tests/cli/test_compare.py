@@ -109,3 +109,19 @@ def test_scenarios_and_plots(command, tmp_path, flags, words):
 )
 def test_flags_that_do_not_fit_are_refused_before_the_study(command, flags, words):
     assert command(f"compare {flags}").refused(words)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--taps 16 --ar 0.99",
+        "--taps 32 --sweep ar=0,0.999",
+        "--taps 32 --input-model laplacian --sweep ar=0,0.999",
+        "--taps 12 --problem prediction --ar 0.995",
+    ],
+)
+def test_the_default_step_of_lms_is_safe_at_every_point(command, flags):
+    outcome = command(f"compare -a lms --trials 128 --steps 2000 --save s.npz {flags}")
+    assert outcome.code == 0 and "warning" not in outcome.err, outcome.err
+    study = asp.load("s.npz")
+    assert np.max(study["LMS"].mse) < 10

@@ -86,7 +86,7 @@ def test_the_command_line_warns_of_a_loud_passage(rng):
 def test_the_warning_has_the_least_safe_bound_of_any_problem(whole):
     safe = np.min(asp.theory.stability(asp.LMS(), whole).safe_bound)
     filters = {"LMS": asp.LMS(1.1 * safe, leakage=1e-3)}
-    assert f"not below {safe:.3g}" in next(unstable_steps(filters, problems.known_inputs(whole)))
+    assert f"not below {safe:.3g}" in next(unstable_steps(filters, problems.inputs(whole)))
 
 
 @pytest.mark.parametrize("taps", [1, 5, 64])

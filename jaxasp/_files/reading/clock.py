@@ -65,10 +65,10 @@ class Clock:
 
         They then come in bursts, which no sampler makes, and yet keep pace with its ``rate``.
         """
-        if not (rate and self.seconds and self.spacing and self.spacing.fault):
+        if self.ticks is None or not (rate and self.seconds and self.spacing):
             return False
-        steps = np.diff(self.ticks) * self.seconds * rate  # type: ignore[arg-type]
-        if steps.min() < 0 or np.mean(steps < 0.5) < _IN_BURSTS:
+        steps = np.diff(self.ticks) * self.seconds * rate
+        if not self.spacing.fault or steps.min() < 0 or np.mean(steps < 0.5) < _IN_BURSTS:
             return False
         slack = 3 * np.quantile(steps[steps >= 0.5], 0.9) if steps.max() >= 0.5 else 0
         return bool(abs(steps.sum() - (rows - 1)) <= slack + _DRIFT * rows)
