@@ -109,12 +109,17 @@ def _without_runaways(plant: np.ndarray, W: np.ndarray, rule: _Rule) -> tuple[np
 
 
 def _spread(K: np.ndarray, scatter: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
-    """Rows that stand for quantiles of the trials, moved apart by a variance of the excess MSE."""
+    """Rows that stand for quantiles of the trials, moved apart by a variance of the excess MSE.
+
+    Each mode takes the part of it that its own steps cause, and keeps its mean over the rows.
+    """
     excess = K @ eigenvalues
     widths = np.gradient(np.log(excess), _QUANTILES)
     added = np.minimum(scatter / excess**2, 1)
-    factors = np.exp(_QUANTILES * (np.sqrt(widths**2 + added) - np.abs(widths)))
-    return K * (factors * excess.sum() / (factors @ excess))[:, None]
+    moves = _QUANTILES * (np.sqrt(widths**2 + added) - np.abs(widths))
+    logs = np.outer(moves * excess / (K @ eigenvalues**3), eigenvalues**2)
+    moved = K * np.exp(np.clip(logs, _QUANTILES[0], _QUANTILES[-1]))
+    return moved * K.sum(axis=0) / np.maximum(moved.sum(axis=0), np.finfo(float).tiny)
 
 
 def _total(rates: np.ndarray, count: int) -> Any:
