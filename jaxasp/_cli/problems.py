@@ -162,7 +162,7 @@ def inputs(problems: Any) -> list[Any]:
             found[autocorrelation(problem, problem.taps).tobytes()] = problem
         except NoTheory:
             samples = _typical_input(problem)
-            found[hash(samples.tobytes())] = samples
+            found[samples.tobytes()] = samples
     return [*found.values()]
 
 

@@ -21,8 +21,6 @@ from jaxasp.theory import _overlap, _projection
 from jaxasp.theory._results import NoTheory
 from jaxasp.theory._setting import Setting
 
-_FEWEST_TAPS = 4  # with fewer, runs of faint rows rule a normalised filter
-_SHARE_LOST = 0.3  # empirical: of a mode's error in the input's correlation time
 _SPACING = 0.25  # in log t, at which the trapezoid rule is exact to rounding
 
 _AVERAGED = (
@@ -65,6 +63,10 @@ def has_modes(algorithm: Any) -> bool:
     )
 
 
+def is_linear(algorithm: Any) -> bool:
+    return has_modes(algorithm) or type(algorithm) is AffineProjection
+
+
 def in_setting(algorithm: Any, setting: Setting) -> Modes:
     """The modes of those filters, and those of affine projection."""
     step_size = float(algorithm.step_size)
@@ -90,21 +92,6 @@ def overlap(algorithm: Any, setting: Setting) -> _overlap.Decay | None:
     step_size, ridge = float(algorithm.step_size), float(algorithm.regularization)
     ridge /= setting.eigenvalues[0]
     return _overlap.decay(setting.taps, order, step_size, ridge, setting.complex, independent)
-
-
-def is_slow_enough(algorithm: Any, setting: Setting) -> bool:
-    """Where rows overlap, whether the fastest mode keeps its error while they are alike."""
-    is_covered = setting.independent and has_modes(algorithm)
-    if is_covered or type(algorithm) is SteepestDescent or overlap(algorithm, setting):
-        return True
-    if type(algorithm) is not LMS and setting.taps < _FEWEST_TAPS:
-        return False
-    rate = 2 * float(algorithm.step_size) * in_setting(algorithm, setting).alpha.max()
-    if setting.independent:
-        return rate * setting.taps <= 1
-    # With few taps, no slower mode hides an error in that one's decay.
-    allowed = _SHARE_LOST * min(1, setting.taps / _FEWEST_TAPS)
-    return rate * setting.taps <= 1 and rate * setting.correlation_time <= allowed
 
 
 def modes_of(algorithm: Any, eigenvalues: np.ndarray, is_complex: bool) -> Modes:

@@ -26,7 +26,7 @@ from jaxasp.theory._setting import Setting
 
 KINDS = RLS, QRRLS, Kalman
 
-_MEMORY = "The memory is longer than the filter, and at least twice as many steps as taps are past."
+_MEMORY = "The memory is longer than the filter, and three times as many steps as taps are past."
 _GROWTH = 1.12  # of the groups of rows with their age, and of the steps that are worked out
 _ALIKE = 0.05  # nepers, within which eigenvalues count as one
 _SETTLED, _MOST_ROUNDS = 1e-5, 300
@@ -60,17 +60,19 @@ def _model(algorithm: Any, setting: Setting) -> _Model:
     return _Model(1.0, -np.log(float(algorithm.forgetting)), 1 / max(ridge, least), 0.0)
 
 
-def out_of_range(algorithm: Any, setting: Setting, from_the_start: bool) -> str | None:
-    """Why a Kalman filter is, if it is. RLS is refused instead."""
+def shares(algorithm: Any, setting: Setting) -> np.ndarray:
+    """The part of each mode's squared error that a step removes, once the gain has settled."""
+    model = _model(algorithm, setting)
+    return 2 * (model.rate + np.sqrt(model.process_var * model.weight * setting.eigenvalues))
+
+
+def is_slowed_by_rounding(algorithm: Any, setting: Setting) -> bool:
+    """Whether a Kalman filter's first variances are too wide for its precision."""
     if not hasattr(algorithm, "process_var"):
-        return None
+        return False
     reach = setting.taps * setting.eigenvalues.sum() / float(algorithm.observation_var)
-    if float(algorithm.process_var) * reach > 1:
-        return "process_var makes the memory shorter than the filter"
-    dtype = setting.problem._dtype
-    if from_the_start and float(algorithm.initial_var) * reach * ROUNDING * np.finfo(dtype).eps > 1:
-        return f"initial_var is so far above observation_var that {dtype} slows the filter's start"
-    return None
+    rounding = ROUNDING * np.finfo(setting.problem._dtype).eps
+    return bool(float(algorithm.initial_var) * reach * rounding > 1)
 
 
 def shortest_memory(setting: Setting) -> float:

@@ -26,9 +26,10 @@ class Prediction:
     """Learning curves, as a study's ``Curves`` has them: linear scale, before each update.
 
     ``exact`` says that the problem meets every one of the ``assumptions``, so that a simulation
-    differs by sampling error alone. ``in_range`` is false where the curves may be several dB off,
-    and the last assumption then says why. ``nmsd`` is ``msd`` over the plant's squared norm; if the
-    plant drifts, the two are taken as independent.
+    differs by sampling error alone. ``in_range`` says that each curve is within about 1 dB of a
+    simulation at every step, for least squares from step ``3 * taps`` on. If it is false, the last
+    assumption says why. ``nmsd`` is ``msd`` over the plant's squared norm; if the plant drifts, the
+    two are taken as independent.
     """
 
     step: np.ndarray = dataclasses.field(repr=False)

@@ -16,8 +16,9 @@ from jaxasp._filters.least_squares.rls import RLS
 from jaxasp._studies.grid import Grid
 from jaxasp._studies.problems.base import Problem
 from jaxasp.theory import _projection, _regression, _stepwise
-from jaxasp.theory._methods import method, with_its_range
+from jaxasp.theory._methods import method
 from jaxasp.theory._modes import has_modes, modes_of
+from jaxasp.theory._range import judged
 from jaxasp.theory._results import (
     NoTheory,
     Optimum,
@@ -46,7 +47,7 @@ def steady(algorithm: Any, setting: Setting) -> SteadyState:
     chosen = method(algorithm, setting)
     if getattr(algorithm, "step_size", 1) == 0:
         raise NoTheory("With step_size=0 the filter never adapts, so it has no steady state.")
-    return with_its_range(chosen.steady(algorithm, setting), algorithm, setting)
+    return judged(chosen.steady(algorithm, setting), algorithm, setting)
 
 
 def optimal_tracking(algorithm: Filter, problem: Problem) -> Optimum:

@@ -8,7 +8,8 @@ from jaxasp._core.checks import check_size
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.grid import Grid
 from jaxasp._studies.problems.base import Problem
-from jaxasp.theory._methods import method, with_its_range
+from jaxasp.theory._methods import method
+from jaxasp.theory._range import judged
 from jaxasp.theory._results import Prediction, gather
 from jaxasp.theory._setting import Setting
 
@@ -34,6 +35,6 @@ def predict(
 
     def prepare(problem: Any) -> Any:
         setting = Setting(problem)
-        return lambda x: with_its_range(method(x, setting).transient(x, setting, step), x, setting)
+        return lambda x: judged(method(x, setting).transient(x, setting, step), x, setting)
 
     return gather(algorithm, problem, prepare)

@@ -128,19 +128,6 @@ def test_fast_nlms_on_a_coloured_delay_line_is_out_of_range():
     assert list(predicted.in_range) == [True, False] and "outside" in predicted.assumptions[-1]
 
 
-@pytest.mark.parametrize(
-    "algorithm, problem, words",
-    [
-        (asp.NLMS(0.04), asp.SystemIdentification(8, ar=0.99), "correlation time"),
-        (asp.Kalman(1e-3, 1e-3, 1), independent(8), "memory shorter"),
-        (asp.Kalman(0, 1e-3), independent(8, dtype="float32"), "float32"),
-    ],
-)
-def test_other_ways_out_of_range(algorithm, problem, words):
-    predicted = asp.theory.predict(algorithm, problem, 5)
-    assert not predicted.in_range and words in predicted.assumptions[-1]
-
-
 def test_nmsd_divides_by_the_harmonic_mean_of_a_drifting_plant(rng):
     predicted = asp.theory.predict(asp.LMS(0.02), independent(8, drift=1e-3), 501, every=500)
     inverses = 1 / np.sum((np.eye(8)[0] + 0.5**0.5 * rng.normal(size=(10_000, 8))) ** 2, axis=1)
