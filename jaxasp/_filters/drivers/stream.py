@@ -64,7 +64,9 @@ class Fit(Pytree):
         shape = jnp.shape(self.state.steps)  # that of a batch of fits
         parts = filter(_can_tell, jax.tree.leaves(self.state.memory, is_leaf=_can_tell))
         flags = (part.is_unresolved().reshape(*shape, -1).any(axis=-1) for part in parts)
-        return functools.reduce(jnp.logical_or, flags, jnp.zeros(shape, bool))
+        is_wide = jnp.finfo(self.error.dtype).bits == 64  # perhaps read after 64-bit mode has ended
+        with jax.enable_x64(is_wide or jax.config.read("jax_enable_x64")):
+            return functools.reduce(jnp.logical_or, flags, jnp.zeros(shape, bool))
 
 
 def _can_tell(part: Any) -> bool:

@@ -150,3 +150,11 @@ def test_a_trend_in_time(algorithm, weights, start, rows, dtype):
     A, b = np.c_[k**0, start + k].astype(dtype), np.sin(k / 100).astype(dtype)
     slope = np.polyfit(k, b, 1, w=np.sqrt(1.0 * weights))[0]
     assert_allclose(asp.run(algorithm, A, b).weights[1], slope, rtol=2e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wide_fit_is_judged_at_its_own_precision_after_64_bit_mode_ends(rng):
+    u = 1e-30 * rng.normal(size=100)
+    fit = asp.adapt(asp.RLS(), u, u, 3)
+    with jax.enable_x64(False):
+        assert not fit.unresolved
