@@ -27,3 +27,19 @@ def test_white_input_is_learnt_as_fast_after_a_loud_passage(rng, kind):
     d = np.r_[np.zeros(5000), lfilter([1, 0.5], 1, u)[5000:]]
     loud = u * np.where(np.arange(6000) < 1000, 1e3, 1)
     assert_allclose(*(asp.adapt(kind(), x, d, 32).error[5000:] for x in (u, loud)), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [asp.NSAF, asp.DCTLMS])
+def test_a_long_filter_holds_through_digital_silence_at_any_scale(data, rng, kind):
+    speech = soundfile.read(data / "audio" / "cmu_arctic_us_aew_a0001.wav")[0]
+    u = 32768 * np.r_[speech, np.zeros(24_000), speech]
+    echo = lfilter(0.1 * rng.normal(size=512) * 0.99 ** np.arange(512), 1, u)
+    noise = 0.03 * echo.std() * rng.normal(size=len(u))
+    left = asp.adapt(kind(), *np.float32([u, echo + noise]), 512).error - noise
+    assert np.var(left[-len(speech) :]) < 0.01 * np.var(echo)
+
+
+def test_a_long_dct_filter_converges_on_steady_coloured_input(rng):
+    u = lfilter([1], [1, -0.9], rng.normal(size=20_000))
+    d = lfilter(rng.normal(size=1024), 1, u)
+    assert np.var(asp.adapt(asp.DCTLMS(), u, d, 1024).error[-2000:]) < 1e-3 * np.var(d)

@@ -15,19 +15,20 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import matmul
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
 from jaxasp._filters.contract.scale import Scale
-from jaxasp._filters.numerics.pauses import least_power
+from jaxasp._filters.numerics.pauses import recent_peak
 
 _LONGEST_DENSE = 128  # empirical: up to here a matrix product, in one kernel, beats an FFT
-_FLOOR = 2e-3  # of the recent peak of the mean power
+_FLOOR = 0.1  # of a bin's recent peak: a power that swings further makes a long filter unstable
+_WHITE = 16  # chance does not put the weakest peak this far under their mean
 
 
 class _Memory(NamedTuple):
     powers: Array
-    peak: Array
+    peaks: Array
 
     def from_version(self, version: int, stored: Iterator[Array]) -> "_Memory":
         """Those had the powers alone."""
-        return _Memory(next(stored), self.peak)
+        return _Memory(next(stored), self.peaks)
 
 
 class DCTLMS(ChannelFilter, name="dct-lms"):
@@ -39,8 +40,8 @@ class DCTLMS(ChannelFilter, name="dct-lms"):
     ``β`` is ``smoothing``, and ``p`` starts at the mean power of the first nonzero row. The
     factor ``n`` gives ``μ`` and ``δ`` the meanings that they have in NLMS. A step that would
     overshoot its row, as at an onset, is shortened to fit it, so use ``0 < μ ≤ 1``. On coloured
-    input, ``p`` counts as at least 2e-3 of the recent peak power, or the pauses of speech
-    would teach it noise. A step costs O(n log n), or O(n²) up to 128 taps, where that is faster.
+    input, ``p`` counts as at least a tenth of its recent peak, or pauses would teach it noise, and
+    a long filter would diverge. A step costs O(n log n), or O(n²) up to 128 taps, where that is faster.
 
     >>> asp.run(asp.DCTLMS(step_size=1), [[1, 0], [0, 1]], [2, 3]).weights.round()
     Array([2., 3.], dtype=float32)
@@ -62,21 +63,22 @@ class DCTLMS(ChannelFilter, name="dct-lms"):
     def init_memory(self, weights: Array) -> _Memory:
         # One tap a channel means rows with no delay line, which are transformed whole.
         powers = jnp.zeros_like(weights.real if len(weights) > 1 else weights.real.T)
-        return _Memory(powers, powers[0, 0])
+        return _Memory(powers, powers)
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, _Memory]:
-        powers, peak = state.memory
+        powers, peaks = state.memory
         bins = _dct(row.reshape(powers.shape))
         # Powers that started from zero would make the first steps far too long.
         powers = jnp.where(jnp.sum(powers) > 0, powers, energy(row) / row.size)
         powers += (power(bins) - powers) * (1 - self.smoothing)
         rounding = jnp.sum(powers) * jnp.finfo(row.dtype).eps  # all that an unexcited bin holds
-        least, peak = least_power(powers, peak, _FLOOR)
+        peaks = recent_peak(powers, peaks)
+        least = jnp.where(_WHITE * jnp.min(peaks) < jnp.mean(peaks), _FLOOR, 0) * peaks
         divisors = row.size * larger(powers, least) + self.regularization + rounding
         steps = divide(self.step_size, divisors)
         # At an onset the powers lag, and a full step would overshoot the row.
         steps /= jnp.maximum(jnp.sum(steps * power(bins)), 1)
-        return _dct(bins.conj() * steps, inverse=True).ravel(), _Memory(powers, peak)
+        return _dct(bins.conj() * steps, inverse=True).ravel(), _Memory(powers, peaks)
 
 
 def _dct(x: Array, inverse: bool = False) -> Array:

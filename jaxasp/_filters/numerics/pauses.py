@@ -16,11 +16,14 @@ _SAMPLES = 10_000  # in which the peak falls by a factor of e: a long pause, at 
 _WHITE = 4  # chance does not put the weakest band this far under the mean
 
 
-def least_power(
-    powers: Array, peak: Array, share: ArrayLike, samples: int = 1
-) -> tuple[Array, Array]:
+def recent_peak(power: Array, peak: Array, samples: int = 1) -> Array:
+    """The peak, so many samples later."""
+    return larger(power, peak * (1 - samples / _SAMPLES))
+
+
+def least_power(powers: Array, peak: Array, share: ArrayLike, samples: int) -> tuple[Array, Array]:
     """From the bands' smoothed powers: the least that one may count as, and the new peak."""
     mean = jnp.mean(powers)
-    peak = larger(mean, peak * (1 - samples / _SAMPLES))
+    peak = recent_peak(mean, peak, samples)
     is_coloured = _WHITE * jnp.min(powers) < mean
     return jnp.where(is_coloured, share * peak, 0), peak

@@ -108,7 +108,7 @@ class NSAF(ChannelFilter):
         blocks = jnp.minimum(blocks + 1, filter_bank.SPAN)
         is_ready = (blocks == filter_bank.SPAN) | ~had_past | (bands == 1)
         errors = filter_bank.split(desired[:, None], bands)[:, 0] - (rows * x).sum(axis=1)
-        energies, levels = self._energies(rows, levels)
+        energies, levels = self._energies(rows, input.line, levels)
         weights = self._corrected(x, rows, energies, jnp.where(is_ready, errors, 0))
         memory = _Memory(input, place, desired, blocks, had_past, levels)
         return FilterState(weights, memory), outputs[::-1]
@@ -135,12 +135,15 @@ class NSAF(ChannelFilter):
         )
         return input, past.any()
 
-    def _energies(self, rows: Array, levels: _Levels) -> tuple[Array, _Levels]:
+    def _energies(self, rows: Array, line: Array, levels: _Levels) -> tuple[Array, _Levels]:
         """What each band's energy counts as."""
         energies = power(rows).sum(axis=1)
         smoothed = energies + _SMOOTHING * (levels.energies - energies)
         least, peak = least_power(smoothed, levels.peak, 2 * self.bands * self.floor, self.bands)
-        least = larger(jnp.where(smoothed < least, least, 0), self.floor * energies.max())
+        # Beside a silence the rows hold only the bank's faint tails, so the level is taken nearby.
+        nearby = smaller(larger(smoothed.max(), energy(line)), levels.peak)
+        strongest = larger(energies.max(), nearby)
+        least = larger(jnp.where(smoothed < least, least, 0), self.floor * strongest)
         return larger(energies, least), _Levels(smoothed, peak)
 
     def _corrected(self, x: Array, rows: Array, energies: Array, errors: Array) -> Array:
