@@ -12,7 +12,10 @@ from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.run import adapt
 from jaxasp._filters.drivers.stream import Fit
 from jaxasp._filters.kernel.dictionary import KernelFilter
-from jaxasp._recordings import limits
+from jaxasp._filters.least_squares import floor
+from jaxasp._filters.least_squares.qr_rls import QRRLS
+from jaxasp._filters.least_squares.rls import RLS
+from jaxasp._recordings import limits, specs
 from jaxasp._recordings.balance import balance, unbalanced
 from jaxasp._recordings.caller import Caller, Words
 from jaxasp._recordings.choice import Choice, checked_shortcuts
@@ -143,13 +146,25 @@ def identify_pair(
     if failure:
         caller.fail(f"{choice.label} {failure}")
         return result
-    if fit.unresolved:
+    if fit.unresolved or _is_bent_by_our_ridge(fit, algorithm, choice):
         caller.warn(
             "the input does not decide all of the weights, as a tone or like columns would not. "
             f"They predict such input, but may not be the system's. Try fewer {words.taps}"
         )
     _advise(result, u, demean, caller)
     return result
+
+
+def _is_bent_by_our_ridge(fit: Fit, algorithm: Filter, choice: Choice) -> bool:
+    """The filter takes a ridge that was suited to the signals as meant, and so does not flag it."""
+    is_ours = algorithm is not choice.algorithm and specs.is_unit_free(
+        choice.label, choice.shortcuts
+    )
+    if not (is_ours and isinstance(algorithm, RLS | QRRLS)):
+        return False
+    with jax.enable_x64(True):
+        ridge = np.asarray(algorithm.regularization) * algorithm.forgetting ** int(fit.state.steps)
+        return bool(floor.is_bent(ridge, fit.state.memory.variances()))
 
 
 def _load(pair: Pair, caller: Caller) -> tuple[np.ndarray, np.ndarray]:

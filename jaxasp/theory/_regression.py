@@ -71,8 +71,17 @@ def is_slowed_by_rounding(algorithm: Any, setting: Setting) -> bool:
     if not hasattr(algorithm, "process_var"):
         return False
     reach = setting.taps * setting.eigenvalues.sum() / float(algorithm.observation_var)
-    rounding = ROUNDING * np.finfo(setting.problem._dtype).eps
+    rounding = ROUNDING * np.finfo(setting.dtype).eps
     return bool(float(algorithm.initial_var) * reach * rounding > 1)
+
+
+def is_biased_by_its_first_row(algorithm: Any, setting: Setting) -> bool:
+    """Whether the default ridge leaves a tenth of the weakest mode's error at step ``3n``."""
+    if getattr(algorithm, "regularization", 0) is not None:
+        return False
+    ridge, rows = RELATIVE_RIDGE * setting.eigenvalues.sum(), 3 * setting.taps
+    bias = ridge**2 * setting.targets[0].square[0] / (rows * setting.eigenvalues[0])
+    return bool(bias > 0.1 * setting.noise_var)
 
 
 def shortest_memory(setting: Setting) -> float:

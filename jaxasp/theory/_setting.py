@@ -114,6 +114,7 @@ class Setting:
         check_input(problem)
         _refuse_any({"given initial weights": problem.initial_weights is not None})
         self.problem, self.taps, self.complex = problem, problem.taps, problem._dtype.kind == "c"
+        self.dtype = problem._dtype
         self.knows_the_noise = type(problem) is SystemIdentification
         if self.knows_the_noise:
             _check_the_rest(problem)

@@ -59,11 +59,15 @@ def test_the_range_ends_between_a_good_prediction_and_a_poor_one(case):
         (asp.SignError(0.005), identification(), "sizes of the error"),
         (asp.RLS(0.99), identification(ar=0.99, switch_at=600), "correlation time"),
         (asp.RLS(), identification(ar=0.99, switch_at=600), "correlation time"),
+        (asp.LMS(0.003), identification(8, 30, plant=np.ones(8), ar=0.8), "falls so far"),
+        (asp.LMS(0.05), identification(4, 160, dtype="float32"), "rounding"),
+        (asp.RLS(), identification(8, 60, ar=0.99), "default regularization"),
+        (asp.RLS(0.99), identification(8, 30, ar=0.9, plant_taps=12), "misses the plant"),
         (asp.SteepestDescent(0.1), identification(), "running averages"),
     ],
 )
 def test_the_last_assumption_says_why_not(algorithm, problem, words):
-    predicted = asp.theory.predict(algorithm, problem, 2000, every=100)
+    predicted = asp.theory.predict(algorithm, problem, 2000, every=10)
     assert not predicted.in_range and words in predicted.assumptions[-1]
 
 

@@ -32,6 +32,9 @@ class Fingerprint(Mapping[str, Any]):
         digests = "".join(digest(traced) for traced, _ in traces)
         self._traces = traces
         self._known: dict[str, Any] = {"trace": _hashed(digests), "traced_on": _hashed(repr(known))}
+        equations = (x for traced, _ in traces for x in jaxprs.equations(traced))
+        if any(x.primitive.name == "pure_callback" for x in equations):  # which no trace sees into
+            self._known["trace"] = _hashed(digests + repr(self["results"]))
 
     def __getitem__(self, name: str) -> Any:
         if name == "results" and name not in self._known:

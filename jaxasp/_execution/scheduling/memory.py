@@ -85,11 +85,13 @@ def check_taps(taps: int, needed: int) -> None:
         raise too_large(f"A problem of {taps:,} taps needs", needed, room, ["take fewer taps"])
 
 
-def check_state(name: str, size: int) -> None:
-    """Refuse a filter whose state has so many bytes. A call holds it three times over."""
-    if 3 * size > SURELY_FREE and 3 * size > (room := of_host()):
-        remedy = "make it smaller, in its taps, order, window or capacity"
-        raise too_large(f"{name} needs", 3 * size, room, [remedy])
+def check_state(name: str, size: int, history: int = 0) -> None:
+    """Refuse a filter whose state and history have so many bytes. A call holds three states."""
+    needed = 3 * size + history
+    if needed > SURELY_FREE and needed > (room := of_host()):
+        remedies = ["make it smaller, in its taps, order, window or capacity"]
+        remedies += ["keep no history, or filter a chunk at a time"] * (history > size)
+        raise too_large(f"{name} needs", needed, room, remedies[::-1])
 
 
 def _in_words(size: float) -> str:

@@ -35,8 +35,7 @@ class Audio(Recording):
             self._length, channels, log = file.frames, file.channels, file.extra_info
         if not 0 < self._length < 2**62:
             raise ValueError(f"{path} holds no samples, or does not say how many. Export it again.")
-        sizes = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", log)
-        if sizes and int(sizes[2]) < int(sizes[1]) < 2**31 - 2**16:  # streams state a huge size
+        if self._is_cut_short(log):
             warn(f"{path} is shorter than its header says; it ends after {self._length} samples.")
         self.names = [("left",), ("right",)] if channels == 2 else [()] * channels
         self.numeric = list(range(channels))
@@ -53,6 +52,14 @@ class Audio(Recording):
             return self.checked(samples, columns, missing, lambda i: f"sample {start + i + 1}")
 
         return Source(self._length, len(columns), fetch)
+
+    def _is_cut_short(self, log: str) -> bool:
+        if sizes := re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", log):
+            return int(sizes[2]) < int(sizes[1]) < 2**31 - 2**16  # streams state a huge size
+        with io.BytesIO(self._content) if self._content else open(self.path, "rb") as file:
+            count = re.match(rb"NIST_1A.*?sample_count -i (\d+)", file.read(1024), re.DOTALL)
+        is_logged = re.search("be a truncated file|lacks an end-of-stream bit", log)
+        return bool(is_logged or (count and int(count[1]) > self._length))
 
     def _open(self) -> Any:
         import soundfile

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading import text
 from jaxasp._files.reading.cells import is_missing, is_number
+from jaxasp._files.reading.units import seconds_in
 
 Row = tuple[int, list[str]]  # a line's number from 1, and its cells
 _UNIT = re.compile(
@@ -98,8 +99,9 @@ def find_layout(
     start = rows[first][0]
     comments = [n for n, line in lines if n < start and text.comment(line)]
     labelled = [n for n in comments if _LABEL.match(text.comment(source[n]) or "") and names_in(n)]
-    found = list(filter(None, map(names_in, titles or (labelled or comments)[-1:])))
-    if len(found) == 2 and not (has_kinds or _is_units(found[1], numeric)):
+    timed = [n for n in comments[-3:] if _starts_with_time(names_in(n))]
+    found = list(filter(None, map(names_in, titles or (labelled or timed or comments)[-1:])))
+    if len(found) == 2 and not (has_kinds or _is_units(found[1], numeric) or _has_units(*found)):
         found.reverse()
     names = [tuple(cells[i] for cells in found if cells[i]) for i in range(width)]
     if width == 1 and titles and re.search(r"\d[.,]\d", names[0][0] if names[0] else ""):
@@ -163,6 +165,15 @@ def _is_unit(cell: str) -> bool:
 def _is_units(cells: list[str], numeric: list[int]) -> bool:
     """The first column may have a word instead, as an index has no unit."""
     return all(_is_unit(cells[i]) for i in numeric[1:] or numeric if i < len(cells))
+
+
+def _starts_with_time(cells: list[str] | None) -> bool:
+    return cells is not None and cells[0].lower() in ("t", "time")
+
+
+def _has_units(names: list[str], below: list[str]) -> bool:
+    """A unit of time under the time's name vouches for units that are not known."""
+    return _starts_with_time(names) and bool(seconds_in(below[0].strip("()[]")))
 
 
 def _has_kinds(rows: list[list[str]]) -> bool:

@@ -59,7 +59,8 @@ def advance(
     algorithm, stream = _ready(algorithm, setup, gaps, given, past)
     state = FilterState(stream.weights, stream.memory)
     if on_cpu():  # where a lack of memory is no error, but a machine that hangs
-        memory.check_state(name, sizing.size_of(state))
+        kept = history * len(desired) * sizing.size_of(state.weights)
+        memory.check_state(name, sizing.size_of(state), kept)
     if not is_ours(algorithm):
         trace_step(algorithm, state, setup)
 

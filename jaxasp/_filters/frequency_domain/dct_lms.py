@@ -41,7 +41,8 @@ class DCTLMS(ChannelFilter, name="dct-lms"):
     factor ``n`` gives ``μ`` and ``δ`` the meanings that they have in NLMS. A step that would
     overshoot its row, as at an onset, is shortened to fit it, so use ``0 < μ ≤ 1``. On coloured
     input, ``p`` counts as at least a tenth of its recent peak, or pauses would teach it noise, and
-    a long filter would diverge. A step costs O(n log n), or O(n²) up to 128 taps, where that is faster.
+    a long filter would diverge. A step costs O(n log n), or O(n²) up to 128 taps, where that is
+    faster.
 
     >>> asp.run(asp.DCTLMS(step_size=1), [[1, 0], [0, 1]], [2, 3]).weights.round()
     Array([2., 3.], dtype=float32)

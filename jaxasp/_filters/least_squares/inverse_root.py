@@ -38,9 +38,11 @@ class InverseRoot(NamedTuple):
         """A fresh memory, for the columns of one signal's delay line."""
         return self._replace(recent=self.recent[:1], levels=self.levels[:, :1], opening=None)
 
+    def variances(self) -> Array:
+        return floor.variances(self.root)
+
     def is_unresolved(self) -> Array:
-        ridge = self.levels[..., 3, :]
-        return (self.age == _WAITING) | floor.is_bent(ridge, floor.variances(self.root))
+        return (self.age == _WAITING) | floor.is_bent(self.levels[..., 3, :], self.variances())
 
     def from_version(self, version: int, stored: Iterator[Array]) -> "InverseRoot":
         """Those had a probe of ``S``, and a peak of power that was 0 before the first sound.

@@ -22,11 +22,13 @@ from jaxasp._filters.numerics.running_sum import RunningSum
 class _Factors(RunningSum):
     """``[R, z]``."""
 
-    def is_unresolved(self) -> Array:
+    def variances(self) -> Array:
         R = self.total[..., :-1]
         identity = jnp.broadcast_to(jnp.eye(R.shape[-1], dtype=R.dtype), R.shape)
-        variances = floor.variances(jax.scipy.linalg.solve_triangular(R, identity))
-        return floor.is_past_the_floor(power(R).sum(axis=-2), variances)
+        return floor.variances(jax.scipy.linalg.solve_triangular(R, identity))
+
+    def is_unresolved(self) -> Array:
+        return floor.is_past_the_floor(power(self.total[..., :-1]).sum(axis=-2), self.variances())
 
 
 class QRRLS(Filter, name="qr-rls", cost="quadratic"):

@@ -40,8 +40,8 @@ class _Memory(NamedTuple):
         return self._replace(gram=gram, peak=self.peak + jnp.finfo(self.peak.dtype).max)
 
     def is_unresolved(self) -> Array:
-        energies = jnp.diagonal(self.gram.total, axis1=-2, axis2=-1).real
-        scaled = self.gram.total / jnp.sqrt(energies[..., None] * energies[..., None, :])
+        norms = jnp.sqrt(jnp.diagonal(self.gram.total, axis1=-2, axis2=-1).real)
+        scaled = self.gram.total / (norms[..., None] * norms[..., None, :])
         values = jnp.linalg.eigvalsh(scaled)
         largest = (_MARGIN + values.shape[-1]) * values[..., -1:]
         is_cut = floor.is_past_the_floor(largest, 1 / abs(values))

@@ -158,3 +158,8 @@ def test_a_wide_fit_is_judged_at_its_own_precision_after_64_bit_mode_ends(rng):
     fit = asp.adapt(asp.RLS(), u, u, 3)
     with jax.enable_x64(False):
         assert not fit.unresolved
+
+
+def test_columns_too_large_to_square_twice_are_still_judged():
+    rows = np.float32(np.c_[np.ones(300), 1.7e9 + np.arange(300)])
+    assert asp.run(asp.ReducedRankRLS(), rows, np.arange(300, dtype="float32")).unresolved
