@@ -45,7 +45,7 @@ def judged(result: Any, algorithm: Any, setting: Setting) -> Any:
 
 def _faults(result: Any, algorithm: Any, setting: Setting) -> Iterator[str]:
     power = setting.eigenvalues.mean() * setting.norms[-1]
-    if np.min(result.excess_mse) < power * (_ROUNDED * np.finfo(dtype := setting.dtype).eps) ** 2:
+    if np.min(result.mse) < power * (_ROUNDED * np.finfo(dtype := setting.dtype).eps) ** 2:
         yield f"the error falls to where the rounding of {dtype} matters"
     if result.exact:
         return

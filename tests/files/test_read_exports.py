@@ -296,6 +296,8 @@ def test_a_matrix_market_file_is_read_if_dense_and_refused_if_sparse(tmp_path):
         ('"TOA5","x"\n"TIMESTAMP","RECORD","u","d"\n"TS","RN","mV","Deg C"\n"","","Avg","Avg"', 0),
         ("Time,u,d\ns,kPa,l/min\n,Max,Smp", "{t},{u},{d}"),
         ("Time,u,d\ns,bar,V\nSmp,Avg,Avg", "{t},{u},{d}"),
+        ("Time,u,d\nhours,ft,cfs", "{t},{u},{d}"),
+        ("# time u d\n# recorded on Monday", "{t} {u} {d}"),
         ("# Labels:= u\td", "{u}\t{d}"),
         ("% columns: u d\n% units: V V", "{u} {d}"),
         ("# Fields = u, d", "{u},{d}"),
@@ -305,6 +307,15 @@ def test_names_above_units_and_kinds_or_after_a_label(read, top, form):
     found = read(f"{top}\n" + rows(form or '"2024-05-01 10:00:{n:02}",{n},{u},{d}'), time=False)
     assert found.names == ("u", "d")
     assert_array_equal(found.samples, VALUES)
+
+
+@pytest.mark.parametrize("kind", ["NIST", "VOC", "OGG", "AIFF"])
+def test_audio_that_is_cut_short_is_read_with_a_warning(tmp_path, rng, kind):
+    soundfile.write(path := tmp_path / "sound", rng.uniform(-0.3, 0.3, 60_000), 16_000, format=kind)
+    assert len(asp.read_signals(path).samples) == 60_000
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.warns(UserWarning, match="shorter than its header"):
+        asp.read_signals(path)
 
 
 def arrived(rng, sent, with_a_counter=True):

@@ -133,3 +133,10 @@ def test_bad_input_is_named_as_python_names_it(change, error, words):
 def test_tracing_is_refused():
     with pytest.raises(TypeError, match=r"traced.*asp\.adapt"):
         jax.jit(lambda u: asp.identify(u, D).weights)(U)
+
+
+@pytest.mark.parametrize("name", ["rls", "qr-rls"])
+def test_a_default_ridge_that_decides_the_weights_is_mentioned(name):
+    with pytest.warns(UserWarning, match="does not decide"):
+        asp.identify(np.c_[U, U], D, 3, algorithm=name)
+    assert not asp.identify(np.c_[U, U], D, 3, algorithm=name, regularization=1).notes

@@ -308,3 +308,19 @@ def test_a_stored_study_of_own_code_resumes_on_any_version(script, version):
     if "v3" in version:
         with pytest.raises(ValueError, match="has changed"):
             asp.monte_carlo(script("** 2", "** 4").Mine(), own.Scene(), 16, 10, resume=stored)
+
+
+def test_a_callback_is_known_by_its_results(tmp_path):
+    steps = [0.05]
+
+    class Outside(asp.Filter):
+        def gain(self, state, row, error):
+            scaled = jax.pure_callback(lambda x: steps[0] * x, row, row, vmap_method="expand_dims")
+            return scaled, ()
+
+    pair, path = (Outside(), asp.SystemIdentification(2)), tmp_path / "study.npz"
+    for trials in 4, 8:
+        asp.monte_carlo(*pair, trials, 10, checkpoint=path)
+    steps[0] = 0.01
+    with pytest.raises(ValueError, match="has changed since"):
+        asp.monte_carlo(*pair, 12, 10, checkpoint=path)

@@ -209,3 +209,9 @@ def test_one_stream_is_refused_a_state_that_cannot_fit(monkeypatch, algorithm):
     monkeypatch.setattr(memory, "of_host", lambda: 2**32)
     with pytest.raises(MemoryError, match=f"{type(algorithm).__name__} needs about .* 4.29 GB"):
         asp.adapt(algorithm, [1.0, 2.0], [1.0, 2.0], taps=256)
+
+
+def test_one_stream_is_refused_a_history_that_cannot_fit(monkeypatch):
+    monkeypatch.setattr(memory, "of_host", lambda: 2**32)
+    with pytest.raises(MemoryError, match="Keep no history"):
+        asp.adapt(asp.NLMS(), np.ones(10**6), np.ones(10**6), 4096, history=True)
