@@ -20,7 +20,7 @@ SIGNATURE = re.compile(
     re.DOTALL,
 )
 SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64")
-_BLOCK = 2**16  # samples
+_BLOCK = 2**13  # samples
 
 
 class Audio(Recording):

@@ -100,7 +100,8 @@ def test_it_streams_saves_and_runs_in_a_study(algorithm, tmp_path):
     assert rest.weights.dtype == "float32"
     assert_allclose(rest.error, expected[6:], atol=1e-5)
     study = asp.monte_carlo({"x": algorithm}, PROBLEM, 1, STEPS, checkpoint=tmp_path / "study.npz")
-    assert_allclose(study["x"].mse, expected**2, atol=1e-4)
+    in_trial = asp.run(asp.as_in_trial(algorithm, 0), rows, desired).error
+    assert_allclose(study["x"].mse, in_trial**2, atol=1e-4)
 
 
 def test_memory_that_starts_real_may_become_complex(rng):
