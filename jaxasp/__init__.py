@@ -14,7 +14,7 @@ else:
     # The names load at the first use of one, so that `jaxasp --help` need not wait for JAX.
 
     def __getattr__(name: str) -> _typing.Any:
-        if name in ("gallery", "metrics", "plot", "theory"):
+        if name in ("gallery", "metrics", "parts", "plot", "theory"):
             return _importlib.import_module(f"jaxasp.{name}")
         if "__all__" not in globals() and (name == "__all__" or not name.startswith("_")):
             exports = vars(_importlib.import_module("jaxasp._exports"))

@@ -1,6 +1,12 @@
 """The public interface: each name that is imported here is an attribute of ``jaxasp``."""
 
-from jaxasp import gallery as gallery, metrics as metrics, plot as plot, theory as theory
+from jaxasp import (
+    gallery as gallery,
+    metrics as metrics,
+    parts as parts,
+    plot as plot,
+    theory as theory,
+)
 from jaxasp._core.fields import static as static, vector as vector
 from jaxasp._execution.report import Form as Form, Forms as Forms, explain as explain
 from jaxasp._execution.switch import fast_forms as fast_forms
@@ -61,8 +67,8 @@ from jaxasp._filters.structures.iir import (
 )
 from jaxasp._filters.structures.volterra import Volterra as Volterra
 from jaxasp._filters.structures.widely_linear import WidelyLinear as WidelyLinear
-from jaxasp._recordings.cancel import cancel as cancel
-from jaxasp._recordings.identify import identify as identify
+from jaxasp._recordings.cancellation.cancel import cancel as cancel
+from jaxasp._recordings.identification.identify import identify as identify
 from jaxasp._recordings.results import Cancelled as Cancelled, Identified as Identified
 from jaxasp._solvers.driver.solve import solve as solve
 from jaxasp._solvers.krylov.cg import CG as CG
@@ -72,6 +78,7 @@ from jaxasp._solvers.krylov.minres import MINRES as MINRES
 from jaxasp._solvers.multigrid.cycle import Multigrid as Multigrid
 from jaxasp._solvers.solution import Solution as Solution, SolverStatus as SolverStatus
 from jaxasp._solvers.solver import SolverState as SolverState
+from jaxasp._solvers.stationary.base import Stationary as Stationary
 from jaxasp._solvers.stationary.jacobi import Jacobi as Jacobi
 from jaxasp._solvers.stationary.kaczmarz import Kaczmarz as Kaczmarz
 from jaxasp._solvers.stationary.landweber import Landweber as Landweber

@@ -110,15 +110,17 @@ def _package(name):
 
 
 def page():
-    parts, listed = [INTRODUCTION], {"gallery", "metrics", "plot", "theory", "__version__"}
+    parts, listed = [INTRODUCTION], {"gallery", "metrics", "parts", "plot", "theory", "__version__"}
     for package, title in SECTIONS.items():
         names = [n for n in asp.__all__ if _package(n) == package]
         listed.update(names)
         parts += [f"## {title}\n", *(entry("", n, getattr(asp, n)) for n in names), ""]
     assert listed == set(asp.__all__)
-    for name in ("metrics", "theory", "gallery", "plot"):
+    for name in ("parts", "metrics", "theory", "gallery", "plot"):
         module = getattr(asp, name)
-        entries = (entry(f"{name}.", n, getattr(module, n)) for n in sorted(module.__all__))
+        entries = (
+            entry(f"{name}.", n, getattr(module, n)) for n in sorted({*module.__all__} - listed)
+        )
         parts += [f"## `asp.{name}`\n", *entries, ""]
     parts.append("## Command line\n")
     parts += [f"- **`jaxasp {name}`** {flags(name)}" for name in COMMANDS]

@@ -66,13 +66,17 @@ def test_names_can_be_listed_before_they_are_used():
     subprocess.run([sys.executable, "-c", check], check=True, timeout=120)
 
 
+def _room(name):
+    return "_filters" if name == "parts" else name
+
+
 def test_imports_point_one_way():
     level = {name: i for i, layer in enumerate(LAYERS) for name in layer}
     for path, name in imports():
-        owner = path.parts[0].removesuffix(".py")
+        owner = _room(path.parts[0].removesuffix(".py"))
         if name.split(".")[0] == "jaxasp" and not owner.startswith("__"):
             assert name != "jaxasp", f"{path} imports every layer"
-            room = name.split(".")[1]
+            room = _room(name.split(".")[1])
             assert room == owner or level[room] < level[owner], (path, name)
 
 

@@ -9,7 +9,7 @@ from jaxasp._cli import algorithms, writers
 from jaxasp._cli.messages import Terminal, note
 from jaxasp._cli.outputs import check_outputs
 from jaxasp._cli.pair import add_columns, open_pair
-from jaxasp._recordings.cancel import cancel_pair
+from jaxasp._recordings.cancellation.cancel import cancel_pair
 from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.results import Cancelled
 

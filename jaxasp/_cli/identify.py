@@ -12,7 +12,13 @@ from jaxasp._cli.messages import FLAGS, Terminal, note
 from jaxasp._cli.outputs import check_outputs, new_figure, save_figure
 from jaxasp._cli.pair import add_columns, open_pair
 from jaxasp._recordings.choice import Choice
-from jaxasp._recordings.identify import ALGORITHM, HOLDOUT, TAPS, check_settings, identify_pair
+from jaxasp._recordings.identification.identify import (
+    ALGORITHM,
+    HOLDOUT,
+    TAPS,
+    check_settings,
+    identify_pair,
+)
 from jaxasp._recordings.results import Identified
 
 _JSON_KEYS = ["weights", "algorithm", "taps", "inputs", "desired", "rate", "samples", "missing"]

@@ -12,7 +12,7 @@ from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.kinds import open_recording
 from jaxasp._files.reading.recording import Recording, Source
 from jaxasp._files.reading.resampling import resampled
-from jaxasp._files.reading.timed import Timed, in_step, take
+from jaxasp._files.reading.time.timed import Timed, in_step, take
 from jaxasp._recordings.pair import Pair
 
 _SAME_RATE = 2e-3  # rates from two columns of times may differ by this share through jitter alone

@@ -11,7 +11,7 @@ from jaxasp._cli.pair import dialect_of
 from jaxasp._core.fields import is_vector
 from jaxasp._files.reading.kinds import open_recording
 from jaxasp._files.reading.recording import check_fits
-from jaxasp._files.reading.timed import take
+from jaxasp._files.reading.time.timed import take
 from jaxasp._filters.contract.scale import Scale, measure
 from jaxasp._recordings import limits
 from jaxasp._studies.grid import Points, grid

@@ -10,7 +10,7 @@ from jaxasp._core.checks import check_number
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.kinds import open_recording
 from jaxasp._files.reading.recording import Column, check_fits
-from jaxasp._files.reading.timed import take
+from jaxasp._files.reading.time.timed import take
 
 
 class Signals(NamedTuple):

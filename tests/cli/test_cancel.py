@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._recordings import streaming
+from jaxasp._recordings.cancellation import streaming
 
 RATE, STEPS = 16_000, 40_001
 LINE = "cancel far.wav near.wav -o out.wav --taps 512 --json"

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._recordings import streaming
+from jaxasp._recordings.cancellation import streaming
 
 ABOUT_FILES = {"file", "second", "input", "desired", "output", "weights", "float", "json", "help"}
 ABOUT_FILES |= {

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._recordings import ceiling, streaming
 from jaxasp._recordings.caller import Caller, Words
-from jaxasp._recordings.delay import search
+from jaxasp._recordings.cancellation import ceiling, streaming
+from jaxasp._recordings.cancellation.delay import search
 from jaxasp._recordings.pair import from_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxasp._core.arrays import warn
-from jaxasp._files.reading.clock import Clock, recognised
 from jaxasp._files.reading.recording import Recording, Source, check_fits
+from jaxasp._files.reading.time.clock import Clock, recognised
 
 # A rate may be marked as that of one signal: fs_u, u_fs, fs1, or a field of the same struct.
 _RATE = re.compile(r"(?:(.*)[._])?(?:fs|rate|sr|sampl(?:e|ing)_?rate)(?:_(.+)|(\d+))?", re.I)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading import text
 from jaxasp._files.reading.cells import is_missing, is_number
-from jaxasp._files.reading.units import seconds_in
+from jaxasp._files.reading.time.units import seconds_in
 
 Row = tuple[int, list[str]]  # a line's number from 1, and its cells
 _UNIT = re.compile(

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from jaxasp._files.reading.cells import is_number
-from jaxasp._files.reading.units import hertz_in, seconds_in
+from jaxasp._files.reading.time.units import hertz_in, seconds_in
 
 _MOST_LINES = 2000
 _SAMPLE = r"(?:sampl(?:e|ing)|scan|acquisition)[ _-]?"

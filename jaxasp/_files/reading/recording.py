@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxasp._core.arrays import warn
-from jaxasp._files.reading.clock import Clock
+from jaxasp._files.reading.time.clock import Clock
 
 Column = int | str
 MAX_BYTES = 2 * 1024**3  # of samples held in memory from one file

@@ -8,12 +8,13 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from jaxasp._core.arrays import warn
-from jaxasp._files.reading import body, cells, preamble, serial, stamps, text
-from jaxasp._files.reading.clock import Clock
+from jaxasp._files.reading import body, cells, preamble, serial, text
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.layout import Row, find_layout
 from jaxasp._files.reading.recording import Recording, Source
-from jaxasp._files.reading.table_clocks import find_clocks, roughly
+from jaxasp._files.reading.time import stamps
+from jaxasp._files.reading.time.clock import Clock
+from jaxasp._files.reading.time.table_clocks import find_clocks, roughly
 
 MAX_TEXT_BYTES = 256 * 1024**2
 _HEAD = 2000  # the lines from which the layout is worked out

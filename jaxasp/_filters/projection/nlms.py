@@ -6,10 +6,7 @@ from typing import Any, Self
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide, energy
-from jaxasp._core.checks import check_number
-from jaxasp._filters.contract.base import Filter, FilterState, corrected
-from jaxasp._filters.contract.scale import Scale
+from jaxasp.parts import Filter, FilterState, Scale, check_number, corrected, divide, energy
 
 
 class NLMS(Filter):

@@ -117,6 +117,11 @@ class Problem(Pytree):
         return self
 
 
+def drawn_by(problem: Problem) -> type[Problem]:
+    """The class that says how this problem's data is drawn. What it knows of that data holds."""
+    return next(kind for kind in type(problem).__mro__ if "draw" in vars(kind))
+
+
 def moves(plant: Array | None) -> bool:
     return plant is not None and plant.ndim == 2
 

@@ -11,8 +11,8 @@ from jax import Array
 from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import static, vector
 from jaxasp._execution.scheduling import memory
+from jaxasp._filters.numerics.convolution import convolve
 from jaxasp._studies.problems.base import Trial
-from jaxasp._studies.problems.convolution import through
 from jaxasp._studies.problems.options import check_scalar
 from jaxasp._studies.problems.textbook import Stationary, checked_response
 
@@ -62,5 +62,5 @@ class NoiseCancellation(Stationary):
         reference = jax.random.normal(reference_key, (count,), self._dtype)
         angle = 2 * np.pi * (jnp.arange(steps) * self.frequency + jax.random.uniform(phase_key))
         tone = jnp.exp(1j * angle) if jnp.iscomplexobj(reference) else 2**0.5 * jnp.cos(angle)
-        desired = tone * self._derived["tone_rms"] + through(self.path, reference)[-steps:]
+        desired = tone * self._derived["tone_rms"] + convolve(self.path, reference)[-steps:]
         return self._trial(reference[-(steps + self.taps - 1) :], desired)

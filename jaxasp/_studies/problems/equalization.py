@@ -15,11 +15,11 @@ from jaxasp._core.pytree import static, vector
 from jaxasp._execution.scheduling import memory
 from jaxasp._filters.catalogue import with_parts
 from jaxasp._filters.drivers.loops import scan_windows
+from jaxasp._filters.numerics.convolution import convolve
 from jaxasp._filters.numerics.symbols import constellation
 from jaxasp._filters.structures.decision_directed import DecisionDirected
 from jaxasp._studies.problems import colour, gaussian
 from jaxasp._studies.problems.base import Floor, Trial
-from jaxasp._studies.problems.convolution import through
 from jaxasp._studies.problems.noise import Noise
 from jaxasp._studies.problems.options import OPTION, check_scalar, check_snr
 from jaxasp._studies.problems.samples import subkey
@@ -117,7 +117,7 @@ class ChannelEqualization(Stationary):
         first = jnp.asarray(derived["first"]).astype(jnp.int32)
         desired = lax.dynamic_slice_in_dim(sent, first, steps)
         sent = lax.pad(sent, 0 * sent[0], [(0, rate - 1, rate - 1)])[-(count + length - 1) :]
-        received = through(self.channel, sent) + noise
+        received = convolve(self.channel, sent) + noise
         if self._given("drift") is None:
             return self._received(received, desired)
         moved = received + self._drifted(jax.random.key_data(key), sent, count)

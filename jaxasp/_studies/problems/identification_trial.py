@@ -8,9 +8,9 @@ from jax import Array
 from jaxasp._core.equation import apply, matmul
 from jaxasp._filters.contract.inputs import as_channels
 from jaxasp._filters.drivers.loops import scan_rows, scan_windows
+from jaxasp._filters.numerics.convolution import convolve
 from jaxasp._studies.problems import gaussian
 from jaxasp._studies.problems.base import Trial
-from jaxasp._studies.problems.convolution import through
 
 # Random streams. Each takes two numbers, since a complex draw needs both.
 _START, _SIGNALS, _ROWS, _DRIFT, _CHOICES, _IMPULSES, _INPUT_NOISE, _PAST_NOISE = range(0, 16, 2)
@@ -118,7 +118,7 @@ def advance(problem: Any, carry: dict[str, Any], start: Array, count: int) -> tu
         if not problem._switches and "drift" not in problem._derived:
             responses = carry["plant"].reshape(problem._plant_size, -1).T
             heard = excitation[problem._width - problem._plant_size :].T
-            desired = sum(map(through, responses, heard), noise)
+            desired = sum(map(convolve, responses, heard), noise)
             return carry, Trial(desired, plant=carry["plant"], noise=noise, **seen)
     desired, plant = _step_by_step(problem, carry, scan, excitation, noise, start)
     return carry, Trial(desired, plant=plant, noise=noise, **seen)

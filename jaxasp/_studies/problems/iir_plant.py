@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import apply
 from jaxasp._core.pytree import static, vector
+from jaxasp._filters.numerics.convolution import from_rest
 from jaxasp._studies.problems import colour, gaussian
 from jaxasp._studies.problems.base import Floor, Trial
-from jaxasp._studies.problems.convolution import from_rest
 from jaxasp._studies.problems.options import check_snr
 from jaxasp._studies.problems.textbook import Stationary, checked_response
 

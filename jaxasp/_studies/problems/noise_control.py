@@ -14,9 +14,9 @@ from jaxasp._core.describe import is_ours
 from jaxasp._core.pytree import static, vector
 from jaxasp._execution.scheduling import memory
 from jaxasp._filters.catalogue import parts_of, with_parts
+from jaxasp._filters.numerics.convolution import from_rest
 from jaxasp._studies.problems import gaussian
 from jaxasp._studies.problems.base import Trial
-from jaxasp._studies.problems.convolution import from_rest
 from jaxasp._studies.problems.options import check_snr
 from jaxasp._studies.problems.textbook import Stationary
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import Pytree
+from jaxasp._filters.numerics.convolution import convolve
 from jaxasp._studies.problems import colour
-from jaxasp._studies.problems.convolution import through
 
 
 class Process(Pytree):
@@ -55,5 +55,5 @@ class Process(Pytree):
             recent, samples = lax.scan(step, recent, samples)
         if self.ma is not None and len(samples):
             segment = jnp.concatenate([earlier, samples])
-            earlier, samples = segment[len(samples) :], through(self.ma, segment)
+            earlier, samples = segment[len(samples) :], convolve(self.ma, segment)
         return (recent, earlier), samples

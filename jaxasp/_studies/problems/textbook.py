@@ -11,8 +11,8 @@ from jax import Array
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import cast
+from jaxasp._filters.numerics.convolution import convolve
 from jaxasp._studies.problems.base import Floor, Problem, Trial
-from jaxasp._studies.problems.convolution import through
 from jaxasp._studies.problems.options import BuiltIn
 
 
@@ -49,7 +49,7 @@ class Stationary(BuiltIn):
         """The trial whose input, with the ``taps − 1`` samples before it, is ``signal``."""
         optimum = jnp.asarray(self.optimum, self._dtype)
         past, rest = signal[: optimum.size - 1], signal[optimum.size - 1 :]
-        return Trial(desired, rest, past, plant=optimum, noise=desired - through(optimum, signal))
+        return Trial(desired, rest, past, plant=optimum, noise=desired - convolve(optimum, signal))
 
 
 def checked_response(name: str, value: Any) -> np.ndarray:

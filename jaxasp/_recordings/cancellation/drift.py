@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxasp._filters.drivers.stream import Stream
-from jaxasp._recordings.delay import headroom
+from jaxasp._recordings.cancellation.delay import headroom
 
 _FAST_DRIFT = 2e-5  # empirical: samples a sample, above which an estimate of drift is no noise
 

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from jaxasp._files.reading.units import seconds_in
+from jaxasp._files.reading.time.units import seconds_in
 
 _DAY = 86400
 _DURATION = re.compile(r"([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?) ?([^\W\d]+)")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxasp._core.arrays import warn
-from jaxasp._files.reading.clock import Clock
 from jaxasp._files.reading.recording import MAX_BYTES, Recording, Source, TooLarge, in_memory
+from jaxasp._files.reading.time.clock import Clock
 
 
 class Timed(NamedTuple):

@@ -16,9 +16,9 @@ from jaxasp._filters.least_squares import floor
 from jaxasp._filters.least_squares.qr_rls import QRRLS
 from jaxasp._filters.least_squares.rls import RLS
 from jaxasp._recordings import limits, specs
-from jaxasp._recordings.balance import balance, unbalanced
 from jaxasp._recordings.caller import Caller, Words
 from jaxasp._recordings.choice import Choice, checked_shortcuts
+from jaxasp._recordings.identification.balance import balance, unbalanced
 from jaxasp._recordings.pair import Pair, check_one_number, from_arrays
 from jaxasp._recordings.results import Identified
 from jaxasp._recordings.scores import divergence, energy, mention_missing, ratio_db

@@ -5,8 +5,8 @@ import numpy as np
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.frequency_domain.echo import EchoCanceller
 from jaxasp._filters.least_squares.rls import RLS
-from jaxasp._recordings import streaming
 from jaxasp._recordings.caller import Caller
+from jaxasp._recordings.cancellation import streaming
 from jaxasp._recordings.choice import Choice
 from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.scores import energy

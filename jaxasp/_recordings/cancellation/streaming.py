@@ -10,8 +10,8 @@ from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.run import adapt
 from jaxasp._filters.drivers.stream import Fit
 from jaxasp._filters.frequency_domain.echo import EchoCanceller
-from jaxasp._recordings import ceiling, delay, drift, offsets
 from jaxasp._recordings.caller import Caller
+from jaxasp._recordings.cancellation import ceiling, delay, drift, offsets
 from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.scores import divergence, energy
 

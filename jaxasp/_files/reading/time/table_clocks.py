@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxasp._files.reading import cells, stamps, time_names
-from jaxasp._files.reading.clock import Clock, recognised
-from jaxasp._files.reading.time_names import Named
+from jaxasp._files.reading import cells
+from jaxasp._files.reading.time import names as time_names, stamps
+from jaxasp._files.reading.time.clock import Clock, recognised
+from jaxasp._files.reading.time.names import Named
 
 
 def find_clocks(

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxasp._files.reading import spacing, stamps, time_names
-from jaxasp._files.reading.time_names import Named
+from jaxasp._files.reading.time import names as time_names, spacing, stamps
+from jaxasp._files.reading.time.names import Named
 
 _FEWEST = 8  # rows in which a column without such a name must keep rising
 _IN_BURSTS = 0.2  # of the rows, from which it is no chance that they follow another closely

@@ -11,15 +11,18 @@ _GROUP = 8  # taps that are added in one pass over the signal
 _LONG = 2048  # taps, from which three FFTs are quicker than the sums
 
 
-def through(response: Any, signal: Array) -> Array:
-    """The outputs of an FIR filter, from the first for which its delay line is full."""
+def convolve(response: Any, signal: Array) -> Array:
+    """An FIR filter's outputs, from the first for which its delay line is full.
+
+    It is NumPy's ``convolve(signal, response, "valid")``, in a form that a kernel can hold.
+    """
     response = jnp.asarray(response, signal.dtype)
     return (_by_sums if len(response) < _LONG else _by_fft)(response, signal)
 
 
 def from_rest(response: Any, signal: Array) -> Array:
     """Its outputs from the start, with zeros before that."""
-    return through(response, jnp.pad(signal, (len(response) - 1, 0)))
+    return convolve(response, jnp.pad(signal, (len(response) - 1, 0)))
 
 
 def _by_sums(response: Array, signal: Array) -> Array:

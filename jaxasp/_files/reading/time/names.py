@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from jaxasp._files.reading.units import seconds_in
+from jaxasp._files.reading.time.units import seconds_in
 
 _TIME = {"t", "ts", "time", "times", "timestamp", "stamp", "elapsed", "clock", "epoch", "tout"}
 _TIME |= {"when", "zeit", "temps", "tiempo", "tempo", "tijd", "tid", "время", "时间", "時間"}

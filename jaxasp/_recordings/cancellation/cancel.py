@@ -9,15 +9,16 @@ import jax
 import numpy as np
 
 from jaxasp._filters.contract.base import Filter
-from jaxasp._recordings import canceller, limits
+from jaxasp._recordings import limits
 from jaxasp._recordings.caller import Caller, Words
+from jaxasp._recordings.cancellation import canceller
+from jaxasp._recordings.cancellation.delay import reach_of, search, shift_for
+from jaxasp._recordings.cancellation.rumble import high_passed
+from jaxasp._recordings.cancellation.streaming import Write, stream
 from jaxasp._recordings.choice import checked_shortcuts
-from jaxasp._recordings.delay import reach_of, search, shift_for
 from jaxasp._recordings.pair import Pair, from_arrays
 from jaxasp._recordings.results import Cancelled
-from jaxasp._recordings.rumble import high_passed
 from jaxasp._recordings.scores import mention_missing, ratio_db
-from jaxasp._recordings.streaming import Write, stream
 
 _LOUDER = 1.25  # an output with this many times the signal's energy, 1 dB, gets a warning
 _NOTHING = 0.99  # and so does one with over this share, at a delay that the user gave

@@ -5,7 +5,6 @@ from catalogue import gaussian
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._studies.problems.convolution import through
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])

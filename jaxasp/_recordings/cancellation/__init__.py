@@ -1,0 +1,1 @@
+"""``cancel``: remove from a recording whatever a reference explains."""

@@ -1,0 +1,1 @@
+"""``identify``: fit an impulse response to a recording."""
