@@ -127,7 +127,7 @@ from jaxasp._statespace.particle.driver import (
     particle_step as particle_step,
 )
 from jaxasp._statespace.particle.resampling import resample as resample
-from jaxasp._studies.engine.records import Step as Step
+from jaxasp._studies.engine.metrics import Step as Step
 from jaxasp._studies.estimators import (
     EstimatorScores as EstimatorScores,
     compare_estimators as compare_estimators,
@@ -137,9 +137,10 @@ from jaxasp._studies.monte_carlo import (
     StudyInterrupted as StudyInterrupted,
     monte_carlo as monte_carlo,
 )
-from jaxasp._studies.problems.base import Problem as Problem, Trial as Trial, replay as replay
+from jaxasp._studies.problems.base import DataFacts as DataFacts, Problem as Problem, Trial as Trial
 from jaxasp._studies.problems.beamforming import Beamforming as Beamforming
 from jaxasp._studies.problems.cancellation import NoiseCancellation as NoiseCancellation
+from jaxasp._studies.problems.closed_loop import ClosedLoop as ClosedLoop, Sample as Sample
 from jaxasp._studies.problems.equalization import ChannelEqualization as ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification as SystemIdentification
 from jaxasp._studies.problems.iir_plant import IIRIdentification as IIRIdentification
@@ -153,6 +154,7 @@ from jaxasp._studies.problems.several import (
     SensorNetwork as SensorNetwork,
     SeveralOutputs as SeveralOutputs,
 )
+from jaxasp._studies.replay import replay as replay
 from jaxasp._studies.results.curves import Average as Average, Curves as Curves
 from jaxasp._studies.results.study import Study as Study
 from jaxasp._studies.streams import as_in_trial as as_in_trial

@@ -7,6 +7,7 @@ classes that a filter is written with are here too, and are the same as in ``jax
 from jaxasp._core.arrays import divide, energy, power
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.equation import apply, correct, matmul, residual
+from jaxasp._core.gaussian import normal
 from jaxasp._filters.contract.base import Filter, FilterState, corrected
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.numerics.convolution import convolve
@@ -24,6 +25,7 @@ __all__ = [
     "divide",
     "energy",
     "matmul",
+    "normal",
     "power",
     "residual",
 ]

@@ -14,7 +14,7 @@ import jaxasp as asp
 from jaxasp._execution.scheduling import memory
 from jaxasp._filters.catalogue import offered
 from jaxasp._filters.contract.scale import of_white_noise
-from jaxasp._studies.engine import room
+from jaxasp._studies.engine import memory_fit as room
 from jaxasp._studies.engine.plan import Plan
 
 CASES = ["nlms:5", "nlms:32", "rls:5", "rls:32"]

@@ -23,7 +23,7 @@ from jaxasp._filters.catalogue import offered
 from jaxasp._filters.contract.scale import of_white_noise
 from jaxasp._solvers.driver import batches
 from jaxasp._studies.engine.plan import Plan
-from jaxasp._studies.engine.records import RECORDS
+from jaxasp._studies.sums.names import RECORDS
 
 DTYPES = "float32", "complex64", "float64"
 TAPS, STEPS = 8, 512

@@ -18,10 +18,10 @@ from jaxasp._files.export import summary_format, write_csv, write_summary
 from jaxasp._files.store import save
 from jaxasp._recordings import limits, specs
 from jaxasp._recordings.stability import made_safe, unstable_steps
-from jaxasp._studies.engine.records import RECORDS
 from jaxasp._studies.grid import Points, base_of, grid
 from jaxasp._studies.monte_carlo import StudyInterrupted, monte_carlo
 from jaxasp._studies.results.study import Study
+from jaxasp._studies.sums.names import RECORDS
 
 _METRICS = {
     "ser": metrics.symbol_error_rate,

@@ -15,7 +15,6 @@ from jaxasp._files.reading.time.timed import take
 from jaxasp._filters.contract.scale import Scale, measure
 from jaxasp._recordings import limits
 from jaxasp._studies.grid import Points, grid
-from jaxasp._studies.problems.base import replay
 from jaxasp._studies.problems.cancellation import NoiseCancellation
 from jaxasp._studies.problems.equalization import ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification
@@ -23,6 +22,7 @@ from jaxasp._studies.problems.inputs import Input
 from jaxasp._studies.problems.noise import Noise
 from jaxasp._studies.problems.plants import Plant
 from jaxasp._studies.problems.prediction import LinearPrediction
+from jaxasp._studies.replay import replay
 from jaxasp.theory import NoTheory
 from jaxasp.theory._setting import autocorrelation, check_input
 

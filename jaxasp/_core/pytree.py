@@ -14,6 +14,7 @@ from jaxasp._core.fields import Field, is_static, key_as_words, static, stays_ex
 from jaxasp._core.unstable import Tracer
 
 T = TypeVar("T")
+PyTree = Any
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, vector, dataclasses.field))

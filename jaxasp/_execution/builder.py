@@ -1,18 +1,20 @@
 """What a driver calls to run a pure function: once, or over a batch of trials."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
 
 from jaxasp._core import jaxprs
+from jaxasp._core.pytree import PyTree
 from jaxasp._core.unstable import is_literal
 from jaxasp._execution import primitive
 from jaxasp._execution.primitive import Batch, Outcome, Work
 from jaxasp._execution.report import Form
 
 SIDE_EFFECT = "it prints or has another side effect"
+Result = TypeVar("Result")
 
 
 def can_be_a_kernel(function: Callable[..., Any], *args: Any) -> bool:
@@ -80,11 +82,25 @@ class Builder:
         operands = [*constants, *jax.tree.leaves(args)]
         return _like(shapes, primitive.call(self._loop(*bodies), operands))
 
-    def over_trials(self, function: Callable[..., Any], *batch: Any, needed: Any = None) -> Any:
+    def over_trials(
+        self,
+        function: Callable[..., Result],
+        *batch: PyTree,
+        needed: Array | None = None,
+        same: Collection[int] = (),
+        alone: bool = False,
+    ) -> Result:
         """Map a function over the last axis of its arguments and results.
 
-        The results of the trials from ``needed`` on are arbitrary.
+        The results of the trials from ``needed`` on are arbitrary. The leaves whose places are in
+        ``same`` are equal in every trial. A trial that is ``alone`` is run with no ``vmap``.
         """
+        if alone:
+            self.decline(f"{SIDE_EFFECT}, or something else in the study has")
+            first = jax.tree.map(lambda x: x[..., 0], batch)
+            return jax.tree.map(lambda x: x[..., None], function(*first))
+        if same:
+            function = _with_one_copy(function, batch, same)
         if self.limit == "plain":
             return jax.vmap(function, -1, -1)(*batch)
         leaves = jax.tree.leaves(batch)
@@ -111,6 +127,20 @@ class Builder:
         work = Work(fast, plain, is_a_trial=True)
         self._loops.append(work.outcome)
         return work
+
+
+def _with_one_copy(
+    function: Callable[..., Result], batch: PyTree, places: Collection[int]
+) -> Callable[..., Result]:
+    """The function, with the first trial's leaves in these places."""
+    leaves, structure = jax.tree.flatten(batch)
+    shared = {i: leaves[i][..., 0] for i in places}
+
+    def merged(*own: PyTree) -> Result:
+        leaves = dict(enumerate(jax.tree.leaves(own))) | shared
+        return function(*jax.tree.unflatten(structure, leaves.values()))
+
+    return merged
 
 
 def _like(shapes: Any, leaves: Sequence[Array]) -> Any:

@@ -31,10 +31,10 @@ from jaxasp._statespace.gaussian.results import DiffuseKalmanState
 from jaxasp._statespace.models.resolution import check_draws
 from jaxasp._statespace.models.sampling import Model
 from jaxasp._statespace.models.simulation import Simulation, simulate
-from jaxasp._studies.engine.moments import Moments
-from jaxasp._studies.engine.totals import Totals, add
-from jaxasp._studies.problems.base import check_seed, trial_key
+from jaxasp._studies.problems.seeds import check_seed, trial_key
 from jaxasp._studies.progress import progress_bar
+from jaxasp._studies.sums.moments import Moments
+from jaxasp._studies.sums.totals import Totals, add
 
 _TILE, _WIDEST = 32, 2**14  # trials side by side: on a CPU, and at most on an accelerator
 

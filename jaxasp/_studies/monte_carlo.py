@@ -12,17 +12,24 @@ from jaxasp._core import archive
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.describe import describe, difference, versions
 from jaxasp._core.unstable import tracing
+from jaxasp._core.user_code.fingerprint import Fingerprint
 from jaxasp._execution.scheduling import hosts
+from jaxasp._execution.scheduling.devices import local_devices
 from jaxasp._filters.contract.base import Filter
-from jaxasp._studies.engine import own_code
-from jaxasp._studies.engine.records import RECORDS, Metrics
-from jaxasp._studies.engine.rounds import Rounds
-from jaxasp._studies.engine.totals import Totals, add
+from jaxasp._studies.engine import memory_fit, own_code
+from jaxasp._studies.engine.metrics import Metrics
+from jaxasp._studies.engine.plan import Plan, Request, plan
+from jaxasp._studies.engine.runner import Runner
 from jaxasp._studies.grid import Grid, Points, base_of
-from jaxasp._studies.problems.base import MOST_TRIALS, Problem, check_seed
+from jaxasp._studies.problems.base import Problem
+from jaxasp._studies.problems.seeds import MOST_TRIALS, check_seed
 from jaxasp._studies.progress import progress_bar
 from jaxasp._studies.results import arrange, bands, storage
+from jaxasp._studies.results.figures import Floor
 from jaxasp._studies.results.study import Study
+from jaxasp._studies.sums.names import RECORDS
+from jaxasp._studies.sums.tile import Kept
+from jaxasp._studies.sums.totals import Totals, add
 
 _FEWEST_FOR_CONFIDENCE = 100  # with fewer trials, the standard errors are themselves unreliable
 
@@ -100,19 +107,15 @@ def monte_carlo(
     check_number("checkpoint_seconds", checkpoint_seconds, at_least=0)
 
     grids, problems = {name: Points(value) for name, value in named.items()}, Points(problem)
-    sizes = {"steps": int(steps), "seed": int(seed), "every": int(every)}
-    kept = {"quantiles": bool(quantiles), "per_trial": bool(per_trial)}
-    measures = _metrics(metrics)
-    options: Any = {"trials": int(trials), "record": record, "metrics": measures, **sizes, **kept}
-    rounds, code = own_code.prepared(lambda: Rounds([*grids.values()], problems, **options), grids)
-    plans = [engine.plan for engine in rounds.engines]
-    if len({plan.record for plan in plans}) > 1:
-        shared = [name for name in RECORDS if all(name in plan.record for plan in plans)]
-        raise ValueError(f"The problems of this grid allow different curves. Give record={shared}.")
-    resolved = {"record": plans[0].record, "dtype": plans[0].dtype, "metrics": [*(metrics or ())]}
-    settings = describe({"algorithms": named, "problem": problem, **resolved}) | sizes | kept
+    kept = Kept(int(every), bool(quantiles), bool(per_trial))
+    request = Request(int(trials), int(steps), record, _metrics(metrics), kept, len(problems))
+    plans, code = _planned(grids, problems, request)
+    resolved = {"record": plans[0].measures.record, "dtype": np.dtype(plans[0].setup.dtype).name}
+    resolved["metrics"] = (*(metrics or ()),)
+    settings = describe({"algorithms": named, "problem": problem, **resolved})
+    settings |= {"steps": int(steps), "seed": int(seed), **kept._asdict()}
     done, totals = _starting_point(settings, code, trials, resume, checkpoint)
-    floors = [plan.floor for plan in plans]
+    floors = [Floor.of(plan.facts) for plan in plans]
 
     def result() -> Study:
         curves = arrange.as_curves(totals, grids, problems, floors, settings)
@@ -124,10 +127,11 @@ def monte_carlo(
 
     if _confident(totals, done, tolerance_db):
         return result()
+    runner = Runner(plans, [x for points in grids.values() for x in points], seed)
     saved = time.monotonic()
     with progress_bar(trials, done, progress) as bar:
         try:
-            results = rounds.after(done, lambda n: bar.update(n * hosts.count()))
+            results = runner.rounds(done, lambda n: bar.update(n * hosts.count()))
             with contextlib.closing(results):
                 for reached, latest in results:
                     # One statement, so that Ctrl-C cannot part the count from the sums.
@@ -146,6 +150,23 @@ def monte_carlo(
     save()
     hosts.from_all(np.int64(done))  # no host goes on to read the checkpoint before it is written
     return result()
+
+
+def _planned(
+    grids: Mapping[str, Points], problems: Points, request: Request
+) -> tuple[list[Plan], dict[str, Fingerprint]]:
+    """A plan for each problem, and the fingerprints of the user's own code."""
+    kinds = [(name, kind) for name, points in grids.items() for kind in points.kinds()]
+    names, filters, devices = [x for x, _ in kinds], [x for _, x in kinds], local_devices()
+
+    def planned() -> list[Plan]:
+        return [memory_fit.fitted(plan(filters, x, request, devices)) for x in problems]
+
+    plans, code = own_code.planned(planned, names)
+    if len(records := {plan.measures.record for plan in plans}) > 1:
+        shared = [name for name in RECORDS if all(name in record for record in records)]
+        raise ValueError(f"The problems of this grid allow different curves. Give record={shared}.")
+    return plans, code
 
 
 def _named(algorithms: Any) -> dict[str, Any]:

@@ -3,8 +3,6 @@
 Every trial starts from the same state. So each key in that state has the trial's key folded in.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +18,7 @@ from jaxasp._filters.contract.outputs import for_outputs
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import first_state, zeros_for_a_step
 from jaxasp._filters.contract.wrapper import Wrapper
-from jaxasp._studies.problems.base import check_seed, trial_key
+from jaxasp._studies.problems.seeds import check_seed, trial_key
 
 NO_KEY = (
     "draws random numbers but keeps no key in its memory, so every trial gets the same ones, and "
@@ -62,10 +60,6 @@ class _InTrial(Wrapper):
         return folded(first_state(self.inner, setup), keys, self.key)
 
 
-def with_own_stream(algorithm: Filter, key: Array, setup: Setup) -> Filter:
-    return _InTrial(algorithm, key) if keys_in(algorithm, setup, True) else algorithm
-
-
 def keys_in(algorithm: Filter, setup: Setup, gaps: bool) -> tuple[int, ...]:
     """The places of the keys among the leaves of a filter's state."""
     if not has_own_code(algorithm):
@@ -87,7 +81,7 @@ def _randomness(algorithm: Filter, *, setup: Setup, gaps: bool) -> tuple[tuple[i
     step = jax.make_jaxpr(lambda x, own: whole(x).step(own, *zeros_for_a_step(whole(x), setup)))
     used = {equation.primitive.name for equation in jaxprs.equations(step(algorithm, state))}
 
-    def is_raw_key(leaf: Any) -> bool:  # as from jax.random.PRNGKey
+    def is_raw_key(leaf: jax.ShapeDtypeStruct) -> bool:  # as from jax.random.PRNGKey
         return "random_wrap" in used and leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,)
 
     leaves = enumerate(jax.tree.leaves(state))
@@ -95,6 +89,8 @@ def _randomness(algorithm: Filter, *, setup: Setup, gaps: bool) -> tuple[tuple[i
 
 
 def folded(state: FilterState, keys: tuple[int, ...], trial: Array) -> FilterState:
+    if not keys:
+        return state
     first, second = jax.random.key_data(trial)
 
     def fold(key: Array) -> Array:

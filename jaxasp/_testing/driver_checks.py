@@ -16,10 +16,10 @@ from jaxasp._filters.contract.start import first_state
 from jaxasp._filters.drivers.run import adapt
 from jaxasp._studies import streams
 from jaxasp._studies.monte_carlo import monte_carlo
-from jaxasp._studies.problems.base import replay
 from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp._studies.problems.inputs import Input
 from jaxasp._studies.problems.several import SeveralOutputs
+from jaxasp._studies.replay import replay
 from jaxasp._testing.subject import STEPS, Subject, expect, expect_same, gaps_in
 
 _IN_THE_STATE = "Keep all that the next step needs in the state's memory"

@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.pytree import Pytree, cast, is_concrete
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.settings import check_single, with_values
-from jaxasp._studies.problems.base import Problem, trial_key
+from jaxasp._studies.engine import loop
+from jaxasp._studies.engine.records import Measures
+from jaxasp._studies.problems import drawing
+from jaxasp._studies.problems.base import Problem
 from jaxasp._tuning import ranges
 from jaxasp._tuning.minimize import Objective, Point, evaluate, minimize
 from jaxasp._tuning.trials import Errors, errors_and_slopes
@@ -57,13 +59,16 @@ def search(
     if not is_concrete((algorithm, problem)):
         raise TypeError("Tuning runs its own loop on the host. Call it outside jit, grad and vmap.")
     check_single(algorithm)
+    problem.check_algorithm(algorithm)
+    loop.check_latency(problem, algorithm)
     chosen = ranges.choose(algorithm, settings)
-    names, ready = tuple(chosen), jax.device_put(problem._for_steps(steps))
-    real = _precision(ready, steps)
+    names, ready = tuple(chosen), jax.device_put(drawing.prepared(problem, steps))
+    real = np.finfo(loop.sketch(ready, steps).desired.dtype).dtype
+    measures = Measures(gaps=drawing.facts_of(problem).has_gaps)
 
     def measure(values: Any, scales: Any, split: Split) -> tuple[Errors, np.ndarray]:
         numbers = cast((algorithm, np.array(values), np.array(scales)), real)
-        data = ready, np.uint32(seed), split.indices, np.array(split[1:], np.int32)
+        data = ready, measures, np.uint32(seed), split.indices, np.array(split[1:], np.int32)
         return jax.device_get(errors_and_slopes(*numbers, *data, names=names, steps=steps))
 
     def values_at(position: np.ndarray) -> tuple[list[float], list[float]]:
@@ -109,14 +114,6 @@ def search(
         initial = score([value for _, value in chosen.values()])[0]
     tuned = with_values(algorithm, dict(zip(names, values, strict=True)))
     return Tuned(tuned, mse, stderr, initial, diverged, best.iterations, best.converged)
-
-
-def _precision(problem: Problem, steps: int) -> np.dtype:
-    def desired(problem: Problem) -> Any:
-        source = problem._begin(trial_key(jnp.uint32(0), jnp.uint32(0)), steps, steps)
-        return problem._next(source, jnp.int32(0), 1)[1].desired.real
-
-    return jax.eval_shape(desired, problem).dtype
 
 
 def _stable_start(objective: Objective, position: np.ndarray) -> Point | None:

@@ -10,7 +10,9 @@ from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import check_signal, checked_desired
 from jaxasp._studies.engine.vetting import vet_problem
-from jaxasp._studies.problems.base import MOST_TRIALS, Problem, check_seed
+from jaxasp._studies.problems.base import Problem
+from jaxasp._studies.problems.drawing import prepared
+from jaxasp._studies.problems.seeds import MOST_TRIALS, check_seed
 from jaxasp._tuning.search import Split, Tuned, search
 from jaxasp._tuning.trials import Recording
 
@@ -56,8 +58,7 @@ def tune(
     if trials > 2**32 - MOST_TRIALS or steps >= 2**30:
         raise ValueError("At most 2**24 trials of under 2**30 steps can be tuned on.")
     check_seed(seed)
-    problem._check_filter(algorithm)
-    vet_problem(problem._for_steps(steps), steps=steps, many=trials > 1)
+    vet_problem(prepared(problem, steps), steps, many=trials > 1)
     fresh = np.arange(trials, dtype=np.uint32)
     scored = _first_scored(burn_in, steps), steps
     # Tuning takes the indices that no study can reach.

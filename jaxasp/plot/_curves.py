@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxasp import theory as _predictions
 from jaxasp._core.checks import check_instance
-from jaxasp._studies.engine.records import RECORDS
 from jaxasp._studies.results.bands import Z95
 from jaxasp._studies.results.curves import Curves
 from jaxasp._studies.results.study import Study
+from jaxasp._studies.sums.names import RECORDS
 from jaxasp.plot import _theory
 from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, db, escaped, frame
 

@@ -12,7 +12,7 @@ import jaxasp as asp
 def test_equals_numpy(rng, taps, dtype):
     response, signal = gaussian(rng, taps, dtype), gaussian(rng, taps + 50, dtype)
     tolerance = 20 * np.finfo(dtype).eps * taps**0.5
-    found = jax.jit(convolve)(response, signal)
+    found = jax.jit(asp.parts.convolve)(response, signal)
     assert_allclose(found, np.convolve(signal, response, "valid"), 0, tolerance, strict=True)
 
 

@@ -1,1 +1,7 @@
-"""The engine that runs batches of trials and adds them up."""
+"""Run a study's trials.
+
+trial          what one trial is: draw, filter, measure. Read it first
+plan           the sizes to run them in, which memory_fit cuts to the memory
+runner         hands batches to threads, and their sums to ``sums/``
+batch          the three stages for many trials at once, compiled
+"""

@@ -1,113 +1,66 @@
-"""Run batches of one problem's trials through every filter, on this host's devices."""
+"""Run a study's trials, a batch at a time, on every core, device and host."""
 
 import collections
+import contextlib
+import functools
+import itertools
 import logging
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxasp._core.pytree import cast
-from jaxasp._execution import Builder, Program
-from jaxasp._execution.scheduling import memory
+from jaxasp._execution import Program
+from jaxasp._execution.scheduling import hosts, memory
 from jaxasp._execution.scheduling.sharding import place
-from jaxasp._execution.scheduling.threads import ahead
+from jaxasp._execution.scheduling.threads import ahead, in_order
 from jaxasp._filters.contract.base import Filter
-from jaxasp._studies import streams
 from jaxasp._studies.engine import batch, tiles
-from jaxasp._studies.engine.collect import Collector
-from jaxasp._studies.engine.plan import ADVANCE, BEGIN, DRAW, DRAW_AND_ADVANCE, DRAW_WHOLE, Plan
-from jaxasp._studies.engine.records import Summary
-from jaxasp._studies.engine.room import Fit
-from jaxasp._studies.engine.totals import Totals, add
-from jaxasp._studies.problems.base import Trial, trial_key
+from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.problems.base import Trial
+from jaxasp._studies.problems.drawing import Source
+from jaxasp._studies.sums.fetch import Stretch, fetch, joined
+from jaxasp._studies.sums.tile import Summary
+from jaxasp._studies.sums.totals import Totals, add
 
-Report = Callable[[float], Any]  # takes the trials' worth of work that has just been done
-
-
-def _initial(
-    algorithm: Filter,
-    trial: Trial,
-    weights: Any,
-    *,
-    layout: batch.Layout,
-    devices: int,
-    build: Builder,
-) -> batch.Running:
-    return jax.tree.map(
-        lambda x: jnp.broadcast_to(x[..., None], (devices, layout.groups, *x.shape, layout.width)),
-        batch.initial(algorithm, trial, weights, layout.gaps),
-    )
+Report = Callable[[float], object]  # takes the trials' worth of work that has just been done
 
 
-def _with_own_streams(
-    running: batch.Running, seed: Any, indices: Any, *, keys: tuple[int, ...], build: Builder
-) -> batch.Running:
-    def one(state: Any, index: Any) -> Any:
-        return streams.folded(state, keys, trial_key(seed, index))
+class Runner:
+    """It has a plan for each problem. Totals are listed by problem, and then by filter."""
 
-    state = jax.vmap(jax.vmap(jax.vmap(one, -1, -1)))(running.state, indices)
-    return running._replace(state=state)
+    def __init__(self, plans: Sequence[Plan], filters: Sequence[Filter], seed: int) -> None:
+        self.plans = [_placed(plan) for plan in plans]
+        self.cancelled, self._lock = threading.Event(), threading.Lock()
+        self._seed = np.uint32(seed)
+        self._filters = {
+            (dtype, devices): [place(cast(algorithm, dtype), devices) for algorithm in filters]
+            for dtype, devices in {(plan.setup.dtype, plan.devices) for plan in plans}
+        }
+        self._compiled: set[object] = set()  # so that nothing compiles twice in a large grid
 
+    def rounds(self, done: int, report: Report) -> Generator[tuple[int, list[Totals]]]:
+        """The trials done so far, and what the latest added. The order is always the same."""
+        trials, count = self.plans[0].request.trials, len(self.plans)
+        span, stride, offset = hosts.share(max(plan.span for plan in self.plans))
 
-_INITIAL = Program("", _initial, "layout", "devices")
-_WITH_OWN_STREAMS = Program("", _with_own_streams, "keys")
+        def run(first: int) -> list[Totals]:
+            trial_range, share = (first, min(first + span, trials)), lambda x: report(x / count)
+            runs = (self._run(number, *trial_range, share) for number in range(count))
+            return [totals.in_one_piece() for results in runs for totals in results]
 
+        firsts, threads = range(done, trials, stride), min(plan.threads for plan in self.plans)
+        jobs = (functools.partial(run, first + offset) for first in firsts)
+        with contextlib.closing(in_order(jobs, threads, self.cancelled.set)) as results:
+            for first, latest in zip(firsts, results, strict=True):
+                yield min(first + stride, trials), functools.reduce(add, hosts.from_all(latest))
 
-class Shared:
-    """The filters and their first states on the devices, which like problems have in common."""
-
-    def __init__(self, grids: Sequence[Sequence[Filter]]) -> None:
-        self._grids, self.lock = grids, threading.RLock()
-        self._filters: dict[Any, list[Filter]] = {}
-        self.starts: dict[Any, list[batch.Running]] = {}
-
-    def filters(self, plan: Plan) -> list[Filter]:
-        if (key := (plan.dtype, plan.devices)) not in self._filters:
-            filters = (cast(x, plan.dtype) for points in self._grids for x in points)
-            self._filters[key] = [place(algorithm, plan.devices) for algorithm in filters]
-        return self._filters[key]
-
-    def start(self, plan: Plan, layout: batch.Layout) -> list[batch.Running]:
-        devices = plan.devices
-        sizes = batch.Layout(layout.width, 0, 0, (), layout.gaps, groups=layout.groups)
-        key = plan.setup, devices, sizes, plan.weights is None or plan.weights.tobytes()
-        with self.lock:
-            if key not in self.starts:
-                trial = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), plan.sketch)
-                given = {"layout": sizes, "devices": len(devices)}
-                starts = [_INITIAL(x, trial, plan.weights, **given) for x in self.filters(plan)]
-                if len(devices) > 1:
-                    starts = place(starts, devices, split=True)
-                self.starts[key] = starts
-            return self.starts[key]
-
-
-class Engine:
-    """The constants of one problem, on its devices, and the ``layout`` that now fits them."""
-
-    def __init__(
-        self, plan: Plan, fit: Fit, seed: int, shared: Shared, cancelled: threading.Event
-    ) -> None:
-        self.plan, self.shared, self.cancelled = plan, shared, cancelled
-        self.layout, self.threads = fit
-        self.span, self.filters = self._span(self.layout), shared.filters(plan)
-        self.keys = [streams.keys_in(x, plan.setup, plan.layout.gaps) for x in self.filters]
-        constants = plan.problem, plan.metrics, np.uint32(seed)
-        self.problem, self.metrics, self.seed = place(constants, plan.devices)
-        self._kept: set[Any] = set()  # so that nothing compiles twice, however large a grid is
-
-    def _span(self, layout: batch.Layout) -> int:
-        """The trials of a batch."""
-        return len(self.plan.devices) * min(self.plan.groups, layout.groups) * layout.width
-
-    def run(self, first: int, end: int, report: Report) -> list[Totals]:
-        """The totals of each filter for a range of trials, which may be empty."""
-        reported = 0.0
+    def _run(self, number: int, first: int, end: int, report: Report) -> list[Totals]:
+        """One problem's totals for a range of trials, which may be empty."""
         totals: list[Totals] = []
+        reported = 0.0
 
         def tally(work: float) -> None:
             nonlocal reported
@@ -115,94 +68,110 @@ class Engine:
             report(work)
 
         while (first < end or not totals) and not self.cancelled.is_set():
-            layout, reported = self.layout, 0.0
+            plan, reported = self.plans[number], 0.0
             try:
-                latest = self._batch(first, end, layout, tally)
+                latest = self._batch(plan, first, end, tally)
             except Exception as error:
                 if not memory.is_exhausted(error):
                     raise
                 report(-reported)
-                self._give_way(layout, error)
+                self._give_way(number, plan, error)
                 continue
             totals = add(totals, latest) if totals and latest else latest
-            first += self._span(layout)
+            first += plan.span
         return totals
 
-    def _give_way(self, layout: batch.Layout, error: Exception) -> None:
-        """Halve a layout that has run out of memory, unless another thread has just done so."""
-        if (smaller := self.plan.halved(layout)) is None:
+    def _give_way(self, number: int, plan: Plan, error: Exception) -> None:
+        """Halve a plan that has run out of memory, unless another thread has just done so."""
+        if (smaller := plan.halved()) is None:
             raise memory.TooLarge(
                 f"The memory ran out with one trial at a time ({error!s:.200}). Make the filter "
                 "smaller, take fewer grid points, or free the device of other work."
             ) from error
-        with self.shared.lock:
-            if self.layout == layout:
-                self.layout, self.shared.starts = smaller, {}
+        with self._lock:
+            if self.plans[number] is plan:
+                self.plans[number], layout = smaller, smaller.layout
                 logging.getLogger("jaxasp").warning(
                     f"The memory ran out, so the study goes on in smaller batches "
-                    f"(trials × steps = {smaller.width} × {smaller.tiles * smaller.chunk})."
+                    f"(trials × steps = {layout.width} × {layout.tiles * layout.chunk})."
                 )
 
-    def _batch(self, first: int, end: int, layout: batch.Layout, report: Report) -> list[Totals]:
+    def _batch(self, plan: Plan, first: int, end: int, report: Report) -> list[Totals]:
         """One batch, from the trial of index ``first``. Those from ``end`` on are padding."""
-        plan, count = self.plan, min(end - first, self._span(layout))
+        layout, filters = plan.layout, self._filters[plan.setup.dtype, plan.devices]
+        count = min(end - first, plan.span)
         groups = max(-(-count // (len(plan.devices) * layout.width)), 1)
         places = np.full((len(plan.devices), layout.groups, layout.width), count)
         live = places[:, :groups]
         live[:] = np.arange(live.size).reshape(live.shape)
-        counted = places < count
-        extents = tiles.extents(groups, plan.steps, layout.chunk, layout.tiles)
-        work = counted.sum() / (len(extents) * len(self.filters))
-        collectors = [Collector(counted[:, :groups], layout) for _ in self.filters]
-        pending: collections.deque[tuple[int, Any, Any]] = collections.deque()
-        for call in self._calls((first + places).astype(np.uint32), counted, extents, layout):
+        indices, counted = (first + places).astype(np.uint32), places < count
+        extents = tiles.extents(groups, plan.request.steps, layout.chunk, layout.tiles)
+
+        stretches: list[list[Stretch]] = [[] for _ in filters]
+        pending: collections.deque[tuple[int, Summary, np.ndarray]] = collections.deque()
+
+        def wait() -> None:
+            i, summary, extent = pending.popleft()
+            stretches[i].append(fetch(summary, extent, layout.chunk, plan.request.kept.every))
+
+        work = counted.sum() / (len(extents) * len(filters))
+        for call in self._calls(plan, filters, indices, counted, extents):
             pending.append(call)
-            if len(pending) > len(self.filters):  # wait, or queued calls could fill the memory
-                i, *earlier = pending.popleft()
-                collectors[i].take(*earlier)
+            if len(pending) > len(filters):  # or queued calls could fill the memory
+                wait()
             if self.cancelled.is_set():
                 return []
             report(work)
-        for i, *earlier in pending:
-            collectors[i].take(*earlier)
-        return [collector.totals() for collector in collectors]
+        while pending:
+            wait()
+        return [joined(own, counted[:, :groups]) for own in stretches]
 
     def _calls(
-        self, indices: np.ndarray, counted: np.ndarray, extents: list[Any], layout: batch.Layout
+        self,
+        plan: Plan,
+        filters: list[Filter],
+        indices: np.ndarray,
+        counted: np.ndarray,
+        extents: list[np.ndarray],
     ) -> Iterator[tuple[int, Summary, np.ndarray]]:
         """For each call: which filter it is of, the summary of its tiles, and its extent."""
-        plan = self.plan
+        problem, measures, layout, setup = plan.problem, plan.measures, plan.layout, plan.setup
 
         def call(program: Program, *args: Any, **statics: Any) -> Any:
-            self._kept.add(program.jit_for(*args))
-            return program.within(plan.limit, *args, layout=layout, devices=plan.devices, **statics)
+            self._compiled.add(program.jit_for(*args))
+            return program.within(plan.limit, *args, devices=plan.devices, **statics)
 
-        is_whole, seeded = plan.is_one_tile(layout), (self.problem, self.seed, extents[0], indices)
-        drawn = call(DRAW_WHOLE if is_whole else BEGIN, *seeded, steps=plan.stated_steps)
-        running = [
-            _WITH_OWN_STREAMS(start, self.seed, indices, keys=keys) if keys else start
-            for start, keys in zip(self.shared.start(plan, layout), self.keys, strict=True)
+        def chunks(source: Source) -> Iterator[Trial]:
+            for extent in extents:
+                given = problem, extent, source
+                changes, data = call(batch.DRAW, *given, unused=measures.unused, layout=layout)
+                source = tiles.updated(source, changes)
+                yield data
+
+        given = problem, self._seed, extents[0], indices
+        source = call(batch.BEGIN, *given, steps=plan.stated_steps, layout=layout)
+        seeded = plan.weights, self._seed, indices
+        carries = [
+            call(batch.START_FILTER, x, *seeded, setup=setup, gaps=measures.gaps) for x in filters
         ]
-        if plan.is_fused and not is_whole:
-            carries = drawn, running[0]
-            for extent in extents:
-                shared = self.filters[0], extent, self.metrics, self.problem
-                changes, summary = call(DRAW_AND_ADVANCE, *shared, carries, counted)
-                carries = tiles.updated(carries, changes)
-                yield 0, summary, extent
-            return
-
-        def chunks(carry: Any) -> Iterator[Trial]:
-            for extent in extents:
-                changes, trials = call(DRAW, self.problem, extent, carry)
-                carry = tiles.updated(carry, changes)
-                yield trials
-
-        data = iter([drawn]) if is_whole else chunks(drawn)
-        data = ahead(data) if plan.draw_ahead and len(extents) > 1 else data
-        for extent, trials in zip(extents, data, strict=True):
-            for i, algorithm in enumerate(self.filters):
-                own = running[i], trials, counted
-                changes, summary = call(ADVANCE, algorithm, extent, self.metrics, *own)
-                running[i] = tiles.updated(running[i], changes)
+        drawn: Iterator[Trial | None] = itertools.repeat(None, len(extents))
+        if plan.shares_data:
+            drawn = (
+                ahead(chunks(source)) if plan.draw_ahead and len(extents) > 1 else chunks(source)
+            )
+        else:
+            carries = [carry._replace(source=source) for carry in carries]
+        shared = None if plan.shares_data else problem, measures
+        statics = {"setup": setup, "kept": plan.request.kept, "layout": layout}
+        for extent, data in zip(extents, drawn, strict=True):
+            for i, algorithm in enumerate(filters):
+                own = carries[i], data, counted
+                changes, summary = call(batch.ADVANCE, algorithm, extent, *shared, *own, **statics)
+                carries[i] = tiles.updated(carries[i], changes)
                 yield i, summary, extent
+
+
+def _placed(plan: Plan) -> Plan:
+    """With its constants on its devices."""
+    problem, measures = place((plan.problem, plan.measures), plan.devices)
+    return plan._replace(problem=problem, measures=measures)

@@ -1,34 +1,32 @@
 """Undo a channel that smears each symbol over its neighbours."""
 
-import dataclasses
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # its submodules load on first use
 from jax import Array, lax
 
+from jaxasp._core import gaussian
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import static, vector
 from jaxasp._execution.scheduling import memory
 from jaxasp._filters.catalogue import with_parts
+from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.loops import scan_windows
 from jaxasp._filters.numerics.convolution import convolve
 from jaxasp._filters.numerics.symbols import constellation
 from jaxasp._filters.structures.decision_directed import DecisionDirected
-from jaxasp._studies.problems import colour, gaussian
-from jaxasp._studies.problems.base import Floor, Trial
+from jaxasp._studies.problems import colour
+from jaxasp._studies.problems.arguments import Numbers, check_scalar, check_snr, checked_response
+from jaxasp._studies.problems.base import DataFacts, Trial
+from jaxasp._studies.problems.drawing import drawn_by
 from jaxasp._studies.problems.noise import Noise
-from jaxasp._studies.problems.options import OPTION, check_scalar, check_snr
-from jaxasp._studies.problems.samples import subkey
-from jaxasp._studies.problems.textbook import Stationary, checked_response
+from jaxasp._studies.problems.options import option
+from jaxasp._studies.problems.textbook import Stationary
 
-_NOISE = Noise()
 _SAME_SYMBOL = 0.05  # a constellation may be scaled to a measured power
 _DRIFT = 0  # a random stream
-_SIZE, _NUMBER = {"option": True, "static": True}, {"option": True}  # the metadata of fields
 
 
 class ChannelEqualization(Stationary):
@@ -58,17 +56,16 @@ class ChannelEqualization(Stationary):
 
     taps: int = static(default=11)
     snr_db: float = 30.0
-    channel: Any = vector(default=(0.3, 1.0, 0.3), kw_only=True)
+    channel: Numbers = vector(default=(0.3, 1.0, 0.3), kw_only=True)
     symbols: str = static(default="bpsk", kw_only=True)
     delay: int | None = static(default=None, kw_only=True)
-    noise: Any = dataclasses.field(default=None, kw_only=True, metadata=OPTION)
-    oversampling: int | None = dataclasses.field(default=None, kw_only=True, metadata=_SIZE)
-    drift: Any = dataclasses.field(default=None, kw_only=True, metadata=_NUMBER)
+    noise: Noise | str | None = option()
+    oversampling: int | None = option("static")
+    drift: float | None = option(None)
 
     def __post_init__(self) -> None:
         check_size("taps", self.taps)
-        self._take_initial_weights()
-        self._take("noise", Noise)
+        self._take_options()
         check_snr(self.snr_db)
         if self._given("drift") is not None:
             check_scalar("drift", self.drift, at_least=0)
@@ -86,9 +83,9 @@ class ChannelEqualization(Stationary):
             raise ValueError(f"delay must be at most {latest} to reach the taps, got {delay}.")
 
         memory.check_taps(self.taps, 32 * self.taps**2)  # for the Wiener solution
-        noise = self._option("noise", _NOISE)
+        noise = self._noise
         noise_std = noise._deviation(np.sum(np.abs(channel) ** 2) / rate, self.snr_db)
-        lags = noise_std**2 * colour.autocorrelation(noise.ar, noise.ma, self.taps)
+        lags = noise_std**2 * noise._autocorrelation(self.taps)
         points = points.astype(np.result_type(points, channel, lags))
         overall = scipy.linalg.convolution_matrix(channel, self.taps).astype(points.dtype)
         overall = overall[rate - 1 :: rate]  # an output follows the last sample of a symbol
@@ -133,7 +130,8 @@ class ChannelEqualization(Stationary):
 
     def _drifted(self, key: Array, sent: Array, count: int) -> Array:
         """What the channel's random walk adds to the received signal."""
-        walk = gaussian.normal(subkey(key, 1), _DRIFT, 0, (count, len(self.channel)), self._dtype)
+        own = gaussian.subkey(key, 1)
+        walk = gaussian.table(own, _DRIFT, 0, (count, len(self.channel)), self._dtype)
 
         def step(change: Array, row: Array, move: Array) -> tuple[Array, Array]:
             return change + move, apply(row, change)
@@ -142,13 +140,12 @@ class ChannelEqualization(Stationary):
         return added * jnp.sqrt(self.drift / self._rate)
 
     def _unit_noise(self, key: Array, count: int) -> Array:
-        noise, dtype = self._option("noise", _NOISE), self._dtype
-        if noise._is_plain:
-            return jax.random.normal(key, (count,), dtype)
-        return noise._next(noise._begin(jax.random.key_data(key), dtype), 0, count, dtype)[1]
+        if self._noise._is_plain:
+            return jax.random.normal(key, (count,), self._dtype)
+        return self._noise._whole(key, self._dtype, count)
 
-    def _check_filter(self, algorithm: Any) -> None:
-        if type(self) is not ChannelEqualization:  # a subclass may send other symbols
+    def check_algorithm(self, algorithm: Filter) -> None:
+        if drawn_by(self) is not ChannelEqualization:  # which may send other symbols
             return
         for part in with_parts(algorithm):
             if isinstance(part, DecisionDirected):
@@ -159,8 +156,5 @@ class ChannelEqualization(Stationary):
                         f"among others. Give it the setting symbols={self.symbols!r}."
                     )
 
-    def _floor(self) -> Floor | None:  # type: ignore[override]
-        if self._given("drift") is not None:
-            return None
-        has_variance = self._option("noise", _NOISE)._has_variance
-        return super()._floor() if has_variance else Floor(np.inf, independent=False)
+    def data_facts(self) -> DataFacts:
+        return super().data_facts() if self._given("drift") is None else DataFacts(has_gaps=False)

@@ -1,31 +1,41 @@
 """The standard problem: find an FIR plant from its input and its noisy output."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxasp._core.checks import check_choice, check_size
 from jaxasp._core.pytree import cast, static, vector
 from jaxasp._execution.scheduling import memory
 from jaxasp._studies.problems import colour, identification_trial
-from jaxasp._studies.problems.base import Floor, Problem, Trial
-from jaxasp._studies.problems.inputs import Input
-from jaxasp._studies.problems.noise import Noise
-from jaxasp._studies.problems.options import (
-    OPTION,
-    BuiltIn,
+from jaxasp._studies.problems.arguments import (
+    Numbers,
     check_scalar,
     check_snr,
+    derived,
     optional_signal,
 )
+from jaxasp._studies.problems.base import DataFacts, Trial
+from jaxasp._studies.problems.identification_trial import State
+from jaxasp._studies.problems.inputs import Input
+from jaxasp._studies.problems.noise import Noise
+from jaxasp._studies.problems.options import BuiltIn, option
 from jaxasp._studies.problems.plants import Plant
-from jaxasp._studies.problems.process import Process
 
-_INPUT, _NOISE, _PLANT = Input(), Noise(), Plant()
+_PLANT = Plant()
+
+
+class _Derived(NamedTuple):
+    """What is worked out in NumPy, for the trials to be drawn from."""
+
+    source: Input  # with the problem's own ``ar``
+    noise_std: float
+    colouring: np.ndarray | None  # of independent rows
+    drift: float | None
 
 
 class SystemIdentification(BuiltIn):
@@ -62,26 +72,24 @@ class SystemIdentification(BuiltIn):
     taps: int = static(default=None)
     snr_db: float = 30.0
     _: dataclasses.KW_ONLY
-    plant: Any = vector(default=None, kw_only=True)
+    plant: Plant | Numbers = vector(default=None, kw_only=True)
     plant_taps: int | None = static(default=None, kw_only=True)
     nonzero: int | None = static(default=None, kw_only=True)
-    drift: Any = None
-    switch_at: Any = static(default=None, kw_only=True)
-    switch_to: Any = vector(default=None, kw_only=True)
-    ar: Any = vector(default=None, kw_only=True)
-    recording: Any = vector(default=None, kw_only=True)
+    drift: float | None = None
+    switch_at: int | tuple[int, ...] | None = static(default=None, kw_only=True)
+    switch_to: Numbers = vector(default=None, kw_only=True)
+    ar: Numbers = vector(default=None, kw_only=True)
+    recording: Numbers = vector(default=None, kw_only=True)
     regressors: str = static(default="delay", kw_only=True)
-    impulse_rate: Any = None
+    impulse_rate: float | None = None
     impulse_db: float = 30.0
-    dtype: Any = static(default=None, kw_only=True)
-    noise: Any = dataclasses.field(default=None, metadata=OPTION)
-    input: Any = dataclasses.field(default=None, metadata=OPTION)
-    _derived: Any = dataclasses.field(default=None, init=False, repr=False, compare=False)
+    dtype: DTypeLike | None = static(default=None, kw_only=True)
+    noise: Noise | str | None = option()
+    input: Input | str | None = option()
+    _derived: _Derived = derived()
 
     def __post_init__(self) -> None:
-        self._take("noise", Noise)
-        self._take("input", Input)
-        self._take_initial_weights()
+        self._take_options()
         self._set(
             **{name: optional_signal(name, getattr(self, name)) for name in ("ar", "recording")}
         )
@@ -136,7 +144,10 @@ class SystemIdentification(BuiltIn):
             "shift": self._plant.shift,
         }
         ways = {name: value for name, value in ways.items() if value is not None}
-        if ways and not switches:
+        if self._plant.switch_rate is not None:
+            if switches or self.switch_to is not None:
+                raise ValueError("With a switch_rate, switches come at random. Drop switch_at/to.")
+        elif ways and not switches:
             raise ValueError(f"{min(ways)} needs switch_at, the step at which the plant changes.")
         if len(ways) > 1:
             raise ValueError(f"{' and '.join(ways)} both say what a switch does. Give one.")
@@ -153,51 +164,50 @@ class SystemIdentification(BuiltIn):
             raise ValueError("ar is given twice: to the problem, and to its input.")
         if self.regressors != "delay" and (source.channels > 1 or source.starts_empty):
             raise ValueError("Independent rows have no channels, and no delay line to start empty.")
+        if self.regressors != "delay" and source.rectifier is not None:
+            raise ValueError("A rectifier acts on a signal, which independent rows are not.")
         if self.recording is None:
             return
         if self.ar is not None or self.regressors != "delay":
             raise ValueError("A recording is the input as it stands. Drop ar and regressors.")
         plain = source.replace(noise_var=None, starts_empty=False)
-        if jax.tree.structure(plain) != jax.tree.structure(_INPUT):  # type: ignore[operator]
+        if jax.tree.structure(plain) != jax.tree.structure(Input()):  # type: ignore[operator]
             raise ValueError("With a recording, an Input can give only noise_var and starts_empty.")
 
-    def _derive(self) -> dict[str, Any]:
-        if not (power := self._output_power()) > 0:
+    def _derive(self) -> _Derived:
+        source = self._input if self.ar is None else self._input.replace(ar=self.ar)
+        if not (power := self._output_power(source)) > 0:
             raise ValueError("The plant or the recording is all zeros, so snr_db has no meaning.")
-        derived: dict[str, Any] = {"noise_std": self._noise._deviation(power, self.snr_db)}
-        if self.regressors == "delay":
-            derived["process"] = Process.of(self._ar, self._input.ma)
-        elif self._ar is not None or self._input.ma is not None:
+        colouring, drift = None, self.drift
+        if self.regressors != "delay" and not source._is_white:
             memory.check_taps(self._width, 32 * self._width**2)
-            lags = colour.autocorrelation(self._ar, self._input.ma, self._width)
-            derived["colouring"] = colour.colouring(lags)
-        if self.drift is not None:
-            derived["drift"] = self.drift
-        elif self._plant.markov is not None:
+            colouring = colour.colouring(colour.autocorrelation(source.ar, source.ma, self._width))
+        if drift is None and self._plant.markov is not None:
             norm = 1 if self._response is None else np.sum(np.abs(self._response) ** 2)
-            size = self._plant_size * self._input.channels
-            derived["drift"] = (1 - self._plant.markov**2) * norm / size
-        return derived
+            drift = (1 - self._plant.markov**2) * norm / (self._plant_size * source.channels)
+        return _Derived(source, self._noise._deviation(power, self.snr_db), colouring, drift)
 
     @property
     def noise_var(self) -> float:
-        """The variance of the noise, impulses aside."""
-        return float(self._derived["noise_std"]) ** 2 if self._noise._has_variance else np.inf
+        """The variance of the noise, impulses and bursts aside."""
+        return float(self._derived.noise_std) ** 2 if self._noise._has_variance else np.inf
 
     @property
     def _noise_power(self) -> float:
-        """The variance of the noise, impulses included."""
-        return self.noise_var * (1 + (self.impulse_rate or 0) * (10 ** (self.impulse_db / 10) - 1))
-
-    _input = property(lambda self: self._option("input", _INPUT))
-    _noise = property(lambda self: self._option("noise", _NOISE))
-    _plant = property(lambda self: self._option("plant", _PLANT))
-    _ar = property(lambda self: self._input.ar if self.ar is None else self.ar)
-    _order = property(lambda self: 0 if self._ar is None else len(self._ar))
-    _width = property(lambda self: max(self.taps, self._plant_size))
+        """The variance of the noise, impulses and bursts included."""
+        impulses = 1 + (self.impulse_rate or 0) * (10 ** (self.impulse_db / 10) - 1)
+        return self._noise._power(float(self._derived.noise_std)) * impulses
 
     @property
-    def _response(self) -> Any:
+    def _plant(self) -> Plant:
+        return self.plant if isinstance(self.plant, Plant) else _PLANT
+
+    @property
+    def _width(self) -> int:
+        return max(self.taps, self._plant_size)
+
+    @property
+    def _response(self) -> Numbers:
         return self.plant.response if isinstance(self.plant, Plant) else self.plant
 
     @property
@@ -210,7 +220,7 @@ class SystemIdentification(BuiltIn):
         steps = self.switch_at
         return steps if isinstance(steps, tuple) else () if steps is None else (steps,)
 
-    def _later_plants(self) -> list[Any]:
+    def _later_plants(self) -> list[np.ndarray | None]:
         """What each switch puts in place: None for a random one. Empty if it alters the present."""
         count = 0 if self._plant._switches_itself else len(self._switches)
         if self.switch_to is not None:
@@ -221,31 +231,29 @@ class SystemIdentification(BuiltIn):
 
     @property
     def _dtype(self) -> np.dtype:
-        arrays = self._response, self.switch_to, self._ar, self.recording, self._input.ma
-        is_complex = any(map(np.iscomplexobj, (*arrays, self._noise.ar, self._noise.ma)))
-        is_complex |= self._input.noncircularity is not None
-        dtype = np.result_type(self.dtype or float, 1j if is_complex else 1)
-        return jax.dtypes.canonicalize_dtype(dtype)
+        arrays = self._response, self.switch_to, self.ar, self.recording
+        is_complex = any(map(np.iscomplexobj, arrays))
+        least = np.result_type(self.dtype or float, 1j if is_complex else 1)
+        return self._noise._dtype(self._input._dtype(least))
 
     def _autocorrelation(self, lags: int) -> np.ndarray:
         """The first column of ``R = E[a* aᵀ]``, for one channel of the plant's input."""
         if self.recording is not None:
             return colour.sample_autocorrelation(self.recording, lags)
-        return (self._input.power or 1) * colour.autocorrelation(self._ar, self._input.ma, lags)
+        return self._derived.source._autocorrelation(lags)
 
-    def _output_power(self) -> float:
+    def _output_power(self, source: Input) -> float:
+        response = np.ones(1) if self._response is None else self._response
+        if self.recording is not None:
+            return colour.output_power(response, self._autocorrelation(len(response)))
         if self._response is None:
-            return self._autocorrelation(1)[0].real
-        lags = self._autocorrelation(self._plant_size)
-        return sum(colour.output_power(x, lags) for x in self._response.reshape(len(lags), -1).T)
+            return source._autocorrelation(1)[0].real
+        return source._output_power(response.reshape(self._plant_size, -1))
 
-    def _has_gaps(self) -> bool:
-        return False
+    def data_facts(self) -> DataFacts:
+        return DataFacts(False, self._noise_power, self._noise._is_white)
 
-    def _floor(self) -> Floor:
-        return Floor(self._noise_power, independent=self._noise._is_white)
-
-    def _for_steps(self, steps: int) -> Problem:
+    def prepared_for(self, steps: int) -> Self:
         if self.dtype and np.finfo(self.dtype).bits > np.finfo(self._dtype).bits:
             raise ValueError(
                 f"dtype={self.dtype} needs jax.config.update('jax_enable_x64', True) first."
@@ -257,13 +265,8 @@ class SystemIdentification(BuiltIn):
             )
         return cast(self, self._dtype)
 
-    def draw(self, key: Array, steps: int) -> Trial:
-        ready = self._for_steps(steps)
-        carry = identification_trial.begin(ready, jax.random.key_data(key), steps)
-        return identification_trial.advance(ready, carry, jnp.int32(0), steps)[1]
-
-    def _begin(self, key: Array, steps: int, padded: int) -> Any:
+    def begin_trial(self, key: Array, steps: Array | int) -> State:
         return identification_trial.begin(self, jax.random.key_data(key), steps)
 
-    def _next(self, carry: Any, start: Array, count: int) -> tuple[Any, Trial]:
-        return identification_trial.advance(self, carry, start, count)
+    def draw_chunk(self, state: State, start: Array, count: int) -> tuple[State, Trial]:
+        return identification_trial.advance(self, state, start, count)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +9,7 @@ from jax import Array, lax
 from jaxasp._core.arrays import energy
 from jaxasp._core.checks import check_choice, check_size
 from jaxasp._core.pytree import Pytree, static, vector
-from jaxasp._studies.problems.options import check_scalar, optional_signal
+from jaxasp._studies.problems.arguments import Numbers, check_scalar, optional_signal
 
 
 class Plant(Pytree):
@@ -21,23 +20,25 @@ class Plant(Pytree):
         decay: The taps of a random plant shrink by ``e`` in every so many.
         markov: The ``a`` of ``h ← a h + w`` at each step. The variance of ``w`` is the problem's
             ``drift``, or by default that which keeps the plant's mean power.
-        switch: At each ``switch_at``, draw a ``"random"`` plant, or ``"negate"`` the present one.
+        switch: At each switch, draw a ``"random"`` plant, or ``"negate"`` the present one.
         shift: Or delay the present one by so many taps. Those at its end wrap round.
         nonlinearity: A JAX function of each input sample, before the response. The filter sees
             the input itself. ``snr_db`` is for the output that there would be without it.
+        switch_rate: The chance of a switch at each step, in place of the problem's ``switch_at``.
 
     >>> problem = asp.SystemIdentification(plant=asp.Plant([1, 2, 0], shift=1), switch_at=1)
     >>> asp.replay(problem, 0, steps=2).plant.tolist()
     [[1.0, 2.0, 0.0], [0.0, 1.0, 2.0]]
     """
 
-    response: Any = vector(default=None)
+    response: Numbers = vector(default=None)
     _: dataclasses.KW_ONLY
-    decay: Any = None
-    markov: Any = None
+    decay: float | None = None
+    markov: float | None = None
     switch: str | None = static(default=None, kw_only=True)
     shift: int | None = static(default=None, kw_only=True)
     nonlinearity: Callable[[Array], Array] | None = static(default=None, kw_only=True)
+    switch_rate: float | None = None
 
     def __post_init__(self) -> None:
         self._set(response=optional_signal("response", self.response, channels=True))
@@ -47,6 +48,8 @@ class Plant(Pytree):
                 raise ValueError("decay describes a random plant. Drop it or the response.")
         if self.markov is not None:
             check_scalar("markov", self.markov, at_least=-1, at_most=1)
+        if self.switch_rate is not None:
+            check_scalar("switch_rate", self.switch_rate, at_least=0, at_most=1)
         if self.switch is not None:
             check_choice("switch", self.switch, ("random", "negate"))
         if self.shift is not None:
@@ -69,7 +72,8 @@ class Plant(Pytree):
     @property
     def _switches_itself(self) -> bool:
         """Whether a switch acts on the present plant, and needs no other."""
-        return self.switch == "negate" or self.shift is not None
+        by_default = self.switch_rate is not None and self.response is not None and not self.switch
+        return self.switch == "negate" or self.shift is not None or by_default
 
     def _switched(self, plant: Array, channels: int) -> Array:
         return -plant if self.shift is None else jnp.roll(plant, self.shift * channels)

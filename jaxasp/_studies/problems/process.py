@@ -1,6 +1,6 @@
 """Colour white samples, a chunk at a time, so that they are stationary from the first."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +12,18 @@ from jaxasp._filters.numerics.convolution import convolve
 from jaxasp._studies.problems import colour
 
 
+class ProcessState(NamedTuple):
+    recent: Array | None  # the autoregression's last outputs, newest first
+    earlier: Array  # the moving average's last inputs, oldest first
+
+
 class Process(Pytree):
     """An autoregression and then a moving average, either of which may be None. It keeps power."""
 
-    ar: Any
-    gain: Any
-    start: Any  # colours the autoregression's first state
-    ma: Any
+    ar: np.ndarray | None
+    gain: float | None
+    start: np.ndarray | None  # colours the autoregression's first state
+    ma: np.ndarray | None
 
     @classmethod
     def of(cls, ar: np.ndarray | None, ma: np.ndarray | None) -> "Process":
@@ -38,22 +43,22 @@ class Process(Pytree):
         """How many samples pass before the moving average is full."""
         return 0 if self.ma is None else len(self.ma) - 1
 
-    def begin(self, normals: Array, white: Array) -> tuple[Any, Array]:
+    def begin(self, normals: Array, white: Array) -> tuple[ProcessState, Array]:
         """The state and the first samples, from ``order`` normals and ``lead`` more samples."""
-        recent = None if self.ar is None else matmul(normals[: self.order], self.start)
-        state, samples = self.next((recent, white[: self.lead]), white)
+        recent = None if self.start is None else matmul(normals[: self.order], self.start)
+        state, samples = self.next(ProcessState(recent, white[: self.lead]), white)
         return state, samples[self.lead :]
 
-    def next(self, state: Any, samples: Array) -> tuple[Any, Array]:
-        recent, earlier = state
+    def next(self, state: ProcessState, samples: Array) -> tuple[ProcessState, Array]:
+        (recent, earlier), ar = state, self.ar
 
         def step(recent: Array, innovation: Array) -> tuple[Array, Array]:
-            sample = apply(self.ar, recent) + self.gain * innovation
+            sample = apply(jnp.asarray(ar), recent) + innovation * self.gain
             return jnp.concatenate([sample[None], recent[:-1]]), sample
 
-        if self.ar is not None:
+        if recent is not None:
             recent, samples = lax.scan(step, recent, samples)
         if self.ma is not None and len(samples):
             segment = jnp.concatenate([earlier, samples])
             earlier, samples = segment[len(samples) :], convolve(self.ma, segment)
-        return (recent, earlier), samples
+        return ProcessState(recent, earlier), samples

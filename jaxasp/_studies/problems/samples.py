@@ -1,35 +1,31 @@
 """White samples of several distributions, which can be drawn for any step of any trial."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxasp._studies.problems import gaussian
-from jaxasp._studies.problems.gaussian import threefry, uniform
-
-
-def subkey(key: Array, number: Any) -> Array:
-    """The words of another key, whose streams are all independent of this one's."""
-    return jnp.stack(threefry(key, jnp.uint32(number), jnp.uint32(2**32 - 1)))
+from jaxasp._core import gaussian
+from jaxasp._core.gaussian import uniform
 
 
 def white(
     distribution: str,
-    shaping: Any,
+    shaping: ArrayLike | None,
     key: Array,
     stream: int,
-    start: Any,
+    start: ArrayLike,
     shape: tuple[int, int],
-    dtype: Any,
+    dtype: DTypeLike,
 ) -> Array:
     """Rows from ``start`` on, of unit variance where they have one. ``shaping`` is ν or α.
 
     The two parts of a complex sample are independent.
     """
     if distribution == "gaussian":
-        return gaussian.normal(key, stream, start, shape, dtype)
+        return gaussian.table(key, stream, start, shape, dtype)
 
     def part(stream: int) -> Array:
         words = gaussian.words(key, stream, start, shape)
@@ -41,13 +37,18 @@ def white(
     return part(stream)
 
 
-def _student(u: Array, v: Array, dof: Any) -> Array:
+def lots(key: Array, stream: int, start: ArrayLike, count: int, dtype: DTypeLike) -> Array:
+    """A number in (0, 1] for each step, in the precision of ``dtype``."""
+    return uniform(gaussian.words(key, stream, start, (count, 1))[0][:, 0], jnp.finfo(dtype).dtype)
+
+
+def _student(u: Array, v: Array, dof: Array) -> Array:
     """Bailey's polar method."""
     unit, exponent = jnp.where(dof > 2, dof - 2, dof), -jnp.log(u) / dof
     return jnp.sqrt(unit * jnp.expm1(2 * exponent)) * jnp.sin(v * (math.pi / 2))
 
 
-def _stable(u: Array, v: Array, alpha: Any) -> Array:
+def _stable(u: Array, v: Array, alpha: Array) -> Array:
     """The method of Chambers, Mallows and Stuck, scaled so that α = 2 has unit variance."""
     rest = v * (math.pi / 2)  # of a right angle. Its sine keeps the digits that the tail needs.
     angle, exponential = math.pi / 2 - rest, jnp.maximum(-jnp.log(u), 2.0**-32)
@@ -57,7 +58,7 @@ def _stable(u: Array, v: Array, alpha: Any) -> Array:
 
 
 # The size of a sample, from two numbers in (0, 1]. Its sign is drawn apart.
-_SIZES: dict[str, Any] = {
+_SIZES: dict[str, Callable[..., Array]] = {
     "uniform": lambda u, v, _: 3**0.5 * u,
     "binary": lambda u, v, _: jnp.ones_like(u),
     "laplacian": lambda u, v, _: -(0.5**0.5) * jnp.log(u),

@@ -1,18 +1,24 @@
 """Predict a given time series from its own past."""
 
 import dataclasses
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasp._core import gaussian
 from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import cast, static, vector
-from jaxasp._studies.problems import gaussian
-from jaxasp._studies.problems.base import Problem, Trial
-from jaxasp._studies.problems.options import BuiltIn, check_scalar, optional_signal
+from jaxasp._studies.problems.arguments import (
+    Numbers,
+    check_scalar,
+    optional_signal,
+)
+from jaxasp._studies.problems.base import DataFacts, Trial
+from jaxasp._studies.problems.noise import Noise
+from jaxasp._studies.problems.options import BuiltIn, option
 
 _LAG, _STRIDE = 60, 12  # steps of Euler's method
 _SETTLING = 200  # samples
@@ -26,6 +32,7 @@ class SeriesPrediction(BuiltIn):
         series: By default ``SeriesPrediction.mackey_glass(10_000)``, which is chaotic.
         horizon: The desired sample is ``u[k + horizon]``.
         noise_var: That of white Gaussian noise, which each trial adds to the series.
+        noise: A ``Noise`` of another kind, at that variance or at its own level.
         initial_weights: Those from which a study's filters start.
 
     >>> data = asp.replay(asp.SeriesPrediction(taps=2, series=[1, 2, 3, 4]), trial=0, steps=2)
@@ -35,15 +42,18 @@ class SeriesPrediction(BuiltIn):
 
     taps: int = static(default=7)
     _: dataclasses.KW_ONLY
-    series: Any = vector(default=None, kw_only=True)
+    series: Numbers = vector(default=None, kw_only=True)
     horizon: int = static(default=1, kw_only=True)
     noise_var: float = 0.0
+    noise: Noise | str | None = option()
 
     def __post_init__(self) -> None:
         check_size("taps", self.taps)
         check_size("horizon", self.horizon)
         check_scalar("noise_var", self.noise_var, at_least=0)
-        self._take_initial_weights()
+        self._take_options()
+        if self._given("noise") is not None and bool(self.noise_var) == bool(self._noise._level):
+            raise ValueError("Give the noise its level once: as noise_var, or in the asp.Noise.")
         series = self.mackey_glass(10_000) if self.series is None else self.series
         self._set(series=optional_signal("series", series))
 
@@ -62,21 +72,24 @@ class SeriesPrediction(BuiltIn):
         series = np.array(values[::_STRIDE][-length:])
         return (series - series.mean()) / series.std()
 
-    def _has_gaps(self) -> bool:
-        return False
+    def data_facts(self) -> DataFacts:
+        return DataFacts(has_gaps=False)
 
-    def _for_steps(self, steps: int) -> Problem:
+    def prepared_for(self, steps: int) -> Self:
         if len(self.series) < (needed := steps + self.taps - 1 + self.horizon):
             raise ValueError(
                 f"The series has {len(self.series)} samples, but {steps} steps of {self.taps} taps "
                 f"need {needed}. Take fewer steps."
             )
-        return cast(self, jax.dtypes.canonicalize_dtype(self.series.dtype))
+        return cast(self, self._noise._dtype(self.series.dtype))
 
     def draw(self, key: Array, steps: int) -> Trial:
         series, older = jnp.asarray(self.series), self.taps - 1
         count = steps + older + self.horizon
         start = jax.random.randint(key, (), 0, len(series) - count + 1, jnp.int32)
-        noise = gaussian.normal(jax.random.key_data(key), 2, 0, (count, 1), series.dtype)[:, 0]
-        signal = lax.dynamic_slice_in_dim(series, start, count) + jnp.sqrt(self.noise_var) * noise
+        noise = gaussian.table(jax.random.key_data(key), 2, 0, (count, 1), series.dtype)[:, 0]
+        if not self._noise._is_plain:
+            noise = self._noise._whole(key, series.dtype, count)
+        level = jnp.sqrt(self.noise_var) if self._noise._level is None else self._noise._level
+        signal = lax.dynamic_slice_in_dim(series, start, count) + level * noise
         return Trial(signal[-steps:], signal[older : older + steps], signal[:older])

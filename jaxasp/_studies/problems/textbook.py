@@ -1,18 +1,17 @@
-"""What the problems of equalisation, prediction and noise cancellation share."""
+"""What the problems with a known optimum share."""
 
-import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxasp._core.arrays import as_array
-from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import cast
 from jaxasp._filters.numerics.convolution import convolve
-from jaxasp._studies.problems.base import Floor, Problem, Trial
+from jaxasp._studies.problems.arguments import Numbers, derived
+from jaxasp._studies.problems.base import DataFacts, Trial
 from jaxasp._studies.problems.options import BuiltIn
 
 
@@ -20,7 +19,7 @@ class Stationary(BuiltIn):
     """A problem whose best weights are known, and whose delay line is full at step 0."""
 
     # Worked out in NumPy: "optimum", "minimum_mse", and whatever ``draw`` needs.
-    _derived: Any = dataclasses.field(default=None, init=False, repr=False, compare=False)
+    _derived: dict[str, Numbers] = derived()
 
     @property
     def optimum(self) -> np.ndarray:
@@ -34,15 +33,17 @@ class Stationary(BuiltIn):
 
     @property
     def _dtype(self) -> np.dtype:
-        return jax.dtypes.canonicalize_dtype(self.optimum.dtype)
+        return self._noise._dtype(self._input._dtype(self.optimum.dtype))
 
-    def _has_gaps(self) -> bool:
-        return False
+    @property
+    def _is_plain(self) -> bool:
+        """With neither option, a problem draws its white Gaussian signals in its own way."""
+        return self._given("input") is None and self._given("noise") is None
 
-    def _floor(self) -> Floor:
-        return Floor(self.minimum_mse, independent=False)
+    def data_facts(self) -> DataFacts:
+        return DataFacts(False, self.minimum_mse if self._noise._has_variance else np.inf)
 
-    def _for_steps(self, steps: int) -> Problem:
+    def prepared_for(self, steps: int) -> Self:
         return cast(self, self._dtype)
 
     def _trial(self, signal: Array, desired: Array) -> Trial:
@@ -52,11 +53,6 @@ class Stationary(BuiltIn):
         return Trial(desired, rest, past, plant=optimum, noise=desired - convolve(optimum, signal))
 
 
-def checked_response(name: str, value: Any) -> np.ndarray:
-    array = np.atleast_1d(np.squeeze(np.asarray(as_array(name, value))))
-    if array.ndim != 1:
-        raise ValueError(f"{name} must be one list of coefficients, got shape {np.shape(value)}.")
-    check_finite(name, array)
-    if not array.any():
-        raise ValueError(f"{name} must have a nonzero coefficient, got {array.tolist()}.")
-    return array.astype(np.result_type(array, float))
+def columns(draw: Callable[[Array], Array], key: Array, count: int) -> Array:
+    """So many independent signals, side by side."""
+    return lax.map(lambda i: draw(jax.random.fold_in(key, i)), jnp.arange(count, dtype="int32")).T

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxasp._studies.engine.totals import Totals, stack
 from jaxasp._studies.grid import Points
-from jaxasp._studies.problems.base import Floor
 from jaxasp._studies.results.curves import Curves
+from jaxasp._studies.results.figures import Floor
 from jaxasp._studies.results.study import Study
+from jaxasp._studies.sums.totals import Totals, stack
 
 
 def as_curves(

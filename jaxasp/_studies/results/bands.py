@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxasp._studies.engine.moments import Moments
+from jaxasp._studies.sums.moments import Moments
 
 Z95 = 1.96
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxasp._core.checks import check_choice, check_instance, check_number
-from jaxasp._studies.engine import histograms
-from jaxasp._studies.engine.moments import Moments
-from jaxasp._studies.engine.records import BELOW, BOTH, RECORDS, key_of
-from jaxasp._studies.engine.totals import Totals
-from jaxasp._studies.problems.base import Floor
 from jaxasp._studies.results import bands, figures
+from jaxasp._studies.results.figures import Floor
+from jaxasp._studies.sums import histograms
+from jaxasp._studies.sums.moments import Moments
+from jaxasp._studies.sums.names import BELOW, BOTH, RECORDS, key_of
+from jaxasp._studies.sums.totals import Totals
 
 
 class Average(NamedTuple):

@@ -1,13 +1,13 @@
 """The figures that sum up one filter's learning curves. The manual defines each."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxasp._studies.engine.moments import Moments, infinite_for_nan
-from jaxasp._studies.engine.records import TAIL
-from jaxasp._studies.problems.base import Floor
+from jaxasp._studies.problems.base import DataFacts
 from jaxasp._studies.results import bands
+from jaxasp._studies.sums.moments import Moments, infinite_for_nan
+from jaxasp._studies.sums.tile import TAIL
 
 Series = dict[str, Moments]
 
@@ -41,6 +41,19 @@ def _stderr(values: np.ndarray) -> float:
 
 def steady(curve: np.ndarray) -> Any:
     return _average(_fifth(curve))
+
+
+class Floor(NamedTuple):
+    """The least MSE that a problem allows: the power of ``Trial.noise``. A grid has arrays."""
+
+    power: Any
+    independent: Any  # of all that the filter has seen, so that the MSE is it plus the excess
+
+    @classmethod
+    def of(cls, facts: DataFacts) -> "Floor | None":
+        if facts.noise_power is None:
+            return None
+        return cls(float(facts.noise_power), bool(facts.noise_is_independent))
 
 
 def misadjustment(series: Series, floor: Floor | None) -> float:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxasp._core import archive
-from jaxasp._studies.engine.histograms import Histogram
-from jaxasp._studies.engine.moments import Moments
-from jaxasp._studies.engine.totals import Totals
-from jaxasp._studies.problems.base import Floor
 from jaxasp._studies.problems.cancellation import NoiseCancellation
 from jaxasp._studies.problems.equalization import ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp._studies.problems.prediction import LinearPrediction
 from jaxasp._studies.results.curves import Curves
+from jaxasp._studies.results.figures import Floor
 from jaxasp._studies.results.study import Study
+from jaxasp._studies.sums.histograms import Histogram
+from jaxasp._studies.sums.moments import Moments
+from jaxasp._studies.sums.totals import Totals
 
 FORMAT = {"jaxasp study": 3}
 _NO_CODE = hashlib.sha256(b"([], [])").hexdigest()[:32]  # in version 2, that of a built-in part
@@ -78,7 +78,7 @@ def _floor(header: dict[str, Any]) -> Floor | None:
     described = dict(header["settings"]["problem"])
     try:
         kind = _PROBLEMS[described.pop("type")]
-        return kind(**{name: _array(value) for name, value in described.items()})._floor()
+        return Floor.of(kind(**{name: _array(x) for name, x in described.items()}).data_facts())
     except (KeyError, TypeError, ValueError):  # a user's class, or an array known by its digest
         return None
 

@@ -20,7 +20,7 @@ from jaxasp._execution.builder import Builder
 from jaxasp._execution.scheduling import sizing
 from jaxasp._studies.engine import batch
 from jaxasp._studies.engine.plan import Plan
-from jaxasp._studies.engine.records import RECORDS
+from jaxasp._studies.sums.names import RECORDS
 
 BENCHMARKS = Path(__file__).parents[3] / "experiments" / "benchmarks"
 

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxasp._studies.engine.rounds import Rounds
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
 from jaxasp._execution.program import Program
 from jaxasp._execution.scheduling import memory, sizing
-from jaxasp._studies.engine import room
-from jaxasp._studies.engine.rounds import Rounds
+from jaxasp._studies.engine import memory_fit as room
 from jaxasp._studies.grid import Points
 
 PROBLEM = asp.SystemIdentification(4)

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxasp._studies.problems import gaussian
-from jaxasp._studies.problems.base import trial_key
+from jaxasp._core import gaussian
+from jaxasp._studies.problems.seeds import trial_key
 
 KEY = np.array([1, 2], np.uint32)
 
@@ -26,7 +26,7 @@ def test_the_series_are_the_box_muller_transform(dtype, tolerance):
 def test_samples_are_gaussian_into_the_tails_and_independent():
     def draw(trial):
         key = jax.random.key_data(trial_key(np.uint32(0), trial))
-        return gaussian.normal(key, 0, 0, (500_000, 4), "float32")
+        return gaussian.table(key, 0, 0, (500_000, 4), "float32")
 
     samples = np.asarray(jax.jit(jax.vmap(draw))(np.arange(2, dtype=np.uint32)), float)
     assert stats.kstest(samples.ravel(), "norm").pvalue > 1e-3

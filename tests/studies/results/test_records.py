@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
 from jaxasp._execution.scheduling import sizing
-from jaxasp._studies.engine import histograms
+from jaxasp._studies.sums import histograms
 
 TRIALS, STEPS, EVERY = 37, 61, 2
 PROBLEM = asp.SystemIdentification(3, plant=[1.0, 2, -1], drift=1e-3, noise="laplacian")

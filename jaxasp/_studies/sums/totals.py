@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxasp._studies.engine import histograms, moments
-from jaxasp._studies.engine.histograms import Histogram
-from jaxasp._studies.engine.moments import Moments
+from jaxasp._studies.sums import histograms, moments
+from jaxasp._studies.sums.histograms import Histogram
+from jaxasp._studies.sums.moments import Moments
 
 
 class Totals(NamedTuple):

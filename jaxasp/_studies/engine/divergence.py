@@ -1,0 +1,78 @@
+"""Tell whether a trial has diverged: its error has run away, or its closed loop howls."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasp._core.arrays import power
+from jaxasp._filters.contract.base import FilterState
+from jaxasp._filters.contract.setup import Setup
+from jaxasp._filters.drivers.stream import BLOW_UP
+from jaxasp._studies.engine.filtering import Filtered
+from jaxasp._studies.problems.closed_loop import Sample
+
+_GLANCE = 4  # steps
+_JUMP = 30.0  # about 30 dB
+
+
+class Levels(NamedTuple):
+    """The largest squares so far."""
+
+    error: Array
+    desired: Array
+    weight: Array  # of the initial ones, which make an output plausible too
+
+
+def first_levels(state: FilterState, setup: Setup) -> Levels:
+    zeros = jnp.zeros((setup.outputs,) * (setup.outputs > 1), jnp.finfo(setup.dtype).dtype)
+    return Levels(zeros, zeros, power(state.weights).max(initial=0).astype(zeros.dtype))
+
+
+def watch(levels: Levels, run: Filtered, is_live: Array, gaps: bool) -> tuple[Levels, Array]:
+    """The levels after a chunk, and whether the trial has diverged by then."""
+    data, live = run.data, jnp.expand_dims(is_live, range(1, run.error.ndim))
+    live = live & ~jnp.isnan(data.desired) if gaps else live
+    sizes = (jnp.where(live, power(x), -1).max(axis=0) for x in (run.error, data.desired))
+    error, desired = map(jnp.maximum, levels[:2], sizes)
+    scale = jnp.where(desired > 0, desired, plausible(levels, run))
+    is_sound = jnp.isfinite(error) & ((error <= BLOW_UP**2 * scale) | (scale == 0))
+    diverged = ~is_sound.all() if run.howls is None else ~is_sound.all() | run.howls
+    return Levels(error, desired, levels.weight), diverged
+
+
+def plausible(levels: Levels, run: Filtered) -> Array:
+    """A beamformer's desired signal is zero, so a glance at the input gives its output's scale."""
+    heard = run.data.input if run.data.rows is None else run.data.rows
+    assert heard is not None
+    return levels.weight * power(heard[:_GLANCE]).max()
+
+
+class Growth(NamedTuple):
+    """In a howl the desired signal grows with the error, so each is held against its own past.
+
+    A source may start at once, from any faint level. So of a rise within one step, only a part
+    counts, and the rest moves the ``origin`` up.
+    """
+
+    peak: Array  # the largest size of any of the loop's signals so far
+    origin: Array
+
+
+def first_growth(dtype: np.dtype) -> Growth:
+    return Growth(*[jnp.zeros((), jnp.finfo(dtype).dtype)] * 2)
+
+
+def grown(growth: Growth, sample: Sample, output: Array, is_live: Array) -> Growth:
+    heard = sample.input if sample.row is None else sample.row
+    desired = jnp.where(jnp.isnan(sample.desired), 0, sample.desired)
+    size = jnp.stack([jnp.abs(x).max() for x in (heard, desired, output)]).max()  # type: ignore[arg-type]
+    peak = jnp.maximum(growth.peak, jnp.where(is_live, size, 0))
+    is_first = growth.peak == 0
+    moved = growth.origin / jnp.where(is_first, 1, growth.peak) * (peak / _JUMP)
+    return Growth(peak, jnp.where(is_first, peak, jnp.maximum(growth.origin, moved)))
+
+
+def howls(growth: Growth) -> Array:
+    return ~(jnp.isfinite(growth.peak) & (growth.peak / BLOW_UP <= growth.origin))

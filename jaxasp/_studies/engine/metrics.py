@@ -1,0 +1,93 @@
+"""A user's functions of a step, which a study averages beside its own curves."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core import jaxprs
+from jaxasp._core.pytree import Pytree, static
+from jaxasp._filters.contract.base import FilterState
+from jaxasp._studies.problems.base import Problem
+from jaxasp._studies.sums.names import BELOW, BOTH, key_of
+
+
+class Step(NamedTuple):
+    """One step of one trial, as a metric is given it. The filter has not yet learnt from it."""
+
+    error: Array
+    output: Array
+    desired: Array
+    row: Array
+    state: FilterState
+    weights: Array  # as users see them, whatever basis the state has
+    plant: Array | None
+    noise: Array | None
+    step: Array  # counted from 0
+    problem: Problem | None
+
+
+Metric = Callable[[Step], ArrayLike | tuple[ArrayLike, ArrayLike]]
+
+
+class Metrics(Pytree):
+    """A user's functions of a ``Step``, with the problem that they may read."""
+
+    named: tuple[tuple[str, Metric], ...] = static()
+    problem: Problem | None = None
+
+    def __call__(self, step: Step) -> dict[str, Array]:
+        series: dict[str, Array] = {}
+        real = jnp.finfo(step.error.dtype).dtype
+        for i, (name, function) in enumerate(self.named):
+            parts = [jnp.asarray(x, real) for x in _checked(name, function, step)]
+            if _may_hide_divergence(function, step):
+                parts = [jnp.where(jnp.isfinite(step.output).all(), x, jnp.nan) for x in parts]
+            parts += [jnp.sqrt(parts[0]) * jnp.sqrt(parts[1])] if len(parts) == 2 else []
+            series |= {key_of(i) + end: x for end, x in zip(("", BELOW, BOTH), parts, strict=False)}
+        return series
+
+
+def _may_hide_divergence(function: Metric, step: Step) -> bool:
+    """NaN compares as false, so a diverged trial could score well, unless the metric asks."""
+    traced = jax.make_jaxpr(lambda step: function(step))(step)
+    of_the_filter = ("error", "output", "state", "weights")
+    flags = [
+        name in of_the_filter for name, x in step._asdict().items() for _ in jax.tree.leaves(x)
+    ]
+    asks = (
+        eqn.primitive.name == "is_finite"
+        or (eqn.primitive.name in ("eq", "ne") and eqn.invars[0] is eqn.invars[1])
+        for eqn in jaxprs.equations(traced)
+    )
+    return any(jaxprs.reached(traced, flags)) and not any(asks)
+
+
+def _checked(name: str, function: Metric, step: Step) -> tuple[ArrayLike, ...]:
+    try:
+        value = function(step)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"metrics[{name!r}] needs the value of something that is traced. Use jnp.where in "
+            "place of if, and jax.numpy in place of NumPy, math, float and int."
+        ) from error
+    except Exception as error:
+        absent = [part for part in ("plant", "noise") if getattr(step, part) is None]
+        hint = f" This problem gives no {' or '.join(absent)}." if absent else ""
+        raise ValueError(
+            f"metrics[{name!r}] failed: {type(error).__name__}: {error}{hint}"
+        ) from error
+    parts = value if isinstance(value, tuple) and len(value) == 2 else (value,)
+    for part in parts:
+        if not jnp.isscalar(part) or isinstance(part, str):
+            found = f"shape {part.shape}" if hasattr(part, "shape") else f"a {type(part).__name__}"
+            raise ValueError(
+                f"metrics[{name!r}] must return one number for a step, or a pair for a ratio, but "
+                f"gave {found}. Sum it up, or give a metric for each entry."
+            )
+        if jnp.iscomplexobj(part):
+            raise TypeError(f"metrics[{name!r}] gave a complex number. Take its abs, or its .real.")
+    return parts

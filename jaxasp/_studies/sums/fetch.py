@@ -1,0 +1,78 @@
+"""Bring the summaries of one filter's calls to the host, and join them into a batch's totals."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxasp._studies.sums import histograms, moments
+from jaxasp._studies.sums.histograms import Histogram
+from jaxasp._studies.sums.moments import Moments
+from jaxasp._studies.sums.tile import Summary
+from jaxasp._studies.sums.totals import Totals
+
+
+class Stretch(NamedTuple):
+    """The sums of the steps that one call took. Each dict is by the names of series."""
+
+    moments: dict[str, Moments]
+    histograms: dict[str, list[list[Histogram]]]
+    tails: dict[str, np.ndarray]
+    diverged: np.ndarray
+
+
+def fetch(summary: Summary, extent: np.ndarray, chunk: int, every: int) -> Stretch:
+    """Wait for a call. The arrays of its summary lead with axes of devices and of tiles."""
+    start, groups, chunks, steps = extent.tolist()
+    starts = start + chunk * np.arange(chunks)[:, None]
+    picks = -starts % every + np.arange(0, chunk, every)
+    is_kept = ((picks < chunk) & (starts + picks < steps)).ravel()
+    kept = slice(is_kept.sum()) if every == 1 else is_kept
+
+    def by_group(x: Array) -> np.ndarray:
+        return np.asarray(x)[:, : groups * chunks].reshape(-1, chunks, *x.shape[2:])
+
+    def by_point(x: Array) -> np.ndarray:
+        return np.asarray(x)[:, :chunks].reshape(-1, is_kept.size, *x.shape[3:])[:, kept]
+
+    def summed(pair: tuple[Array, Array]) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.array([by_group(x).sum(axis=1, dtype=float) for x in pair])
+
+    diverged, by_chunk = by_group(summary.diverged)[:, -1].copy(), is_kept.reshape(chunks, -1)
+    if not is_kept.any():
+        return Stretch({}, {}, {}, diverged)
+    return Stretch(
+        {name: Moments._make(map(by_point, x)) for name, x in summary.moments.items()},
+        {name: histograms.counted(x, groups, by_chunk) for name, x in summary.bins.items()},
+        {name: summed(pair) for name, pair in summary.tails.items()},
+        diverged,
+    )
+
+
+def joined(stretches: Sequence[Stretch], counted: np.ndarray) -> Totals:
+    """``counted`` marks the real trials, by device, group and lane."""
+    diverged, parts = stretches[-1].diverged, [x for x in stretches if x.moments]
+
+    def curve(name: str) -> Moments:
+        whole = Moments._make(map(np.hstack, zip(*(x.moments[name] for x in parts), strict=True)))
+        return functools.reduce(moments.merge, map(Moments, *moments.absolute(whole)))
+
+    def histogram(name: str) -> Histogram:
+        return histograms.joined([runs for x in parts for runs in x.histograms[name]])
+
+    def steady(name: str) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            total, count = np.sum([x.tails[name] for x in parts], axis=0)
+        return Moments(count, total / np.maximum(count, 1), None).curve
+
+    means = {name: steady(name) for name in parts[0].tails}
+    trials = means | {"diverged": diverged} if means else {}
+    return Totals(
+        {name: curve(name) for name in parts[0].moments},
+        diverged.sum(),
+        {name: histogram(name) for name in parts[0].histograms},
+        {name: (values[counted.reshape(values.shape)],) for name, values in trials.items()},
+    )

@@ -1,0 +1,69 @@
+"""Sum up one tile on its device: a group of trials, for a chunk of steps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasp._studies.sums import histograms
+from jaxasp._studies.sums.moments import Moments, over_lanes
+from jaxasp._studies.sums.names import BELOW, BOTH, OF_WEIGHTS, is_square
+
+TAIL = 5  # the last 1 / TAIL of a curve is taken as its steady state
+
+
+class Kept(NamedTuple):
+    """What a study keeps of its series."""
+
+    every: int = 1
+    quantiles: bool = False
+    per_trial: bool = False
+
+
+class Summary(NamedTuple):
+    """What comes back from a device for one tile. Each dict is by the names of series.
+
+    A call pools the moments of its groups, in the tiles of the first.
+    """
+
+    moments: dict[str, Moments]
+    diverged: Array  # how many trials have so far, or with ``per_trial`` which
+    bins: dict[str, Array]
+    tails: dict[str, tuple[Array, Array]]  # each trial's sum and count, within the steady state
+
+
+def summarise(
+    kept: Kept,
+    series: dict[str, Array],
+    known: Array | None,
+    diverged: Array,
+    counted: Array,
+    start: Array,
+    steps: Array,
+) -> Summary:
+    """The trials are on the last axis of each array. Those not ``counted`` are padding."""
+    every, chunk = kept.every, len(series["mse"])
+    picks = -start % every + jnp.arange(0, chunk, every, jnp.int32)
+
+    def thinned(x: Array) -> Array:
+        return x if every == 1 or len(x) == 1 else x.at[picks].get(mode="clip")
+
+    def tail(values: Array, present: Array) -> tuple[Array, Array]:
+        points, point = -(-steps // every), (start + picks) // every
+        late = (point >= points - jnp.maximum(1, points // TAIL)) & (point < points)
+        taken = present & (late & (picks < chunk))[:, None]
+        return jnp.where(taken, values, -0.0).sum(axis=0), taken.sum(axis=0, dtype=jnp.int32)
+
+    always = counted[None]
+    present = always if known is None else thinned(counted & known)
+    pairs = {n: (thinned(x), always if n in OF_WEIGHTS else present) for n, x in series.items()}
+    scalars = {
+        n: x for n, x in pairs.items() if n not in ("mean_weights", "noise") and BOTH not in n
+    }
+    plain = {n: x for n, x in scalars.items() if BELOW not in n and n + BELOW not in pairs}
+    return Summary(
+        {name: over_lanes(*pair, squares=is_square(name)) for name, pair in pairs.items()},
+        counted & diverged if kept.per_trial else (counted & diverged).sum(),
+        {name: histograms.bins_of(*pair) for name, pair in plain.items() if kept.quantiles},
+        {name: tail(*pair) for name, pair in scalars.items() if kept.per_trial},
+    )
