@@ -1,7 +1,5 @@
 """Norms and units that are safe from overflow and underflow."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -41,7 +39,7 @@ def safe_norm(x: Array) -> Array:
     return scale * norm(x / scale)
 
 
-def generic_vector(size: int, dtype: Any, draw: Any = 0) -> Array:
+def generic_vector(size: int, dtype: np.dtype, draw: Array | int = 0) -> Array:
     """Fixed values in (−1, 1) with no pattern that a matrix could be blind to."""
     counts = jnp.arange(1, size + 1, dtype=jnp.uint32) + jnp.uint32(draw) * np.uint32(size)
     bits = counts * np.uint32(2654435761)

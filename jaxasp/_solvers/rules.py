@@ -3,10 +3,9 @@
 The gauge is the judged norm, ``‖r‖`` or ``‖Aᴴ r‖``, raised where that norm would hide an error.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxasp._core.arrays import divide
 from jaxasp._core.pytree import Pytree
@@ -16,7 +15,7 @@ _SCIPY_TOLERANCE = 1e-6  # the default of its LSQR, in every precision
 _WELL_CONDITIONED = 4  # empirical: up to this condition number, ‖Aᴴ r‖ speaks for ‖r‖
 
 
-def default_rtol(dtype: Any) -> float:
+def default_rtol(dtype: DTypeLike) -> float:
     return 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-5
 
 
@@ -30,7 +29,7 @@ class Rule(Pytree):
         """``‖W r‖``, given ``‖r‖``."""
         return length if self.weights is None else norm(self.weights * r)
 
-    def gauge(self, r: Array, judged: Array, size: Array, rounding: Any = 0) -> Array:
+    def gauge(self, r: Array, judged: Array, size: Array, rounding: Array | float = 0) -> Array:
         """``size`` is ``‖judged‖``. ``rounding`` is how much of ``‖r‖`` may be put down to that."""
         return self.weighted(r, size)
 
@@ -45,12 +44,12 @@ class LeastSquaresRule(Rule):
     b_norm: Array
     inverse_columns: Array  # A with its columns multiplied by these has norm 1
 
-    def cosine(self, r: Array, gradient: Array, rounding: Any = 0) -> Array:
+    def cosine(self, r: Array, gradient: Array, rounding: Array | float = 0) -> Array:
         """Of the angle between ``r`` and the columns. A row in small units counts for less."""
         slope = jnp.maximum(norm(self.inverse_columns * gradient) - rounding, 0)
         return divide(slope, norm(r if self.weights is None else r / self.weights))
 
-    def gauge(self, r: Array, judged: Array, size: Array, rounding: Any = 0) -> Array:
+    def gauge(self, r: Array, judged: Array, size: Array, rounding: Array | float = 0) -> Array:
         misfit = divide(self.weighted(r, norm(r)), self.b_norm)
         strictness = default_rtol(r.dtype) / _SCIPY_TOLERANCE
         cosine = self.cosine(r, judged, rounding)

@@ -1,26 +1,29 @@
 """What every method provides, and stepping one by hand."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxasp._core.pytree import Pytree, cast, select
-from jaxasp._solvers.matrices.inputs import Given, as_operator, read_system
+from jaxasp._core.pytree import Pytree, select
+from jaxasp._solvers.matrices.inputs import Given, MatrixLike, VectorsLike, as_operator, read_system
 from jaxasp._solvers.matrices.operators import LinearMap, Operator
 from jaxasp._solvers.norms import safe_norm
 from jaxasp._solvers.solution import RUNNING
 from jaxasp._solvers.system import System, scaled
 
+M = TypeVar("M")  # a method's memory
 
-class Iterate(Pytree):
+
+class Iterate(Generic[M], Pytree):
     """What changes from step to step, in the system's scaled units."""
 
     x: Array
-    memory: Any
+    memory: M
     norm: Array  # of the judged residual, as far as the method knows it
     gauge: Array  # what the stopping rule makes of the residual
     first_gauge: Array  # at the last restart
@@ -50,21 +53,23 @@ class SolverState(Pytree):
     _iterate: Iterate = dataclasses.field(repr=False)
 
 
-class Solver(Pytree):
+class Solver(Generic[M], Pytree):
     """An iterative method for :func:`solve`, which can also be stepped by hand."""
 
     _rectangular: ClassVar[bool] = False  # accepts any shape, and tends to x0 + A⁺(b − A x0)
     _least_squares: ClassVar[bool] = False  # is judged on the normal equations
 
-    def init(self, A: Any, b: Any, x0: Any = None) -> SolverState:
+    def init(
+        self, A: "MatrixLike", b: "VectorsLike", x0: "VectorsLike | None" = None
+    ) -> SolverState:
         """Check the system and do the set-up. The state keeps both, and the hyperparameters."""
-        method, A, b, x0 = prepare(self, A, b, x0)
-        if b.ndim > 1:
+        method, operator, vector, start = read_problem(self, A, b, x0)
+        if vector.ndim > 1:
             raise ValueError(
-                f"init takes one right-hand side, but b has {len(b)} columns. Use asp.solve, or "
-                "jax.vmap."
+                f"init takes one right-hand side, but b has {len(vector)} columns. Use asp.solve, "
+                "or jax.vmap."
             )
-        return _init(method, A, b, x0)
+        return _init(method, operator, vector, start)
 
     def step(self, state: SolverState) -> SolverState:
         """Take one step from a state that this method's ``init`` began."""
@@ -79,21 +84,11 @@ class Solver(Pytree):
 
     def _bind(self, A: Given) -> Self:
         """Refuse an ``A`` that the method cannot take, and give numbers its precision."""
-        numbers = {}
-        for name in ("relaxation", "step_size", "damp"):
-            if (value := getattr(self, name, None)) is None:
-                continue
-            if np.ndim(value):
-                raise ValueError(
-                    f"{name} must be one number, got shape {np.shape(value)}. "
-                    "Use jax.vmap to try several."
-                )
-            numbers[name] = cast(value, A.dtype)
-        return self.replace(**numbers)
+        return self
 
-    def _operator(self, A: Given) -> Operator:
-        """``A`` in the form that suits the method."""
-        return as_operator(A)
+    def _form(self, A: Given) -> Operator | None:
+        """``A`` in the form that the method needs, if it needs one."""
+        return None
 
     def _posed(self, A: Operator, b: Array, x0: Array) -> tuple[Operator, Array]:
         """The system that is really solved."""
@@ -101,29 +96,29 @@ class Solver(Pytree):
 
     # Traced.
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap | None:
+    def _gain(self, A: Operator, dtype: np.dtype) -> LinearMap | None:
         """The gain ``K``, or a Krylov method's preconditioner, as a pytree."""
         raise NotImplementedError
 
-    def _memory(self, system: System, x: Array, r: Array) -> Any:
+    def _memory(self, system: System, x: Array, r: Array) -> M:
         """The memory with which to start from ``x``, whose residual is ``r``."""
         raise NotImplementedError
 
-    def _advance(self, system: System, iterate: Iterate) -> Iterate:
+    def _advance(self, system: System, iterate: Iterate[M]) -> Iterate[M]:
         raise NotImplementedError
 
-    def _current(self, system: System, iterate: Iterate) -> Array:
+    def _current(self, system: System, iterate: Iterate[M]) -> Array:
         """The present estimate of ``x``."""
         return iterate.x
 
-    def _fallback(self, system: System, iterate: Iterate) -> Array:
+    def _fallback(self, system: System, iterate: Iterate[M]) -> Array:
         """The best ``x`` since the last restart, for when the present one has gone astray."""
-        return iterate.memory.best.x
+        raise NotImplementedError
 
     def _system(self, A: Operator, b: Array, x0: Array) -> System:
         return scaled(A, self._gain(A, b.dtype), b, x0, self._least_squares)
 
-    def _restart(self, system: System, x: Array, steps: Array) -> Iterate:
+    def _restart(self, system: System, x: Array, steps: Array) -> Iterate[M]:
         """Begin afresh from ``x`` and its residual."""
         r = system.residual(x)
         judged = system.judged(r)
@@ -132,11 +127,11 @@ class Solver(Pytree):
 
     def _start(
         self, system: System, x: Array, r: Array, size: Array, gauge: Array, steps: Array
-    ) -> Iterate:
+    ) -> Iterate[M]:
         memory, gauge = self._memory(system, x, r), lax.stop_gradient(gauge)
         return Iterate(x, memory, size, gauge, gauge, steps, jnp.int32(RUNNING), jnp.bool_(False))
 
-    def _next(self, system: System, iterate: Iterate) -> Iterate:
+    def _next(self, system: System, iterate: Iterate[M]) -> Iterate[M]:
         """One step, after a restart if the method needs one."""
         iterate = lax.cond(
             iterate.spent,
@@ -144,6 +139,14 @@ class Solver(Pytree):
             lambda: iterate,
         )
         return self._advance(system, iterate).replace(steps=iterate.steps + 1)
+
+
+def require_one_number(name: str, value: ArrayLike | None) -> None:
+    """Checked at the solve, since a method that holds several may be built for ``vmap``."""
+    if value is not None and (shape := np.shape(value)):
+        raise ValueError(
+            f"{name} must be one number, got shape {shape}. Use jax.vmap to try several."
+        )
 
 
 def require_square(method: Solver, A: Given) -> None:
@@ -154,13 +157,15 @@ def require_square(method: Solver, A: Given) -> None:
         )
 
 
-def prepare(method: Solver, A: Any, b: Any, x0: Any) -> tuple[Solver, Operator, Array, Array]:
+def read_problem(
+    method: Solver[M], A: "MatrixLike", b: "VectorsLike", x0: "VectorsLike | None"
+) -> tuple[Solver[M], Operator, Array, Array]:
     """Everything that happens before compilation. Several ``b`` and ``x0`` come as rows."""
-    given, b, x0 = read_system(A, b, x0)
+    given, vector, start = read_system(A, b, x0)
     if not method._rectangular:
         require_square(method, given)
     method = method._bind(given)
-    return method, *method._posed(method._operator(given), b, x0), x0
+    return method, *method._posed(method._form(given) or as_operator(given), vector, start), start
 
 
 @jax.jit
@@ -171,6 +176,8 @@ def _init(method: Solver, A: Operator, b: Array, x0: Array) -> SolverState:
 
 
 @jax.jit
-def _step(method: Solver, system: System, iterate: Iterate) -> tuple[Array, Array, Iterate]:
+def _step(
+    method: Solver[M], system: System, iterate: Iterate[M]
+) -> tuple[Array, Array, Iterate[M]]:
     iterate = method._next(system, iterate)
     return method._current(system, iterate) * system.x_unit, system.unscaled(iterate.norm), iterate

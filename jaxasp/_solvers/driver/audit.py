@@ -1,7 +1,7 @@
 """What is true of an iterate, whatever the method's own recurrence says."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,8 +40,8 @@ def audit(
     rule, r, sample = system.rule, system.residual(x), rounding_sample(system, x)
     noise, judged_noise = safe_norm(sample), safe_norm(system.judged(sample))
     gauge_noise = judged_noise if system.least_squares else rule.weighted(sample, noise)
-    floor: Any = 0.0
-    gauge_floor: Any = 0.0
+    floor: Array | float = 0.0
+    gauge_floor: Array | float = 0.0
     if isinstance(system.A, Matrix):
         rough = safe_norm(system.judged(r))
         r = _refined(system, system.A, x, r, anywhere(rough < _CLEAR_OF_ROUNDING * gauge_noise))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxasp._core.pytree import select
 from jaxasp._execution.scheduling.devices import on_cpu
 from jaxasp._solvers.solution import Solution
 
+State = TypeVar("State")
 _BATCH = "jaxasp_systems"
 _TILE_BYTES = 2**19  # empirical: systems solved together on a CPU should stay in its cache
 
@@ -22,8 +23,11 @@ def anywhere(flag: Array, batched: bool) -> Array:
 
 
 def loop_while(
-    going: Callable[..., Array], body: Callable[..., Any], start: Any, batched: bool
-) -> Any:
+    going: Callable[[State], Array],
+    body: Callable[[State, Array], tuple[State, Array]],
+    start: tuple[State, Array],
+    batched: bool,
+) -> tuple[State, Array]:
     """A loop over (state, history). In a batch, only the state of finished systems is frozen.
 
     JAX's own batching would copy the whole history at every step to freeze it too.
@@ -32,7 +36,7 @@ def loop_while(
         return lax.while_loop(lambda carry: going(carry[0]), lambda carry: body(*carry), start)
 
     # The flag is carried, or XLA would work it out again for every element that it selects.
-    def masked(carry: Any) -> Any:
+    def masked(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
         active, before, history = carry
         state, history = body(before, history)
         state = select(active, state, before)
@@ -43,7 +47,9 @@ def loop_while(
     )[1:]
 
 
-def in_tiles(run: Callable[..., Solution], size: int, batched: Any, *args: Any) -> Any:
+def in_tiles(
+    run: Callable[..., Solution], size: int, batched: Any, *args: Any
+) -> tuple[Solution, Solution]:
     """Solve a batch a few systems at a time. Each tile stops when its own systems have."""
     axes = tuple(jax.tree.map(lambda mapped: 0 if mapped else None, batched))
     together = jax.vmap(functools.partial(run, batched=True), axes, axis_name=_BATCH)

@@ -1,7 +1,7 @@
 """Derivatives of the exact solution, at the cost of more solves and with no stored iterates."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,14 @@ from jax import Array, lax
 from jaxasp._solvers.driver.loops import to_tolerance
 from jaxasp._solvers.krylov.lsqr import LSQR
 from jaxasp._solvers.matrices.operators import Function, LinearMap, Operator, transpose
+from jaxasp._solvers.multigrid.cycle import Cycle
 from jaxasp._solvers.norms import epsilon, largest
 from jaxasp._solvers.rules import default_rtol
 from jaxasp._solvers.solution import Solution
 from jaxasp._solvers.solver import Solver
 from jaxasp._solvers.system import scaled
+
+_Arguments = tuple[Solver, Operator, Array, Array, Array, Array]
 
 
 def default_limit(shape: tuple[int, int]) -> int:
@@ -41,7 +44,8 @@ def _inverses(
         operator = lax.optimization_barrier(A)
         gain = method._gain(operator, b.dtype)
         if flip:
-            b = gain.solvable(b) if hasattr(gain, "solvable") else b  # type: ignore[union-attr]
+            for part in jax.tree.leaves(gain, is_leaf=lambda node: isinstance(node, Cycle)):
+                b = part.solvable(b) if isinstance(part, Cycle) else b
             operator = Function(transpose(operator, A.shape[1]), shape=A.shape[::-1])
             gain = None if gain is None else transpose(gain, A.shape[0])
         x0 = jnp.zeros(operator.shape[1], b.dtype)
@@ -66,7 +70,7 @@ def _invert_hermitian(product: LinearMap, b: Array, inverse: LinearMap) -> Array
 
 
 @solve_implicitly.defjvp
-def _derivative(limit: int, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+def _derivative(limit: int, primals: _Arguments, tangents: _Arguments) -> tuple[Solution, Solution]:
     method, A, b, x0, rtol, _ = primals
     solution = solve_implicitly(limit, *primals)
     x, (rows, columns) = solution.x, A.shape
@@ -79,7 +83,7 @@ def _derivative(limit: int, primals: Any, tangents: Any) -> tuple[Solution, Solu
     def adjoint_inverse(v: Array) -> Array:
         return transposed(v.conj()).conj()
 
-    def change(function: Any) -> Array:
+    def change(function: Callable[[Operator, Array, Array], Array]) -> Array:
         return jax.jvp(function, (A, b, x0), tuple(tangents[1:4]))[1]
 
     def nearest(M: Operator, b: Array, x0: Array) -> Array:

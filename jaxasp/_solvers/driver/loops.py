@@ -1,7 +1,7 @@
 """The loops that run a method, and the verdict on where it ended."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxasp._solvers.driver.audit import Audit, audit, rounding_sample
 from jaxasp._solvers.driver.batches import anywhere, in_tiles, loop_while
 from jaxasp._solvers.norms import epsilon, safe_norm
 from jaxasp._solvers.solution import RUNNING, Solution, SolverStatus
-from jaxasp._solvers.solver import Best, Iterate, Solver
+from jaxasp._solvers.solver import Best, Iterate, M, Solver
 from jaxasp._solvers.system import System
 
 # Both are empirical.
@@ -50,7 +50,9 @@ class _Progress(NamedTuple):
     done: Array
 
 
-def _verdict(x: Array, truth: Audit, goal: _Goal, trouble: Array, late: Any, stuck: Any) -> Array:
+def _verdict(
+    x: Array, truth: Audit, goal: _Goal, trouble: Array, late: Array | bool, stuck: Array | bool
+) -> Array:
     status = jnp.where(stuck, SolverStatus.STAGNATED.value, RUNNING)
     status = jnp.where(late, SolverStatus.STEP_LIMIT.value, status)
     status = jnp.where(trouble != RUNNING, trouble, status)
@@ -67,18 +69,18 @@ def _gone_astray(truth: Audit, best: Best, status: Array) -> Array:
 
 
 def _until(
-    method: Solver, system: System, x0: Array, goal: _Goal, limit: int, batched: bool
+    method: Solver[M], system: System, x0: Array, goal: _Goal, limit: int, batched: bool
 ) -> Solution:
     """Step until the method says that it is there; then check the truth, and restart or stop."""
     any_system = functools.partial(anywhere, batched=batched)
 
-    def step(iterate: Iterate, history: Array) -> tuple[Iterate, Array]:
+    def step(iterate: Iterate[M], history: Array) -> tuple[Iterate[M], Array]:
         iterate = method._advance(system, iterate).replace(steps=iterate.steps + 1)
         # A finished system in a batch writes just past its last step, which is overwritten.
         return iterate, history.at[iterate.steps].set(iterate.norm, mode="drop")
 
-    def run(fresh: Iterate, aim: _Goal, history: Array) -> tuple[Iterate, Array]:
-        def promising(iterate: Iterate) -> Array:
+    def run(fresh: Iterate[M], aim: _Goal, history: Array) -> tuple[Iterate[M], Array]:
+        def promising(iterate: Iterate[M]) -> Array:
             healthy = (iterate.trouble == RUNNING) & ~iterate.spent & jnp.isfinite(iterate.norm)
             return healthy & ~aim.met(iterate) & (iterate.steps < limit)
 
@@ -149,7 +151,7 @@ def _considered(system: System, x: Array, best: Best) -> Best:
 
 
 def to_tolerance(
-    method: Solver, system: System, x0: Array, rtol: Array, atol: Array, limit: int
+    method: Solver[M], system: System, x0: Array, rtol: Array, atol: Array, limit: int
 ) -> Solution:
     """Run until the true residual is small or there is a reason to stop. Not differentiable."""
     run = functools.partial(_until, limit=limit)
@@ -159,12 +161,12 @@ def to_tolerance(
 
 
 def for_steps(
-    method: Solver, system: System, x0: Array, rtol: Array, atol: Array, steps: int
+    method: Solver[M], system: System, x0: Array, rtol: Array, atol: Array, steps: int
 ) -> Solution:
     """Take exactly ``steps`` steps, in a loop that can be differentiated."""
     goal = _goal(system, rtol, atol)
 
-    def step(before: Iterate, _: None) -> tuple[Iterate, tuple[Array, Array]]:
+    def step(before: Iterate[M], _: None) -> tuple[Iterate[M], tuple[Array, Array]]:
         after = method._next(system, before)
         return after, (before.norm, goal.met(after))
 

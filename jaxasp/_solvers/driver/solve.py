@@ -1,5 +1,7 @@
 """``solve``: one call for every method and every form of matrix."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
@@ -13,19 +15,20 @@ from jaxasp._core.unstable import for_many_small_loops
 from jaxasp._solvers.driver.implicit import default_limit, solve_implicitly
 from jaxasp._solvers.driver.loops import for_steps
 from jaxasp._solvers.matrices.host import sharing_programs
+from jaxasp._solvers.matrices.inputs import MatrixLike, VectorsLike
 from jaxasp._solvers.matrices.operators import Operator
 from jaxasp._solvers.multigrid.hierarchy import Coarsened
 from jaxasp._solvers.rules import default_rtol
 from jaxasp._solvers.solution import Solution
-from jaxasp._solvers.solver import Solver, prepare
+from jaxasp._solvers.solver import Solver, read_problem
 
 
 def solve(
     algorithm: Solver,
-    A: Any,
-    b: Any,
+    A: MatrixLike,
+    b: VectorsLike,
     *,
-    x0: Any = None,
+    x0: VectorsLike | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
     max_steps: int | None = None,
@@ -60,7 +63,7 @@ def solve(
     check_instance("algorithm", algorithm, Solver, "asp.CG()")
     if steps is not None and max_steps is not None:
         raise ValueError(f"Got steps={steps} and max_steps={max_steps}. Pass only one of them.")
-    method, operator, vector, x0 = prepare(algorithm, A, b, x0)
+    method, operator, vector, x0 = read_problem(algorithm, A, b, x0)
     tolerances = {"rtol": default_rtol(vector.dtype) if rtol is None else rtol, "atol": atol}
     for name, value in tolerances.items():
         check_number(name, value, at_least=0)
@@ -74,8 +77,12 @@ def solve(
     with sharing_programs(problem) as (problem, calls_back):
         solution = run(int(count), steps is None, *problem)
         solution = jax.block_until_ready(solution) if calls_back else solution
-    column = len(b.shape) == 2 if hasattr(b, "shape") else np.ndim(b[0]) == 1
-    return solution.replace(x=solution.x[:, None]) if column and vector.ndim == 1 else solution
+    is_column = vector.ndim == 1 and _is_matrix(b)
+    return solution.replace(x=solution.x[:, None]) if is_column else solution
+
+
+def _is_matrix(b: Any) -> bool:
+    return len(b.shape) == 2 if hasattr(b, "shape") else np.ndim(b[0]) == 1
 
 
 def _run(count: int, stops: bool, method: Solver, A: Operator, *rest: Array) -> Solution:

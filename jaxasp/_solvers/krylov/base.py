@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.arrays import divide, power, sqrt
@@ -13,12 +14,12 @@ from jaxasp._solvers.matrices.inputs import Given
 from jaxasp._solvers.matrices.operators import LinearMap, Operator
 from jaxasp._solvers.norms import epsilon
 from jaxasp._solvers.solution import RUNNING, SolverStatus
-from jaxasp._solvers.solver import Iterate, Solver, require_square
+from jaxasp._solvers.solver import Iterate, M, Solver, require_square
 from jaxasp._solvers.stationary.base import Stationary
 from jaxasp._solvers.stationary.splitting import Splitting
 
 
-class Krylov(Solver):
+class Krylov(Solver[M]):
     """``preconditioner`` is a stationary method, which lends its gain, or applies ``P⁻¹``."""
 
     preconditioner: Any = dataclasses.field(default=None, kw_only=True)
@@ -29,53 +30,61 @@ class Krylov(Solver):
         given = self.preconditioner
         if given is None:
             return
-        if (callable(given) or is_linear_operator(given)) and not isinstance(given, type):
-            self._set(preconditioner=Splitting(inverse=given))
-        elif hasattr(given, "ndim") or isinstance(given, list):
+        if not isinstance(given, Stationary):
+            self._set(preconditioner=_as_method(given))
+        if self._needs_hermitian and not _is_hermitian(self.preconditioner):
+            raise ValueError(
+                f"{type(self).__name__} needs a symmetric preconditioner, and {given} is not. "
+                "Use asp.Jacobi(), asp.SSOR() or a default asp.Multigrid, or switch to asp.GMRES()."
+                " If your own method has a symmetric gain, give its class is_hermitian = True."
+            )
+
+    def _bind(self, A: Given) -> Self:
+        if self.preconditioner is None:
+            return self
+        if not isinstance(self.preconditioner, Splitting):
+            require_square(self.preconditioner, A)
+        return self.replace(preconditioner=self.preconditioner._bind(A))
+
+    def _form(self, A: Given) -> Operator | None:
+        return None if self.preconditioner is None else self.preconditioner._form(A)
+
+    def _gain(self, A: Operator, dtype: np.dtype) -> LinearMap | None:
+        if self.preconditioner is None:
+            return None
+        return self.preconditioner._gain(A, dtype, self._needs_hermitian)
+
+
+def _as_method(given: LinearMap) -> Splitting:
+    if not (callable(given) or is_linear_operator(given)) or isinstance(given, type):
+        if hasattr(given, "ndim") or isinstance(given, list):
             raise TypeError(
                 "preconditioner is a matrix. Use asp.Splitting(P) if it is near A, "
                 "or lambda r: M @ r if it is near the inverse of A."
             )
         example = "asp.Jacobi(), a function or a LinearOperator"
-        check_instance("preconditioner", self.preconditioner, Stationary, example)
-        if self._needs_hermitian and not self.preconditioner._hermitian():
-            raise ValueError(
-                f"{type(self).__name__} needs a symmetric preconditioner, and {given} is not. "
-                "Use asp.Jacobi(), asp.SSOR() or a default asp.Multigrid, or switch to asp.GMRES()."
-            )
+        check_instance("preconditioner", given, Stationary, example)
+    return Splitting(inverse=given)
 
-    def _bind(self, A: Given) -> Self:
-        if self.preconditioner is None:
-            return super()._bind(A)
-        if not isinstance(self.preconditioner, Splitting):
-            require_square(self.preconditioner, A)
-        return super()._bind(A).replace(preconditioner=self.preconditioner._bind(A))
 
-    def _operator(self, A: Given) -> Operator:
-        return (
-            super()._operator(A)
-            if self.preconditioner is None
-            else self.preconditioner._operator(A)
+def _is_hermitian(method: Stationary) -> bool:
+    if callable(method.is_hermitian):  # which would always count as true
+        raise TypeError(
+            f"{type(method).__name__}.is_hermitian must be True, False or a property, not a method."
         )
-
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap | None:
-        if self.preconditioner is None:
-            return None
-        if self._needs_hermitian:
-            return self.preconditioner._hermitian_gain(A, dtype)
-        return self.preconditioner._gain(A, dtype)
+    return method.is_hermitian
 
 
 def advanced(
-    iterate: Iterate,
+    iterate: Iterate[M],
     x: Array,
-    memory: Any,
+    memory: M,
     size: Array,
     gauge: Array,
     *,
-    broke: Any = False,
-    spent: Any = False,
-) -> Iterate:
+    broke: Array | bool = False,
+    spent: Array | bool = False,
+) -> Iterate[M]:
     """The next iterate. Once a recurrence has lost all its digits, it needs a restart."""
     return iterate.replace(
         x=x,

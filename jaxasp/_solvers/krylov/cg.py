@@ -36,7 +36,7 @@ class _Memory(NamedTuple):
     best: _Mean
 
 
-class CG(Krylov):
+class CG(Krylov[_Memory]):
     """Conjugate gradients, for a Hermitian definite ``A`` (Anjum 2015, §11.6)::
 
         z = K r,  ρ = rᴴ z,  p ← z + (ρ / ρ_old) p,  α = ρ / pᴴ A p,  x ← x + α p,  r ← r − α A p
@@ -57,7 +57,7 @@ class CG(Krylov):
         zero = jnp.zeros((), r.real.dtype)
         return _Memory(r, jnp.zeros_like(r), zero, zero, _Mean(x, inner(r, r)))
 
-    def _advance(self, system: System, iterate: Iterate) -> Iterate:
+    def _advance(self, system: System, iterate: Iterate[_Memory]) -> Iterate[_Memory]:
         old = iterate.memory
         z = system.precondition(old.r)
         rho = inner(old.r, z)
@@ -70,6 +70,9 @@ class CG(Krylov):
         x, size = iterate.x + alpha * p, norm(r)
         memory = _Memory(r, p, rho, curvature, old.best.including(x, size**2))
         return advanced(iterate, x, memory, size, system.rule.weighted(r, size), broke=broke)
+
+    def _fallback(self, system: System, iterate: Iterate[_Memory]) -> Array:
+        return iterate.memory.best.x
 
 
 def _ratio(numerator: Array, denominator: Array, valid: Array) -> Array:

@@ -27,7 +27,7 @@ class _Memory(NamedTuple):
     k: Array
 
 
-class GMRES(Krylov):
+class GMRES(Krylov[_Memory]):
     """Restarted GMRES, for any square ``A`` (Anjum 2015, §11.6).
 
     Each step adds ``A K v`` to an orthonormal basis ``V``, and ``x = x0 + K V y`` has the least
@@ -53,7 +53,7 @@ class GMRES(Krylov):
         Q, R = jnp.eye(size + 1, dtype=r.dtype), jnp.eye(size, dtype=r.dtype)
         return _Memory(V, Z, Q, R, length, jnp.int32(0))
 
-    def _advance(self, system: System, iterate: Iterate) -> Iterate:
+    def _advance(self, system: System, iterate: Iterate[_Memory]) -> Iterate[_Memory]:
         V, Z, Q, R, length, k = iterate.memory
         z = system.precondition(V[k])
         w, column = system.product(z), jnp.zeros_like(Q[0])
@@ -80,12 +80,12 @@ class GMRES(Krylov):
         gauge = iterate.first_gauge * divide(estimate, length)  # r itself is not at hand
         return advanced(iterate, iterate.x, memory, estimate, gauge, broke=broke, spent=spent)
 
-    def _current(self, system: System, iterate: Iterate) -> Array:
+    def _current(self, system: System, iterate: Iterate[_Memory]) -> Array:
         V, Z, Q, R, length, k = iterate.memory
         y = solve_triangular(R, jnp.where(jnp.arange(len(R)) < k, length * Q[:-1, 0], 0))
         return iterate.x + matmul(y, V[:-1] if Z is None else Z)
 
-    def _fallback(self, system: System, iterate: Iterate) -> Array:
+    def _fallback(self, system: System, iterate: Iterate[_Memory]) -> Array:
         """Leave out the last vectors, if they add more rounding error than they remove residual."""
         V, Z, Q, R, length, k = iterate.memory
         used = jnp.arange(len(R)) < k

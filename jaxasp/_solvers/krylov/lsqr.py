@@ -1,6 +1,6 @@
 """Least squares by bidiagonalisation."""
 
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide
 from jaxasp._core.checks import check_number
-from jaxasp._core.pytree import is_concrete
+from jaxasp._core.pytree import cast, is_concrete
 from jaxasp._solvers.krylov.base import Krylov, advanced, rotation
 from jaxasp._solvers.matrices.inputs import Given
 from jaxasp._solvers.matrices.operators import Damped, Operator
 from jaxasp._solvers.norms import epsilon, norm
 from jaxasp._solvers.rules import LeastSquaresRule
-from jaxasp._solvers.solver import Best, Iterate
+from jaxasp._solvers.solver import Best, Iterate, require_one_number
 from jaxasp._solvers.stationary.splitting import Splitting
 from jaxasp._solvers.system import System
 
@@ -35,7 +35,7 @@ class _Memory(NamedTuple):
     best: Best
 
 
-class LSQR(Krylov):
+class LSQR(Krylov[_Memory]):
     """LSQR, for ``min ‖b − A x‖`` with any ``A``: Krylov's answer to Eq. 66 of Anjum (2015).
 
     The recurrences ``β u ← A v − α u`` and ``α v ← Aᴴ u − β v`` reduce ``A`` to a bidiagonal
@@ -84,7 +84,9 @@ class LSQR(Krylov):
                 f"A is wide, with shape {A.shape}, so a preconditioner would change which "
                 "solution is found. Use asp.LSQR() without one."
             )
-        return super()._bind(A)
+        require_one_number("damp", self.damp)
+        method = super()._bind(A)
+        return method if self.damp is None else method.replace(damp=cast(self.damp, A.dtype))
 
     def _memory(self, system: System, x: Array, r: Array) -> _Memory:
         u, phi = _normalised(r)
@@ -94,7 +96,7 @@ class LSQR(Krylov):
         best = Best(x, zero + jnp.inf)
         return _Memory(r, u, v, jnp.zeros_like(v), slope, alpha, alpha, zero, phi, best)
 
-    def _advance(self, system: System, iterate: Iterate) -> Iterate:
+    def _advance(self, system: System, iterate: Iterate[_Memory]) -> Iterate[_Memory]:
         old = iterate.memory
         z = system.precondition(old.v)
         u, beta = _normalised(system.product(z) - old.alpha * old.u)
@@ -110,9 +112,12 @@ class LSQR(Krylov):
         best = old.best.updated(x, gauge)
         memory = _Memory(r, u, v, w, slope, alpha, -cos * alpha, sin * alpha, phi, best)
         # Past this point the recurrence would amplify rounding errors in the null space.
-        cosine = cast(LeastSquaresRule, system.rule).cosine(r, gradient)
-        spent = cosine <= _ORTHOGONAL * epsilon(phi)
+        assert isinstance(system.rule, LeastSquaresRule)
+        spent = system.rule.cosine(r, gradient) <= _ORTHOGONAL * epsilon(phi)
         return advanced(iterate, x, memory, size, gauge, spent=spent)
+
+    def _fallback(self, system: System, iterate: Iterate[_Memory]) -> Array:
+        return iterate.memory.best.x
 
 
 def _normalised(v: Array) -> tuple[Array, Array]:

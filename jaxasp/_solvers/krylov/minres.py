@@ -32,7 +32,7 @@ class _Memory(NamedTuple):
     best: Best
 
 
-class MINRES(Krylov):
+class MINRES(Krylov[_Memory]):
     """MINRES, for a Hermitian ``A`` that may be indefinite (Anjum 2015, §11.6).
 
     The Lanczos recurrence ``β' v' = A K v − α v − β v_old`` reduces ``A`` to a tridiagonal matrix.
@@ -53,7 +53,7 @@ class MINRES(Krylov):
         vectors, best = (r, v, empty, z, empty, empty), Best(x, zero + jnp.inf)
         return _Memory(*vectors, zero, zero, zero, zero - 1, zero, phi, zero, best)
 
-    def _advance(self, system: System, iterate: Iterate) -> Iterate:
+    def _advance(self, system: System, iterate: Iterate[_Memory]) -> Iterate[_Memory]:
         old = iterate.memory
         Az = system.product(old.z) - old.beta * old.v_old
         alpha = inner(old.z, Az)
@@ -79,6 +79,9 @@ class MINRES(Krylov):
         memory = _Memory(r, v, old.v, z, w, old.w, beta, *column, cos, sin, phi, scale, best)
         gauge = system.rule.weighted(r, size)
         return advanced(iterate, x, memory, size, gauge, broke=broke, spent=drift > best.score)
+
+    def _fallback(self, system: System, iterate: Iterate[_Memory]) -> Array:
+        return iterate.memory.best.x
 
 
 def _normalised(system: System, v: Array) -> tuple[Array, Array, Array, Array]:

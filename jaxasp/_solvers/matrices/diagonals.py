@@ -1,15 +1,19 @@
 """Find the stencil of a square CSR matrix, if it has one."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import scipy  # its submodules load on first use
 
 from jaxasp._solvers.matrices.grids import Grid, Offset, box
 from jaxasp._solvers.matrices.stencil import Stencil, flat_step, stencil
 
 
-def _from_offsets(matrix: Any, offsets: Sequence[Offset], grid: Grid) -> Stencil | None:
+def _from_offsets(
+    matrix: scipy.sparse.csr_array, offsets: Sequence[Offset], grid: Grid
+) -> Stencil | None:
     """The stencil of a square CSR matrix, or None if it has nonzeros at other offsets."""
     size = matrix.shape[0]
     coefficients = np.zeros((len(offsets), *grid), matrix.dtype)
@@ -30,7 +34,7 @@ def _from_offsets(matrix: Any, offsets: Sequence[Offset], grid: Grid) -> Stencil
     return stencil(coefficients, offsets, grid)
 
 
-def _sampled_diagonals(matrix: Any) -> set[int]:
+def _sampled_diagonals(matrix: scipy.sparse.csr_array) -> set[int]:
     """The main diagonal, and those on which a sample of the entries lies."""
     sample = np.arange(min(matrix.nnz, 4096))
     if matrix.nnz > sample.size:
@@ -39,7 +43,7 @@ def _sampled_diagonals(matrix: Any) -> set[int]:
     return {0, *(matrix.indices[sample] - rows).tolist()}
 
 
-def as_banded(matrix: Any) -> Stencil | None:
+def as_banded(matrix: scipy.sparse.csr_array) -> Stencil | None:
     """A square CSR matrix by diagonals, or None unless they are few and mostly full."""
     size, diagonals = matrix.shape[0], sorted(_sampled_diagonals(matrix))
     if len(diagonals) > 27 or len(diagonals) * size > 2 * matrix.nnz:
@@ -47,14 +51,14 @@ def as_banded(matrix: Any) -> Stencil | None:
     return _from_offsets(matrix, [(step,) for step in diagonals], (size,))
 
 
-def as_stencil(matrix: Any, grid: Grid) -> Stencil | None:
+def as_stencil(matrix: scipy.sparse.csr_array, grid: Grid) -> Stencil | None:
     """A square CSR matrix on a grid, or None if it couples points that do not touch."""
     diagonals = _sampled_diagonals(matrix)
     likely = [offset for offset in box(grid) if flat_step(offset, grid) in diagonals]
     return _from_offsets(matrix, likely, grid) or _any_stencil(matrix, grid)
 
 
-def _any_stencil(matrix: Any, grid: Grid) -> Stencil | None:
+def _any_stencil(matrix: scipy.sparse.csr_array, grid: Grid) -> Stencil | None:
     """The slower way, from every entry. It also finds the axes whose ends touch."""
     entries = matrix.tocoo()
     ends = (np.unravel_index(x[entries.data != 0], grid) for x in (entries.row, entries.col))

@@ -1,8 +1,11 @@
-"""Arrays on a grid. These take NumPy's as well as JAX's, so that a set-up needs no compilation."""
+"""Arrays on a grid. These take NumPy's as well as JAX's, so that a set-up needs no compilation.
+
+Here and in multigrid's set-up, ``Array`` stands for either kind.
+"""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,23 +16,23 @@ Offset = tuple[int, ...]
 Periodic = tuple[int, ...]  # the axes that wrap round
 
 
-def library(x: Any) -> Any:
+def library(x: Array | np.ndarray | np.generic) -> ModuleType:
     return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
-def quotient(numerator: Any, denominator: Any) -> Any:
+def quotient(numerator: Array | float, denominator: Array) -> Array:
     """0 where the denominator is."""
     xp, zero = library(denominator), denominator == 0
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
-def cut(x: Any, axis: int, start: int | None, stop: int | None = None, step: int = 1) -> Any:
+def cut(x: Array, axis: int, start: int | None, stop: int | None = None, step: int = 1) -> Array:
     if library(x) is np:
         return x[(slice(None),) * axis + (slice(start, stop, step),)]
     return lax.slice_in_dim(x, start, stop, step, axis)
 
 
-def padded(x: Any, axis: int, before: int, after: int, wraps: bool = False) -> Any:
+def padded(x: Array, axis: int, before: int, after: int, wraps: bool = False) -> Array:
     """Extend an axis by zeros, or from its other end. A negative count trims it."""
     xp, size = library(x), x.shape[axis]
     if xp is jnp and not wraps:
@@ -45,7 +48,7 @@ def padded(x: Any, axis: int, before: int, after: int, wraps: bool = False) -> A
     return xp.concatenate([first, kept, last], axis) if max(before, after) > 0 else kept
 
 
-def shifted(x: Any, offsets: Sequence[Offset], periodic: Periodic = ()) -> list[Any]:
+def shifted(x: Array, offsets: Sequence[Offset], periodic: Periodic = ()) -> list[Array]:
     """``x[..., p + offset]`` for each offset, and zero outside."""
     lead = x.ndim - len(offsets[0])
     steps = np.pad(offsets, ((0, 0), (lead, 0)))
@@ -53,21 +56,23 @@ def shifted(x: Any, offsets: Sequence[Offset], periodic: Periodic = ()) -> list[
     margins = [(0, 0) if axis - lead in periodic else (r, r) for axis, r in enumerate(reach)]
     for axis in (lead + axis for axis in periodic):
         x = padded(x, axis, reach[axis], reach[axis], wraps=True)
-    if library(x) is np:
-        x = np.pad(x, margins)
+    if (xp := library(x)) is np:
+        x = xp.pad(x, margins)
         return [x[tuple(map(slice, reach + step, reach + step + shape))] for step in steps]
     x = lax.pad(x, np.zeros((), x.dtype), [(margin, margin, 0) for margin, _ in margins])
     return [lax.slice(x, reach + step, reach + step + shape) for step in steps]
 
 
-def positions(grid: Grid, xp: Any = jnp) -> list[Any]:
+def positions(grid: Grid, xp: ModuleType = jnp) -> list[Array]:
     """Each point's index along each axis, or for NumPy what broadcasts to that."""
     if xp is np:
-        return [*np.indices(grid, np.int32, sparse=True)]
+        return [*xp.indices(grid, np.int32, sparse=True)]
     return [lax.broadcasted_iota(np.int32, grid, axis) for axis in range(len(grid))]
 
 
-def neighbours(offsets: Sequence[Offset], grid: Grid, periodic: Periodic, xp: Any = jnp) -> Any:
+def neighbours(
+    offsets: Sequence[Offset], grid: Grid, periodic: Periodic, xp: ModuleType = jnp
+) -> list[Array]:
     """For each axis, the index of each point's neighbour at each offset."""
     steps = np.array(offsets, np.int32).T.reshape(len(grid), -1, *(1,) * len(grid))
     indices = [index[None] + step for index, step in zip(positions(grid, xp), steps, strict=True)]

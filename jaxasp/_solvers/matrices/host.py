@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,12 +12,18 @@ from jax.tree_util import Partial
 
 from jaxasp._core.pytree import Pytree, static
 from jaxasp._core.unstable import linear_primitive, or_else, tracing
+from jaxasp._solvers.matrices.operators import LinearMap
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+Tree = TypeVar("Tree")
 
 
 class _Slot:
     """A program is compiled for a slot, and calls whichever operator is in it."""
 
-    def __init__(self, operator: Any = None) -> None:
+    def __init__(self, operator: "LinearOperator | None" = None) -> None:
         self.operator = operator
 
 
@@ -39,6 +45,7 @@ class _Callback(Pytree):
 
     def on_the_host(self, vectors: np.ndarray) -> np.ndarray:
         operator = self.slot.operator
+        assert operator is not None
 
         def one(x: np.ndarray) -> np.ndarray:
             if x.dtype.kind == "c" != self.dtype.kind:  # a real factorisation would refuse it
@@ -66,16 +73,18 @@ def _multiply(operator: _Callback, x: Array) -> Array:
     return _product(x + 0j if operator.dtype.kind == "c" else x, operator=operator)
 
 
-def shape_of(function: Any) -> tuple[int, int] | None:
+def shape_of(function: LinearMap) -> tuple[int, int] | None:
     """That of a function from `as_function`."""
-    return function.args[0].shape if getattr(function, "func", None) is _multiply else None
+    if isinstance(function, Partial) and function.func is _multiply:
+        return function.args[0].shape
+    return None
 
 
 def is_linear_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
-def as_function(name: str, value: Any) -> Partial:
+def as_function(name: str, value: "LinearOperator") -> Partial:
     from scipy.sparse.linalg import aslinearoperator  # slow to import, and seldom needed
 
     operator = aslinearoperator(value)
@@ -100,14 +109,14 @@ _free_slots: list[_Slot] = []
 
 
 @contextlib.contextmanager
-def sharing_programs(tree: Any) -> Iterator[tuple[Any, bool]]:
+def sharing_programs(tree: Tree) -> Iterator[tuple[Tree, bool]]:
     """The tree with its operators in slots that are used again, so a new one compiles nothing.
 
     If there are any, which the flag says, the work must be finished within the block.
     """
     lent: list[_Slot] = []
 
-    def lend(node: Any) -> Any:
+    def lend(node: Array | _Callback) -> Array | _Callback:
         if not isinstance(node, _Callback):
             return node
         try:

@@ -1,11 +1,15 @@
 """Check what users pass as ``A``, ``b`` and ``x0``, and turn ``A`` into an operator."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import scipy  # its submodules load on first use
+from jax import Array
 
 from jaxasp._core.arrays import as_array, as_floats
 from jaxasp._core.checks import check_finite
@@ -14,7 +18,22 @@ from jaxasp._core.unstable import sparse as jsparse
 from jaxasp._solvers.matrices.diagonals import as_banded
 from jaxasp._solvers.matrices.grids import library
 from jaxasp._solvers.matrices.host import as_function, is_linear_operator
-from jaxasp._solvers.matrices.operators import Dense, Function, Operator, Sparse, as_pytree
+from jaxasp._solvers.matrices.operators import (
+    Dense,
+    Function,
+    LinearMap,
+    Operator,
+    Sparse,
+    as_pytree,
+)
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array, sparray, spmatrix
+    from scipy.sparse.linalg import LinearOperator
+
+VectorsLike: TypeAlias = "npt.ArrayLike | sparray | spmatrix"
+MatrixLike: TypeAlias = "VectorsLike | jsparse.JAXSparse | LinearMap | LinearOperator"
+Known: TypeAlias = "np.ndarray | csr_array"
 
 
 class Given(NamedTuple):
@@ -22,10 +41,10 @@ class Given(NamedTuple):
 
     value: Any
     shape: tuple[int, int]
-    dtype: Any
+    dtype: np.dtype
 
     @property
-    def known(self) -> Any:
+    def known(self) -> Known | None:
         """The matrix in NumPy or SciPy, or None if its entries cannot be read now."""
         if callable(self.value) or not is_concrete(self.value):
             return None
@@ -59,7 +78,7 @@ def read_matrix(name: str, value: Any) -> Any:
     return value
 
 
-def with_values(name: str, matrix: Any, values: Any) -> Any:
+def with_values(name: str, matrix: Any, values: Array) -> Any:
     """The matrix with its values converted, checked to be finite."""
     if isinstance(matrix, jsparse.BCOO):
         return jsparse.BCOO((values, matrix.indices), shape=matrix.shape)
@@ -74,11 +93,11 @@ def with_values(name: str, matrix: Any, values: Any) -> Any:
     return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def stored_values(matrix: Any) -> Any:
+def stored_values(matrix: Any) -> Array:
     return matrix.data if isinstance(matrix, jsparse.BCOO | scipy.sparse.csr_array) else matrix
 
 
-def _vectors(name: str, value: Any, size: int | None, of: str) -> Any:
+def _vectors(name: str, value: Array, size: int | None, of: str) -> Array:
     """One vector, or several as rows."""
     shape = value.shape
     if value.ndim not in (1, 2) or value.size == 0 or size not in (None, shape[0]):
@@ -93,7 +112,7 @@ def _vectors(name: str, value: Any, size: int | None, of: str) -> Any:
     return value[:, 0] if shape[1:] == (1,) else value.T
 
 
-def _first_guess(x0: Any, b: Any, size: int | None) -> Any:
+def _first_guess(x0: Array | None, b: Array, size: int | None) -> Any:
     """One for each right-hand side. With no size, it gives a function its own."""
     if x0 is None:
         return np.zeros((*b.shape[:-1], size or b.shape[-1]), b.dtype)
@@ -106,7 +125,9 @@ def _first_guess(x0: Any, b: Any, size: int | None) -> Any:
     return library(x0).broadcast_to(x0, (*b.shape[:-1], x0.shape[-1]))
 
 
-def check_function(name: str, function: Any, size: int, dtype: Any, rows: int, remedy: str) -> Any:
+def check_function(
+    name: str, function: LinearMap, size: int, dtype: np.dtype, rows: int, remedy: str
+) -> np.dtype:
     """The dtype that a function returns, once it is known to map vector to vector."""
     try:
         result = jax.eval_shape(lambda x: function(x), jax.ShapeDtypeStruct((size,), dtype))
@@ -120,7 +141,7 @@ def check_function(name: str, function: Any, size: int, dtype: Any, rows: int, r
     return result.dtype
 
 
-def read_system(A: Any, b: Any, x0: Any) -> tuple[Given, Any, Any]:
+def read_system(A: Any, b: Any, x0: Any) -> tuple[Given, Array, Array]:
     """``A``, and the vectors ``b`` and ``x0``, in their common dtype."""
     b = b.toarray() if scipy.sparse.issparse(b) else b
     if b is None:
@@ -142,14 +163,14 @@ def read_system(A: Any, b: Any, x0: Any) -> tuple[Given, Any, Any]:
     return Given(A, (rows, columns), b.dtype), b, _first_guess(x0, b, columns)
 
 
-def from_csr(matrix: Any) -> Sparse:
+def from_csr(matrix: csr_array) -> Sparse:
     if matrix.nnz == 0:  # a loop over the entries needs one
         matrix = scipy.sparse.csr_array(([0], ([0], [0])), matrix.shape, matrix.dtype)
     rows: Any = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
     return Sparse(matrix.data, rows, matrix.indices.astype(np.int32), shape=matrix.shape)
 
 
-def _from_bcoo(matrix: Any) -> Sparse:
+def _from_bcoo(matrix: jsparse.BCOO) -> Sparse:
     matrix = matrix.sum_duplicates(nse=matrix.nse)  # it sorts too
     rows, columns = matrix.indices.astype(jnp.int32).T
     height, width = matrix.shape

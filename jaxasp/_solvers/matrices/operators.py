@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -24,7 +24,7 @@ def transpose(linear: LinearMap, columns: int) -> Partial:
     return Partial(functools.partial(transposed, columns=columns), linear)
 
 
-def as_pytree(function: LinearMap, example: Any) -> Partial:
+def as_pytree(function: LinearMap, example: np.ndarray) -> Partial:
     """Make leaves of the traced values that a function closes over, so gradients reach them."""
     wrapped = function if isinstance(function, Partial) else Partial(function)
     converted, captured = jax.closure_convert(lambda vector: wrapped(vector), example)
@@ -89,6 +89,10 @@ class Dense(Matrix):
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)
+
+    def entries(self) -> "Sparse":
+        rows, columns = jnp.indices(self.shape, jnp.int32).reshape(2, -1)
+        return Sparse(self.matrix.ravel(), rows, columns, shape=self.shape)
 
     def stored(self) -> Array:
         return self.matrix

@@ -1,8 +1,7 @@
 """How large the rows and columns of ``A`` are, so that no test depends on their units."""
 
-from typing import Any
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.arrays import divide
@@ -13,7 +12,7 @@ _PROBES = 6  # empirical: enough to find nearly every size within a factor of 2
 _ROW_SPREAD = 100  # empirical: rows this close in size are taken to share a unit
 
 
-def probed_row_norms(product: LinearMap, shape: tuple[int, int], dtype: Any) -> Array:
+def probed_row_norms(product: LinearMap, shape: tuple[int, int], dtype: np.dtype) -> Array:
     """Estimate the 2-norm of each row of a linear map from a few products."""
 
     def include(draw: Array, norms: Array) -> Array:
@@ -38,7 +37,7 @@ def row_weights(A: Operator, A_unit: Array, b: Array) -> Array | None:
     return jnp.maximum(1, divide(typical / _ROW_SPREAD, sizes))
 
 
-def column_sizes(A: Operator, A_unit: Array, dtype: Any, least_squares: bool) -> Array:
+def column_sizes(A: Operator, A_unit: Array, dtype: np.dtype, least_squares: bool) -> Array:
     """Each column's size in units of ``A_unit``, or 1 if that cannot be known."""
     if A.has_equal_rows():
         return jnp.ones((), jnp.finfo(dtype).dtype)

@@ -71,7 +71,8 @@ class Stencil(Matrix):
 
     def couplings(self) -> Array:
         """The coefficients, (k, *grid), with zero for a neighbour outside the grid."""
-        xp, inside = library(self.coefficients), True
+        xp = library(self.coefficients)
+        inside: Array | bool = True
         indices = neighbours(self.offsets, self.grid, self.periodic, xp)
         for index, size in zip(indices, self.grid, strict=True):
             inside = inside & ((index >= 0) & (index < size))
@@ -90,10 +91,10 @@ class Stencil(Matrix):
     def entries(self) -> Sparse:
         size, count = self.shape[0], len(self.offsets)
         rows = jnp.repeat(jnp.arange(size, dtype=jnp.int32), count)
-        steps = np.array([flat_step(offset, self.grid) for offset in self.offsets], np.int32)
-        columns = jnp.clip(rows + jnp.tile(steps, size), 0, size - 1)
+        places = tuple(neighbours(self.offsets, self.grid, self.periodic))
+        columns = jnp.ravel_multi_index(places, self.grid, mode="clip").reshape(count, size).T
         values = self.couplings().reshape(count, size).T.ravel()
-        return Sparse(values, rows, columns, shape=self.shape)
+        return Sparse(values, rows, columns.ravel().astype(jnp.int32), shape=self.shape)
 
 
 def stencil(
@@ -106,7 +107,7 @@ def flat_step(offset: Offset, grid: Grid) -> int:
     return sum(step * math.prod(grid[axis + 1 :]) for axis, step in enumerate(offset))
 
 
-def probe(product: LinearMap, grid: Grid, periodic: Periodic, dtype: Any) -> Stencil:
+def probe(product: LinearMap, grid: Grid, periodic: Periodic, dtype: np.dtype) -> Stencil:
     """Read off the stencil of a map on the grid, from one product for each colour."""
     offsets, (colour, count) = box(grid), colours(positions(grid), grid, periodic)
     responses = lax.map(

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,19 +18,21 @@ from jaxasp._core.unstable import tracing
 from jaxasp._execution.scheduling.devices import on_cpu
 from jaxasp._solvers.matrices.diagonals import as_stencil
 from jaxasp._solvers.matrices.grids import Grid, Periodic, positions
-from jaxasp._solvers.matrices.inputs import Given, as_operator
+from jaxasp._solvers.matrices.inputs import Given
 from jaxasp._solvers.matrices.operators import LinearMap, Operator
 from jaxasp._solvers.matrices.stencil import Stencil, probe
+from jaxasp._solvers.matrices.system_matrix import SystemMatrix
 from jaxasp._solvers.multigrid.balance import Balance
 from jaxasp._solvers.multigrid.hierarchy import Coarsened, hierarchy_of
 from jaxasp._solvers.multigrid.smoothers import SMOOTHERS, Smoother
 from jaxasp._solvers.multigrid.transfer import Transfer
-from jaxasp._solvers.stationary.base import Stationary, require_diagonal
+from jaxasp._solvers.solver import require_one_number
+from jaxasp._solvers.stationary.base import Stationary
 
 _LEVEL = 1e-6  # empirical: a cycle that changes the residual by less than this has done nothing
 
 
-def read_grid(shape: Any) -> Grid:
+def read_grid(shape: int | Iterable[int]) -> Grid:
     grid = tuple(shape) if isinstance(shape, Iterable) else (shape,)
     if not 1 <= len(grid) <= 3:
         raise ValueError(f"shape must have 1, 2 or 3 sizes, such as (63, 63); got {shape!r}.")
@@ -97,22 +99,42 @@ class Multigrid(Stationary):
         """The two points of a shorter axis touch in any case."""
         return tuple(np.flatnonzero(np.greater(self.shape, 2) & self.periodic).tolist())
 
-    def _bind(self, A: Given) -> Self:
+    @property
+    def is_hermitian(self) -> bool:
+        return self.cycle != "full" and self.smoother != "kaczmarz"
+
+    def check(self, A: SystemMatrix) -> None:
         if math.prod(self.shape) != A.shape[0]:
             raise ValueError(
                 f"Multigrid's shape {self.shape} has {math.prod(self.shape)} points, but A has "
                 f"{A.shape[0]} rows. Count interior points only, or use asp.CG() or asp.GMRES()."
             )
         if self.smoother != "kaczmarz":
-            require_diagonal(self, A)
+            A.check_diagonal()
+        require_one_number("relaxation", self.relaxation)
+
+    def prepare(self, A: SystemMatrix) -> LinearMap:
+        grid, kind, fine = self.shape, SMOOTHERS[self.smoother], A._operator
+        if not isinstance(fine, Stencil) or fine.grid != grid:
+            fine = probe(lambda x: A(x.ravel()).reshape(grid), grid, self._wrapped_axes(), A.dtype)
+        dimension, found = max(sum(size > 1 for size in grid), 1), hierarchy_of(fine)
+        relaxation = kind.relaxations[dimension - 1] if self.relaxation is None else self.relaxation
+        levels = tuple((kind.build(matrix, relaxation), move) for matrix, move in found.levels)
+        settings = grid, self.cycle, self.sweeps or kind.sweeps[dimension - 1], A._hermitian
+        return Cycle(found.balance, levels, found.coarsest, found.floats, *settings)
+
+    def gain(self, prepared: LinearMap, residual: Array) -> Array:
+        return prepared(residual)
+
+    def _bind(self, A: Given) -> Self:
         method = super()._bind(A)
         if callable(A.value) and not tracing() and not np.any(self.periodic):
             return method.replace(periodic=_ends_that_touch(A, self.shape))
         return method
 
-    def _operator(self, A: Given) -> Operator:
+    def _form(self, A: Given) -> Operator | None:
         if A.known is None:
-            return as_operator(A)
+            return None
         if (found := as_stencil(scipy.sparse.csr_array(A.known), self.shape)) is None:
             raise ValueError(
                 f"A couples points that are not neighbours on a grid of shape {self.shape}, "
@@ -124,24 +146,7 @@ class Multigrid(Stationary):
         with np.errstate(all="ignore"):
             return Coarsened(**vars(found), hierarchy=hierarchy_of(found))
 
-    def _hermitian(self) -> bool:
-        return self.cycle != "full" and self.smoother != "kaczmarz"
-
-    def _hermitian_gain(self, A: Operator, dtype: Any) -> LinearMap:
-        return self._gain(A, dtype).replace(mirrored=True)
-
-    def _gain(self, A: Operator, dtype: Any) -> "_Cycle":
-        grid, kind = self.shape, SMOOTHERS[self.smoother]
-        if not isinstance(A, Stencil):
-            product = A
-            A = probe(lambda x: product(x.ravel()).reshape(grid), grid, self._wrapped_axes(), dtype)
-        dimension, found = max(sum(size > 1 for size in grid), 1), hierarchy_of(A)
-        relaxation = kind.relaxations[dimension - 1] if self.relaxation is None else self.relaxation
-        levels = tuple((kind.build(matrix, relaxation), move) for matrix, move in found.levels)
-        sweeps = self.sweeps or kind.sweeps[dimension - 1]
-        return _Cycle(found.balance, levels, found.coarsest, found.floats, grid, self.cycle, sweeps)
-
-    def _is_level(self, before: Array, after: Array) -> Any:
+    def _is_level(self, before: Array, after: Array) -> Array:
         """With no solution, ``x`` drifts along the constants while the residual stands still."""
         return abs(after - before) <= _LEVEL * after
 
@@ -158,7 +163,7 @@ def _ends_that_touch(A: Given, grid: Grid) -> tuple[bool, ...]:
     return tuple(size > 2 and touch(axis) for axis, size in enumerate(grid))
 
 
-class _Cycle(Pytree):
+class Cycle(Pytree):
     """Estimates the error ``e`` from ``A e = r`` (Eq. 64)."""
 
     balance: Balance | None
@@ -168,7 +173,7 @@ class _Cycle(Pytree):
     grid: Grid = static()
     kind: str = static()
     sweeps: int = static()
-    mirrored: bool = static(default=False)  # reverse the colours on the way up, for symmetry
+    mirrored: bool = static()  # reverse the colours on the way up, for symmetry
 
     def __call__(self, r: Array) -> Array:
         def centred(x: Array, side: int) -> Array:

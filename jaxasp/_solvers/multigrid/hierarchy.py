@@ -5,7 +5,6 @@ running it.
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +27,9 @@ class Hierarchy(Pytree):
     balance: Balance | None
     levels: tuple[tuple[Stencil, Transfer], ...]
     coarsest: Array  # the pseudoinverse
-    floats: Any  # whether the rows sum to zero, and the columns too; None if they plainly do not
+    floats: (
+        Array | None
+    )  # whether the rows sum to zero, and the columns too; None if they plainly do not
 
 
 class Coarsened(Stencil):
@@ -50,13 +51,13 @@ def hierarchy_of(A: Stencil) -> Hierarchy:
     return Hierarchy(balance, tuple(levels), _pseudoinverse(matrix, floats), floats)
 
 
-def _floats(A: Stencil) -> Any:
+def _floats(A: Stencil) -> Array | None:
     """As with periodic or Neumann edges all round."""
     if A.has_equal_rows() and len(A.periodic) < sum(size > 1 for size in A.grid):
         return None
     rows, xp = A.coefficients, library(A.coefficients)  # `balanced` has zeroed those outside
 
-    def cancel(terms: Any) -> Any:
+    def cancel(terms: Array | list[Array]) -> Array:
         return xp.all(
             abs(sum(terms)) <= _ROUNDING * np.finfo(rows.dtype).eps * sum(map(abs, terms))
         )
@@ -68,7 +69,7 @@ def _floats(A: Stencil) -> Any:
     return xp.stack([cancel(rows), cancel(rows) & cancel(columns)])
 
 
-def _pseudoinverse(A: Stencil, floats: Any) -> Array:
+def _pseudoinverse(A: Stencil, floats: Array | None) -> Array:
     """Scaling keeps small coefficients above the cut-off."""
     xp, size = library(A.coefficients), A.shape[0]
     units = xp.eye(size, dtype=A.coefficients.dtype).reshape(size, *A.grid)

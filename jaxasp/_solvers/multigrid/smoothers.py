@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power, sqrt
 from jaxasp._core.equation import correct, residual
@@ -26,8 +27,8 @@ class Smoother(Pytree):
     relaxations: ClassVar[tuple[float, ...]] = (2 / 3, 4 / 5, 6 / 7)
 
     @classmethod
-    def build(cls, A: Stencil, relaxation: Any) -> "Smoother":
-        return cls(A, relaxation / A.centre())
+    def build(cls, A: Stencil, relaxation: ArrayLike) -> "Smoother":
+        return cls(A, jnp.divide(relaxation, A.centre()))
 
     def count(self) -> int:
         return 1
@@ -65,11 +66,11 @@ class RowAction(Smoother):
     relaxations: ClassVar[tuple[float, ...]] = (1.0, 1.3, 1.5)
 
     @classmethod
-    def build(cls, A: Stencil, relaxation: Any) -> "Smoother":
+    def build(cls, A: Stencil, relaxation: ArrayLike) -> "Smoother":
         couplings = A.couplings()
         scale = unit(largest(couplings))
         inverse = divide(1, scale * sqrt(jnp.sum(power(couplings / scale), axis=0)))
-        return cls(A, relaxation * inverse, A.replace(coefficients=couplings * inverse))
+        return cls(A, inverse * relaxation, A.replace(coefficients=couplings * inverse))
 
     def count(self) -> int:
         return self._colours()[1]

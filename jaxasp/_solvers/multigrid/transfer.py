@@ -8,8 +8,6 @@ A periodic axis of odd size first gains an empty point, so two of the kept point
 It is turned by one place too, or that short gap would stay as it is on every grid.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,11 +19,11 @@ from jaxasp._solvers.matrices.stencil import Stencil, stencil
 _SAMPLE = 32  # points along an axis: several times as far as an edge's effect reaches
 
 
-def _every_other(x: Any, axis: int, start: int) -> Any:
+def _every_other(x: Array, axis: int, start: int) -> Array:
     return cut(x, axis, start, None, 2)
 
 
-def _made_even(x: Any, axis: int) -> Any:
+def _made_even(x: Array, axis: int) -> Array:
     """A periodic axis: if it is odd, an empty point, then the last, then the others."""
     return padded(padded(x, axis, 1, -1, wraps=True), axis, 1, 0) if x.shape[axis] % 2 else x
 
@@ -75,7 +73,7 @@ class Transfer(Pytree):
         return r
 
 
-def _weights(dropped: Any, axis: int, size: int, periodic: Periodic) -> Any:
+def _weights(dropped: Array, axis: int, size: int, periodic: Periodic) -> Array:
     """Of the neighbours before and after each dropped point."""
     xp = library(dropped)
     totals = xp.abs(sum((dropped[:, k] for k in range(1, dropped.shape[1])), dropped[:, 0]))
@@ -93,7 +91,7 @@ def _weights(dropped: Any, axis: int, size: int, periodic: Periodic) -> Any:
     return weights
 
 
-def _halve(C: Any, axis: int, periodic: Periodic) -> tuple[_Axis, Any]:
+def _halve(C: Array, axis: int, periodic: Periodic) -> tuple[_Axis, Array]:
     """Halve one axis of the couplings ``C``, whose shape is (*box, *grid)."""
     xp, dimension, wraps = library(C), C.ndim // 2, axis in periodic
     widths, size = C.shape[:dimension], C.shape[dimension + axis]
@@ -110,10 +108,10 @@ def _halve(C: Any, axis: int, periodic: Periodic) -> tuple[_Axis, Any]:
     to_left, to_right = xp.stack(shifted(weights, sideways, periodic), axis=1)
     leftward, rightward = dropped[0] + dropped[1] * to_left, dropped[2] + dropped[1] * to_right
 
-    def before(x: Any) -> Any:
+    def before(x: Array) -> Array:
         return cut(x, axis + 1, 0, -1)
 
-    def after(x: Any) -> Any:
+    def after(x: Array) -> Array:
         return cut(x, axis + 1, 1)
 
     from_before, from_after = before(weights[1:]), after(weights[:1])
@@ -162,7 +160,7 @@ def coarsen_uniform(A: Stencil) -> tuple[Transfer, Stencil]:
     )
 
 
-def _stretched(x: Any, gains: np.ndarray) -> Any:
+def _stretched(x: Array, gains: np.ndarray) -> Array:
     """Repeat the middle of each axis but the first, or cut it out where the gain is negative."""
     for axis, gain in reversed([*enumerate(gains, 1)]):
         index, half = np.arange(x.shape[axis] + gain), (x.shape[axis] + min(gain, 0)) // 2

@@ -1,15 +1,13 @@
 """Jacobi's iteration: the gain is the inverse of the diagonal."""
 
-from typing import Any, Self
-
 import jax.numpy as jnp
-from jax.tree_util import Partial
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_number
-from jaxasp._solvers.matrices.inputs import Given
-from jaxasp._solvers.matrices.operators import LinearMap, Operator
-from jaxasp._solvers.stationary.base import Stationary, require_diagonal, require_entries
+from jaxasp._solvers.matrices.system_matrix import SystemMatrix
+from jaxasp._solvers.stationary.base import Stationary
 
 
 class Jacobi(Stationary):
@@ -26,16 +24,20 @@ class Jacobi(Stationary):
 
     relaxation: ArrayLike = 1.0
 
+    is_hermitian = True
+
     def __post_init__(self) -> None:
         check_number("relaxation", self.relaxation, above=0, below=2)
 
-    def _bind(self, A: Given) -> Self:
-        require_entries(self, A)
-        require_diagonal(self, A)
-        return super()._bind(A)
+    def check(self, A: SystemMatrix) -> None:
+        A.check_diagonal()
+        if shape := np.shape(self.relaxation):
+            raise ValueError(
+                f"relaxation must be one number, got shape {shape}. Use jax.vmap to try several."
+            )
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap:
-        return Partial(jnp.multiply, self.relaxation / A.diagonal())
+    def prepare(self, A: SystemMatrix) -> Array:
+        return jnp.divide(self.relaxation, A.diagonal())
 
-    def _hermitian(self) -> bool:
-        return True
+    def gain(self, prepared: Array, residual: Array) -> Array:
+        return prepared * residual

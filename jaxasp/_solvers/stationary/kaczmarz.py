@@ -1,7 +1,7 @@
 """Kaczmarz's method: NLMS that returns to the first row after the last."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import divide, power, sqrt
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import correct, residual
-from jaxasp._solvers.matrices.inputs import Given
-from jaxasp._solvers.matrices.operators import Dense, LinearMap, Operator, Sparse
+from jaxasp._solvers.matrices.operators import Dense, LinearMap, Sparse
+from jaxasp._solvers.matrices.system_matrix import SystemMatrix
 from jaxasp._solvers.matrices.triangular import Chain
 from jaxasp._solvers.norms import safe_norm, unit
-from jaxasp._solvers.stationary.base import Stationary, require_entries
+from jaxasp._solvers.solver import require_one_number
+from jaxasp._solvers.stationary.base import Stationary
 from jaxasp._solvers.system import System
 
 
@@ -51,23 +52,26 @@ class Kaczmarz(Stationary):
         if self.key is not None and not is_key:
             raise TypeError(f"key must be a key such as jax.random.key(0), got {self.key!r}.")
 
-    def _bind(self, A: Given) -> Self:
-        require_entries(self, A)
-        return super()._bind(A)
+    def check(self, A: SystemMatrix) -> None:
+        require_one_number("relaxation", self.relaxation)
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap:
+    def prepare(self, A: SystemMatrix) -> LinearMap:
         """One sweep over ``A e = r``, from ``e = 0`` (Eq. 65), with rows of unit length."""
         order = jnp.arange(A.shape[0], dtype=jnp.int32)
         if self.key is not None:
             order = jax.random.permutation(self.key, order)
-        if isinstance(A, Dense):
-            scales = divide(1, jax.vmap(safe_norm)(A.matrix))
-            return Partial(_dense_sweep, scales[:, None] * A.matrix, scales, self.relaxation, order)
-        entries = A.entries()
+        if isinstance(form := A._matrix, Dense):
+            scales = divide(1, jax.vmap(safe_norm)(form.matrix))
+            normalised = scales[:, None] * form.matrix
+            return Partial(_dense_sweep, normalised, scales, self.relaxation, order)
+        entries = form.entries()
         scales = divide(1, _row_norms(entries))
         rows = entries.replace(values=scales[entries.rows] * entries.values)
         chain = _chain(rows, self.relaxation, order)
         return Partial(_sparse_sweep, rows, scales, self.relaxation, order, chain)
+
+    def gain(self, prepared: LinearMap, residual: Array) -> Array:
+        return prepared(residual)
 
     def _at_step(self, system: System, step: Array) -> System:
         if self.key is None:
@@ -91,7 +95,7 @@ def _row_norms(A: Sparse) -> Array:
     return units * sqrt(A.row_sums(power(A.values / units[A.rows])))
 
 
-def _chain(A: Sparse, relaxation: Any, order: Array) -> Chain:
+def _chain(A: Sparse, relaxation: ArrayLike, order: Array) -> Chain:
     """A sweep on the vector (y, e), entry by entry: ``y_i −= ω a_i e``, then ``e += ā_i y_i``."""
     counts = A.row_sums(jnp.ones_like(A.rows))
     stored_at = jnp.cumsum(counts) - counts
@@ -104,7 +108,7 @@ def _chain(A: Sparse, relaxation: Any, order: Array) -> Chain:
         return jnp.zeros_like(both).at[places].set(both, unique_indices=True)
 
     y, e = A.rows, A.shape[0] + A.columns
-    factors = interleave(-relaxation * A.values, A.values.conj())
+    factors = interleave(-A.values * relaxation, A.values.conj())
     return Chain(factors, interleave(y, e), interleave(e, y))
 
 

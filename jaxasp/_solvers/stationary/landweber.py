@@ -1,18 +1,17 @@
 """Landweber's iteration: LMS on all the rows at once."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide
 from jaxasp._core.checks import check_number
-from jaxasp._solvers.matrices.operators import LinearMap, Operator
+from jaxasp._solvers.matrices.system_matrix import SystemMatrix
 from jaxasp._solvers.norms import epsilon, generic_vector, safe_norm
-from jaxasp._solvers.solver import Iterate
-from jaxasp._solvers.stationary.base import Stationary
+from jaxasp._solvers.solver import Iterate, require_one_number
+from jaxasp._solvers.stationary.base import Memory, Stationary
 from jaxasp._solvers.system import System
 
 
@@ -38,30 +37,33 @@ class Landweber(Stationary):
         if self.step_size is not None:
             check_number("step_size", self.step_size, above=0)
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap:
+    def check(self, A: SystemMatrix) -> None:
+        require_one_number("step_size", self.step_size)
+
+    def prepare(self, A: SystemMatrix) -> tuple[SystemMatrix, Array]:
         if self.step_size is None:
-            return Partial(_descend, A, divide(1, _spectral_norm(A, dtype)))
-        return Partial(_descend, A, jnp.sqrt(self.step_size))
+            return A, divide(1, _spectral_norm(A))
+        return A, jnp.sqrt(self.step_size)
+
+    def gain(self, prepared: tuple[SystemMatrix, Array], residual: Array) -> Array:
+        """The step size is applied in two halves, because ``1 / ‖A‖²`` may be out of range."""
+        A, root = prepared
+        return root * A.adjoint(root * residual)
 
     def _corrected(self, system: System, x: Array, r: Array) -> tuple[Array, Array]:
         """Updating ``r`` lets ``Aᴴ r`` fall past rounding, unless a weak direction holds it up."""
         change = system.precondition(r)
         return x + change, r - system.product(change)
 
-    def _advance(self, system: System, iterate: Iterate) -> Iterate:
+    def _advance(self, system: System, iterate: Iterate[Memory]) -> Iterate[Memory]:
         iterate = super()._advance(system, iterate)
         return iterate.replace(spent=iterate.gauge <= epsilon(iterate.x) * iterate.first_gauge)
 
 
-def _descend(A: Operator, root: Array, r: Array) -> Array:
-    """The step size is applied in two halves, because ``1 / ‖A‖²`` may be out of range."""
-    return root * A.adjoint(root * r)
-
-
-def _spectral_norm(A: Operator, dtype: Any) -> Array:
+def _spectral_norm(A: SystemMatrix) -> Array:
     def normalised(v: Array) -> Array:
         return divide(v, safe_norm(v))
 
-    start = generic_vector(A.shape[1], dtype)
+    start = generic_vector(A.shape[1], A.dtype)
     v = lax.fori_loop(0, 20, lambda _, v: normalised(A.adjoint(normalised(A(v)))), start)
     return safe_norm(A(v))

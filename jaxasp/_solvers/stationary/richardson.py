@@ -1,13 +1,11 @@
 """Richardson's iteration: the gain is a number."""
 
-from typing import Any
-
-from jax.tree_util import Partial
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_number
-from jaxasp._core.equation import apply
-from jaxasp._solvers.matrices.operators import LinearMap, Operator
+from jaxasp._solvers.matrices.system_matrix import SystemMatrix
+from jaxasp._solvers.solver import require_one_number
 from jaxasp._solvers.stationary.base import Stationary
 
 
@@ -25,11 +23,16 @@ class Richardson(Stationary):
 
     step_size: ArrayLike = 1.0
 
+    is_hermitian = True
+
     def __post_init__(self) -> None:
         check_number("step_size", self.step_size, above=0)
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap:
-        return Partial(apply, self.step_size)
+    def check(self, A: SystemMatrix) -> None:
+        require_one_number("step_size", self.step_size)
 
-    def _hermitian(self) -> bool:
-        return True
+    def prepare(self, A: SystemMatrix) -> None:
+        return None
+
+    def gain(self, prepared: None, residual: Array) -> Array:
+        return residual * self.step_size

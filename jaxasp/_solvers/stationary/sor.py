@@ -3,27 +3,28 @@
 ``A = L + D + U`` are the parts below, on and above the diagonal.
 """
 
-from typing import Any, Self
-
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_number
-from jaxasp._solvers.matrices.inputs import Given
-from jaxasp._solvers.matrices.operators import LinearMap, Operator
+from jaxasp._solvers.matrices.operators import LinearMap
+from jaxasp._solvers.matrices.system_matrix import SystemMatrix
 from jaxasp._solvers.matrices.triangular import triangular_inverse
-from jaxasp._solvers.stationary.base import Stationary, require_diagonal, require_entries
+from jaxasp._solvers.solver import require_one_number
+from jaxasp._solvers.stationary.base import Stationary
 
 
 class _Triangular(Stationary):
     def __post_init__(self) -> None:
         check_number("relaxation", getattr(self, "relaxation", 1), above=0, below=2)
 
-    def _bind(self, A: Given) -> Self:
-        require_entries(self, A)
-        require_diagonal(self, A)
-        return super()._bind(A)
+    def check(self, A: SystemMatrix) -> None:
+        A.check_diagonal()
+        require_one_number("relaxation", getattr(self, "relaxation", 1))
+
+    def gain(self, prepared: LinearMap, residual: Array) -> Array:
+        return prepared(residual)
 
 
 class GaussSeidel(_Triangular):
@@ -37,8 +38,8 @@ class GaussSeidel(_Triangular):
         [1.5   0.875]
     """
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap:
-        return triangular_inverse(A, A.diagonal(), lower=True)
+    def prepare(self, A: SystemMatrix) -> LinearMap:
+        return triangular_inverse(A._matrix, A.diagonal(), lower=True)
 
 
 class SOR(_Triangular):
@@ -55,8 +56,8 @@ class SOR(_Triangular):
 
     relaxation: ArrayLike
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap:
-        return triangular_inverse(A, A.diagonal() / self.relaxation, lower=True)
+    def prepare(self, A: SystemMatrix) -> LinearMap:
+        return triangular_inverse(A._matrix, A.diagonal() / self.relaxation, lower=True)
 
 
 class SSOR(_Triangular):
@@ -73,13 +74,14 @@ class SSOR(_Triangular):
 
     relaxation: ArrayLike = 1.0
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap:
-        pivots = A.diagonal() / self.relaxation
-        forward, backward = (triangular_inverse(A, pivots, lower=side) for side in (True, False))
-        return Partial(_both_ways, forward, (2 - self.relaxation) * pivots, backward)
+    is_hermitian = True
 
-    def _hermitian(self) -> bool:
-        return True
+    def prepare(self, A: SystemMatrix) -> LinearMap:
+        pivots = A.diagonal() / self.relaxation
+        forward, backward = (
+            triangular_inverse(A._matrix, pivots, lower=side) for side in (True, False)
+        )
+        return Partial(_both_ways, forward, (2 - self.relaxation) * pivots, backward)
 
 
 def _both_ways(forward: LinearMap, between: Array, backward: LinearMap, r: Array) -> Array:

@@ -14,13 +14,15 @@ from jaxasp._core.pytree import Pytree, is_concrete
 from jaxasp._solvers.matrices.host import as_function, is_linear_operator, shape_of
 from jaxasp._solvers.matrices.inputs import (
     Given,
+    MatrixLike,
     check_function,
     from_csr,
     read_matrix,
     stored_values,
     with_values,
 )
-from jaxasp._solvers.matrices.operators import LinearMap, Operator, Sparse, as_pytree
+from jaxasp._solvers.matrices.operators import LinearMap, Sparse, as_pytree
+from jaxasp._solvers.matrices.system_matrix import SystemMatrix
 from jaxasp._solvers.matrices.triangular import triangular_inverse
 from jaxasp._solvers.stationary.base import Stationary
 
@@ -62,6 +64,8 @@ class Splitting(Stationary):
     P: Any = None
     inverse: LinearMap | None = None
 
+    is_hermitian = True  # the user's promise
+
     def __post_init__(self) -> None:
         if (self.P is None) == (self.inverse is None):
             raise TypeError("Splitting takes either a matrix P or a function inverse=.")
@@ -78,7 +82,7 @@ class Splitting(Stationary):
         elif not isinstance(self.P, _SparseLU):
             self._set(P=_read(self.P))
 
-    def _bind(self, A: Given) -> Self:
+    def check(self, A: SystemMatrix) -> None:
         size = A.shape[1]
         if self.inverse is not None:
             if (shape := shape_of(self.inverse)) not in (None, (size, size)):
@@ -91,43 +95,42 @@ class Splitting(Stationary):
                 raise ValueError(f"P must have shape {(size, size)}, like A; got {self.P.shape}.")
         if dtype.kind == "c" and A.dtype.kind != "c":
             raise TypeError("P is complex, but A and b are real. Pass a complex b.")
-        if self.inverse is not None:
-            return self.replace(inverse=as_pytree(self.inverse, np.zeros(size, A.dtype)))
-        return self
 
-    def _gain(self, A: Operator, dtype: Any) -> LinearMap:
+    def prepare(self, A: SystemMatrix) -> LinearMap:
         if self.inverse is not None:
-            return Partial(_keeping_dtype, self.inverse)
+            return self.inverse
         P = jax.tree.map(
-            lambda leaf: leaf if leaf.dtype.kind == "i" else leaf.astype(dtype), self.P
+            lambda leaf: leaf if leaf.dtype.kind == "i" else leaf.astype(A.dtype), self.P
         )
         return P if isinstance(P, _SparseLU) else Partial(lu_solve, lu_factor(P))
 
-    def _hermitian(self) -> bool:
-        return True  # the user's promise
+    def gain(self, prepared: LinearMap, residual: Array) -> Array:
+        return prepared(residual)
+
+    def _bind(self, A: Given) -> Self:
+        method = super()._bind(A)
+        if self.inverse is None:
+            return method
+        return method.replace(inverse=as_pytree(self.inverse, np.zeros(A.shape[1], A.dtype)))
 
 
-def _keeping_dtype(function: LinearMap, r: Array) -> Array:
-    return function(r).astype(r.dtype)
-
-
-def _read(P: Any) -> Any:
+def _read(P: "MatrixLike") -> "Array | np.ndarray | _SparseLU":
     if callable(P):
         raise TypeError("P must be a matrix. For a function that applies P⁻¹, use inverse=.")
-    P = read_matrix("P", P)
-    P = with_values("P", P, *as_floats(P=stored_values(P)))
-    if P.shape[0] != P.shape[1]:
-        raise ValueError(f"P must be square, got shape {P.shape}.")
-    if scipy.sparse.issparse(P):
-        return _factorise(P)
-    if not is_concrete(P) and not isinstance(P, jax.Array):
+    matrix = read_matrix("P", P)
+    matrix = with_values("P", matrix, *as_floats(P=stored_values(matrix)))
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"P must be square, got shape {matrix.shape}.")
+    if scipy.sparse.issparse(matrix):
+        return _factorise(matrix)
+    if not is_concrete(matrix) and not isinstance(matrix, jax.Array):
         raise TypeError(
             "A sparse P cannot be traced. Build the Splitting outside, or use inverse=."
         )
-    return P
+    return matrix
 
 
-def _factorise(P: Any) -> _SparseLU:
+def _factorise(P: "scipy.sparse.csr_array") -> _SparseLU:
     from scipy.sparse.linalg import splu  # slow to import, and seldom needed
 
     # A triangle is its own factor, and reordering it would only add entries.
