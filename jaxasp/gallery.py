@@ -11,12 +11,14 @@ from __future__ import annotations
 
 import collections
 import math
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import jax
 import numpy as np
 import scipy  # its submodules load on first use
 from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_choice, check_number
@@ -26,7 +28,10 @@ __all__ = ["convection_diffusion", "diffusion", "poisson"]
 
 
 def poisson(
-    shape: Any, *, dtype: DTypeLike | None = None, edges: Any = "dirichlet"
+    shape: int | Iterable[int],
+    *,
+    dtype: DTypeLike | None = None,
+    edges: str | Sequence[str] = "dirichlet",
 ) -> scipy.sparse.csr_array:
     """``−∇²u`` by central differences. It is symmetric and positive semidefinite.
 
@@ -44,7 +49,10 @@ def poisson(
 
 
 def diffusion(
-    conductivity: Any, *, dtype: DTypeLike | None = None, edges: Any = "dirichlet"
+    conductivity: ArrayLike,
+    *,
+    dtype: DTypeLike | None = None,
+    edges: str | Sequence[str] = "dirichlet",
 ) -> scipy.sparse.csr_array:
     """``−∇·(k ∇u)``, for a positive ``conductivity`` k given at each point of the grid.
 
@@ -61,14 +69,18 @@ def diffusion(
     k = np.asarray(as_array("conductivity", conductivity), float)
     grid, couplings = read_grid(k.shape), []
     for axis, (size, edge) in enumerate(zip(grid, _each_edge(edges, grid), strict=True)):
-        mode: Any = "wrap" if edge == "periodic" else "clip"
+        mode: Literal["wrap", "clip"] = "wrap" if edge == "periodic" else "clip"
         sides = (k.take(np.arange(size) + step, axis, mode=mode) for step in (-1, 1))
         couplings.append(tuple(2 / (1 / k + 1 / side) for side in sides))
     return _assemble(grid, couplings, dtype, edges)
 
 
 def convection_diffusion(
-    shape: Any, velocity: Any, *, dtype: DTypeLike | None = None, edges: Any = "dirichlet"
+    shape: int | Iterable[int],
+    velocity: ArrayLike,
+    *,
+    dtype: DTypeLike | None = None,
+    edges: str | Sequence[str] = "dirichlet",
 ) -> scipy.sparse.csr_array:
     """``−∇²u + v·∇u`` by upwind differences, with one ``velocity`` for each axis. Not symmetric.
 
@@ -85,21 +97,24 @@ def convection_diffusion(
     return _assemble(grid, [(1 + max(v, 0), 1 + max(-v, 0)) for v in speeds], dtype, edges)
 
 
-def _each_edge(edges: Any, grid: tuple[int, ...]) -> list[str]:
+def _each_edge(edges: str | Sequence[str], grid: tuple[int, ...]) -> list[str]:
     words = list(edges) if isinstance(edges, list | tuple) else [edges] * len(grid)
     if len(words) != len(grid):
         raise ValueError(f"edges must be one word, or one for each axis of {grid}, got {edges!r}.")
     for word in words:
         check_choice("edges", word, ("dirichlet", "neumann", "periodic"))
-    return words
+    return [str(word) for word in words]
 
 
 def _assemble(
-    grid: tuple[int, ...], couplings: list[Any], dtype: Any, edges: Any
+    grid: tuple[int, ...],
+    couplings: Sequence[Sequence[float | np.ndarray]],
+    dtype: DTypeLike | None,
+    edges: str | Sequence[str],
 ) -> scipy.sparse.csr_array:
     """``couplings[axis]`` ties each point to the one before it and to the one after it."""
     size = math.prod(grid)
-    diagonals: dict[int, Any] = collections.defaultdict(lambda: np.zeros(grid))
+    diagonals: dict[int, np.ndarray] = collections.defaultdict(lambda: np.zeros(grid))
     diagonals[0] += sum(map(sum, couplings))
     for axis, edge in enumerate(_each_edge(edges, grid)):
         stride, length = math.prod(grid[axis + 1 :]), grid[axis]

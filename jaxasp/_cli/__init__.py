@@ -12,7 +12,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import NoReturn
 
 from jaxasp._cli.cache import compilation_cache
 from jaxasp._core.version import __version__
@@ -64,7 +65,7 @@ def configure(name: str, parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-cache", action="store_true", help=words)
 
 
-def _module(name: str) -> Any:
+def _module(name: str) -> ModuleType:
     return importlib.import_module(f"{__name__}.{name}")
 
 

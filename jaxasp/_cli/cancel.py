@@ -2,14 +2,15 @@
 
 import argparse
 import json
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 from jaxasp._cli import algorithms, writers
 from jaxasp._cli.messages import Terminal, note
 from jaxasp._cli.outputs import check_outputs
 from jaxasp._cli.pair import add_columns, open_pair
 from jaxasp._recordings.cancellation.cancel import cancel_pair
+from jaxasp._recordings.cancellation.streaming import Write
 from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.results import Cancelled
 
@@ -57,7 +58,7 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _writer(pair: Pair, options: argparse.Namespace) -> Any:
+def _writer(pair: Pair, options: argparse.Namespace) -> AbstractContextManager[Write]:
     path, source = options.output, pair.desired
     if Path(path).suffix.lower() in writers.TABLES:
         return writers.table_writer(path, pair.desired_names, source.length)

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxasp import metrics, plot
 from jaxasp._cli import algorithms, problems
@@ -16,12 +16,17 @@ from jaxasp._execution.report import listening
 from jaxasp._execution.scheduling.memory import TooLarge
 from jaxasp._files.export import summary_format, write_csv, write_summary
 from jaxasp._files.store import save
+from jaxasp._filters.contract.base import Filter
 from jaxasp._recordings import limits, specs
 from jaxasp._recordings.stability import made_safe, unstable_steps
 from jaxasp._studies.engine.records import RECORDS
-from jaxasp._studies.grid import Points, base_of, grid
+from jaxasp._studies.grid import Grid, Points, base_of, grid
 from jaxasp._studies.monte_carlo import StudyInterrupted, monte_carlo
+from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.results.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _METRICS = {
     "ser": metrics.symbol_error_rate,
@@ -32,7 +37,7 @@ _MAX_POINTS = 10**6  # on one learning curve
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = (group := parser.add_argument_group("filters")).add_argument
+    add = parser.add_argument_group("filters").add_argument
     add(
         "-a",
         "--algorithm",
@@ -45,7 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         f"Names: {', '.join(specs.names())}",
     )
     add("--taps", type=int, metavar="N", help="filter length (default: the plant's, or 5)")
-    algorithms.add_shortcuts(group)
+    algorithms.add_shortcuts(add)
 
     problems.configure(parser.add_argument_group("problem").add_argument)
     add_dialect(parser.add_argument_group("reading").add_argument)
@@ -138,7 +143,9 @@ def _records(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _check_plot(options: argparse.Namespace, filters: Mapping[str, Any], problem: Any) -> None:
+def _check_plot(
+    options: argparse.Namespace, filters: Mapping[str, Filter | Grid], problem: Problem | Grid
+) -> None:
     points = [Points(problem), *map(Points, filters.values())]
     if options.against is not None:
         if not (swept := [name for grid in points for name in grid.settings]):
@@ -172,7 +179,7 @@ def _report(study: Study, options: argparse.Namespace) -> None:
     note(f"saved {', '.join(filter(None, written))}")
 
 
-def _draw(study: Study, options: argparse.Namespace, ax: Any) -> None:
+def _draw(study: Study, options: argparse.Namespace, ax: "Axes") -> None:
     if options.against is not None:
         plot.sweep(study, options.against, options.curve, theory=not options.no_theory, ax=ax)
     elif options.plot == "percentiles":

@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxasp._cli import algorithms, writers
 from jaxasp._cli.messages import FLAGS, Terminal, note
 from jaxasp._cli.outputs import check_outputs, new_figure, save_figure
 from jaxasp._cli.pair import add_columns, open_pair
-from jaxasp._recordings.choice import Choice
+from jaxasp._recordings.chosen_filter import ChosenFilter
 from jaxasp._recordings.identification.identify import (
     ALGORITHM,
     HOLDOUT,
@@ -20,6 +20,9 @@ from jaxasp._recordings.identification.identify import (
     identify_pair,
 )
 from jaxasp._recordings.results import Identified
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _JSON_KEYS = ["weights", "algorithm", "taps", "inputs", "desired", "rate", "samples", "missing"]
 _JSON_KEYS += ["held_out_samples", "held_out_db", "fit_db", "diverged"]
@@ -52,15 +55,15 @@ def run(options: argparse.Namespace) -> int:
     if table:
         writers.check_suffix(table, writers.TABLES)
     taps = TAPS if options.taps is None else options.taps
-    choice = Choice(options.algorithm or ALGORITHM, taps, algorithms.shortcuts(options))
-    check_settings(choice, options.holdout, FLAGS)  # before a long file is read
+    chosen = ChosenFilter(options.algorithm or ALGORITHM, taps, algorithms.shortcuts(options))
+    check_settings(chosen, options.holdout, FLAGS)  # before a long file is read
     pair = open_pair(options.file, options.second, options)
     if pair.desired.width > 1:
         path = options.second or options.file
         raise ValueError(f"{path} gives {pair.desired.width} signals. Choose one with --desired.")
 
     terminal = Terminal(_as_json if options.json else _as_text)
-    result = identify_pair(pair, choice, options.demean, options.holdout, terminal)
+    result = identify_pair(pair, chosen, options.demean, options.holdout, terminal)
     if table:
         _write_weights(result, table)
     if picture:
@@ -75,7 +78,7 @@ def _as_text(result: Identified) -> str | None:
 
 
 def _as_json(result: Identified) -> str:
-    def listed(weights: np.ndarray) -> Any:
+    def listed(weights: np.ndarray) -> list[float] | dict[str, list[float]]:
         if np.iscomplexobj(weights):
             return {"real": weights.real.tolist(), "imag": weights.imag.tolist()}
         return weights.tolist()
@@ -92,7 +95,7 @@ def _write_weights(result: Identified, path: str) -> None:
         write(columns)
 
 
-def _figure(result: Identified) -> Any:
+def _figure(result: Identified) -> "Figure":
     """The impulse and frequency responses, which share a legend, above the error."""
     figure = new_figure(10, 6.5)
     axes = figure.subplot_mosaic([["impulse", "gain"], ["error", "error"]])

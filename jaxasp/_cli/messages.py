@@ -3,9 +3,8 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
 
-from jaxasp._recordings.caller import Caller, Words
+from jaxasp._recordings.reporter import Advance, Reporter, Result, Words
 
 FLAGS = Words(
     input="--input",
@@ -29,13 +28,13 @@ def note(message: str) -> None:
     print(f"jaxasp: {message}", file=sys.stderr)
 
 
-class Terminal(Caller):
-    """A user of a command, who hears of everything as it happens, and in terms of flags."""
+class Terminal(Reporter[Result]):
+    """For a user of a command, who hears of everything as it happens, and in terms of flags."""
 
-    def __init__(self, report: Callable[[Any], str | None]) -> None:
+    def __init__(self, report: Callable[[Result], str | None]) -> None:
         """``report`` gives what to print of the result, if anything."""
         super().__init__(FLAGS)
-        self._report = report
+        self._report: Callable[[Result], str | None] = report
 
     def note(self, text: str, *, urgent: bool = False) -> None:
         note(text)
@@ -46,12 +45,12 @@ class Terminal(Caller):
     def fail(self, text: str) -> None:
         raise ValueError(f"{text} Nothing was written.")
 
-    def show(self, result: Any) -> None:
+    def show(self, result: Result) -> None:
         if text := self._report(result):
             print(text, flush=True)
 
     @contextlib.contextmanager
-    def progress(self, samples: int) -> Iterator[Callable[[int], Any]]:
+    def progress(self, samples: int) -> Iterator[Advance]:
         """A bar that shows only on a terminal, and only once the work has lasted a second."""
         from tqdm import tqdm
 

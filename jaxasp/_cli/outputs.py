@@ -3,9 +3,12 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxasp._core.archive import check_writable, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
@@ -27,13 +30,13 @@ def check_outputs(
         taken.append(output)
 
 
-def new_figure(width: float = 8, height: float = 4.8) -> Any:
+def new_figure(width: float = 8, height: float = 4.8) -> "Figure":
     """A figure that needs no display."""
     from matplotlib.figure import Figure
 
     return Figure((width, height), layout="constrained")
 
 
-def save_figure(figure: Any, path: str, dpi: int = 130) -> None:
+def save_figure(figure: "Figure", path: str, dpi: int = 130) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=dpi, format=Path(path).suffix[1:].lower())

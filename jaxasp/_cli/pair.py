@@ -1,6 +1,7 @@
 """The input and the desired signal of a command, from one file or two."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ from jaxasp._files.reading.resampling import resampled
 from jaxasp._files.reading.time.timed import Timed, in_step, take
 from jaxasp._recordings.pair import Pair
 
+AddOption = Callable[..., argparse.Action]  # a group's add_argument
 _SAME_RATE = 2e-3  # rates from two columns of times may differ by this share through jitter alone
 
 
-def add_columns(parser: Any, inputs: list[str], desired: list[str]) -> None:
+def add_columns(parser: argparse.ArgumentParser, inputs: list[str], desired: list[str]) -> None:
     """The options that choose columns, under these flags, and that describe a table."""
     add = parser.add_argument_group("reading").add_argument
     many: Any = {"nargs": "+", "action": "extend", "metavar": "COL"}
@@ -28,7 +30,7 @@ def add_columns(parser: Any, inputs: list[str], desired: list[str]) -> None:
     add_dialect(add)
 
 
-def add_dialect(add: Any) -> None:
+def add_dialect(add: AddOption) -> None:
     """The options that describe a file, named as the fields of ``Dialect``, and ``--resample``."""
     add("--resample", action="store_true", help="space the rows evenly, by a column of times")
     add("--delimiter", metavar="CHAR", help="of a table; also tab or space (default: detected)")
@@ -76,7 +78,11 @@ def open_pair(first: str, second: str | None, options: argparse.Namespace) -> Pa
 
 
 def _taken(
-    far: Recording, inputs: list[int], near: Recording, desired: list[int], options: Any
+    far: Recording,
+    inputs: list[int],
+    near: Recording,
+    desired: list[int],
+    options: argparse.Namespace,
 ) -> tuple[Timed, Timed]:
     resample = options.resample and (options.rate or True)
     if near is far and all(in_step(far, inputs[0], i) for i in inputs + desired):

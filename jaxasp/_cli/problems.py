@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxasp._cli.messages import FLAGS, note
-from jaxasp._cli.pair import dialect_of
+from jaxasp._cli.pair import AddOption, dialect_of
 from jaxasp._core.fields import is_vector
 from jaxasp._files.reading.kinds import open_recording
 from jaxasp._files.reading.recording import check_fits
 from jaxasp._files.reading.time.timed import take
 from jaxasp._filters.contract.scale import Scale, measure
 from jaxasp._recordings import limits
-from jaxasp._studies.grid import Points, grid
-from jaxasp._studies.problems.base import replay
+from jaxasp._studies.grid import Grid, Points, grid
+from jaxasp._studies.problems.base import Problem, replay
 from jaxasp._studies.problems.cancellation import NoiseCancellation
 from jaxasp._studies.problems.equalization import ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification
@@ -26,7 +26,7 @@ from jaxasp._studies.problems.prediction import LinearPrediction
 from jaxasp.theory import NoTheory
 from jaxasp.theory._setting import autocorrelation, check_input
 
-_KINDS: dict[str, Any] = {
+_KINDS: dict[str, type] = {
     "identification": SystemIdentification,
     "equalization": ChannelEqualization,
     "prediction": LinearPrediction,
@@ -39,7 +39,7 @@ _FIELDS = (
 _FIELDS += " delay horizon path frequency initial_weights"
 
 
-def configure(add: Any) -> None:
+def configure(add: AddOption) -> None:
     numbers: Any = {"type": float, "nargs": "+", "metavar": "C"}
     add("--problem", choices=list(_KINDS), default="identification", help="(default: the first)")
     add("--plant", metavar="FILE", help="an impulse response (default: random for each trial)")
@@ -69,7 +69,7 @@ def configure(add: Any) -> None:
     add("--sweep", nargs="+", action="extend", default=[], metavar="NAME=V,V", help=words)
 
 
-def build(options: argparse.Namespace) -> Any:
+def build(options: argparse.Namespace) -> Problem | Grid:
     """The problem, or a grid of them."""
     swept = dict(_setting(text) for text in options.sweep)
     for taps in (options.taps, options.plant_taps, *swept.get("taps", ())):
@@ -96,7 +96,7 @@ def build(options: argparse.Namespace) -> Any:
 
 
 def _setting(text: str) -> tuple[str, list[Any]]:
-    def value(word: str) -> Any:
+    def value(word: str) -> float | str:
         for kind in (int, float):
             try:
                 return kind(word)
@@ -125,7 +125,7 @@ def _described(kind: Any, spec: str | None, **given: Any) -> Any:
     return kind(**given)
 
 
-def _plant_and_input(options: argparse.Namespace) -> tuple[Any, Any]:
+def _plant_and_input(options: argparse.Namespace) -> tuple[np.ndarray | None, np.ndarray | None]:
     (plant, plant_rate, is_sure), (recording, rate, is_sure_too) = (
         _one_signal(options, role) for role in ("plant", "input")
     )
@@ -137,7 +137,9 @@ def _plant_and_input(options: argparse.Namespace) -> tuple[Any, Any]:
     return plant, recording
 
 
-def _one_signal(options: argparse.Namespace, role: str) -> tuple[Any, float | None, bool]:
+def _one_signal(
+    options: argparse.Namespace, role: str
+) -> tuple[np.ndarray | None, float | None, bool]:
     """The samples, the rate, and whether the file is sure of that. A single row is a signal too."""
     path, column = getattr(options, role), getattr(options, f"{role}_column")
     if path is None:
@@ -153,7 +155,7 @@ def _one_signal(options: argparse.Namespace, role: str) -> tuple[Any, float | No
     return source.read(0, source.length).ravel(), rate, file.is_rate_firm
 
 
-def inputs(problems: Any) -> list[Any]:
+def inputs(problems: Problem | Grid) -> list[Problem | np.ndarray]:
     """Each input of a grid once: as its problem if the theory knows it, or else as samples."""
     found, points = {}, [*Points(problems)]
     for problem in points + [_as_gaussian(x) for x in points if _is_nearly_gaussian(x)]:
@@ -166,12 +168,12 @@ def inputs(problems: Any) -> list[Any]:
     return [*found.values()]
 
 
-def _is_nearly_gaussian(problem: Any) -> bool:
+def _is_nearly_gaussian(problem: Problem) -> bool:
     """Feedback sums many innovations, and makes bursts too rare for a sample to show."""
     return isinstance(problem, SystemIdentification) and problem._ar is not None
 
 
-def _as_gaussian(problem: Any) -> Any:
+def _as_gaussian(problem: SystemIdentification) -> SystemIdentification:
     power = (problem._input.power or 1) * problem._input.channels
     source = Input(power=power, ar=problem._ar, ma=problem._input.ma)
     return SystemIdentification(problem.taps, input=source, regressors=problem.regressors)

@@ -1,9 +1,10 @@
 """Read a recording from any kind of file."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxasp._core.archive import PathLike
 from jaxasp._core.checks import check_number
@@ -39,7 +40,7 @@ def read_signals(
     time: bool = True,
     resample: bool | float = False,
     sheet: str | int | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     channels: int = 1,
 ) -> Signals:
     """Read columns or channels of audio, a table, a workbook, named arrays or raw samples.

@@ -11,6 +11,7 @@ from jaxasp._core.checks import check_instance
 from jaxasp._core.describe import describe, versions
 from jaxasp._core.fields import key_as_words
 from jaxasp._filters.catalogue import built_in
+from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.drivers.old_memory import upgraded
 from jaxasp._filters.drivers.stream import Stream
@@ -22,7 +23,7 @@ from jaxasp._studies.results.study import Study
 
 _STREAM, _ESTIMATOR = "jaxasp filter state", "jaxasp estimator state"
 _VERSIONS = {_STREAM: 3, _ESTIMATOR: 1, **storage.FORMAT}
-_ESTIMATORS: dict[str, Any] = {
+_ESTIMATORS: dict[str, type] = {
     kind.__name__: kind for kind in (KalmanState, DiffuseKalmanState, ParticleState, StackedKalman)
 }
 
@@ -78,7 +79,7 @@ def _from_version_1(stream: Stream) -> Stream:
     return stream.replace(memory=tuple(map(np.asarray, leaves)))
 
 
-def _numbered(name: str, tree: Any) -> dict[str, Any]:
+def _numbered(name: str, tree: Any) -> dict[str, np.ndarray]:
     return {f"{name}/{i}": key_as_words(leaf) for i, leaf in enumerate(jax.tree.leaves(tree))}
 
 
@@ -86,7 +87,7 @@ def _header(name: str, **entries: Any) -> dict[str, Any]:
     return {"format": name, "version": _VERSIONS[name], "versions": versions(), **entries}
 
 
-def _recipe(algorithm: Any, arrays: dict[str, Any]) -> Any:
+def _recipe(algorithm: Filter, arrays: dict[str, np.ndarray]) -> Any:
     """How to build one of our filters again, from the names of its arrays; None for any other."""
     nodes = jax.tree.unflatten(jax.tree.structure(algorithm), [[name] for name in arrays])
 

@@ -4,13 +4,12 @@ import re
 
 from jaxasp._core.checks import check_size
 from jaxasp._filters.contract.base import Filter
-from jaxasp._recordings.caller import Caller, Words
+from jaxasp._recordings.reporter import Reporter, Words
 from jaxasp._recordings.specs import cost_class
 
 # The most weights (taps × channels) for each class of cost. A quadratic filter at its limit holds
 # a few matrices of 32 MB.
 MAX_WEIGHTS = {"block": 2**20, "linear": 2**17, "quadratic": 2048, "cubic": 256}
-MAX_VALUES = 2**26  # samples × columns that may be held at once: 512 MB in float64
 MAX_SIZES = {"order": 256, "block_size": 2**16}
 _MAX_WINDOW = 2**25  # values in the rows that a filter with one of those sizes holds at once
 _POWERS = {"block": 0, "linear": 1, "quadratic": 2, "cubic": 3}
@@ -43,18 +42,12 @@ def _check_sizes(spec: str, cost: str, weights: int) -> None:
             raise ValueError(f"{name} is {value}, but the limit here is {most}. Lower it.")
 
 
-def check_samples(samples: int, columns: int, words: Words) -> None:
-    if samples * columns > MAX_VALUES:
-        raise ValueError(
-            f"{samples:,} samples in {columns} columns pass the limit of {MAX_VALUES:,} values. "
-            f"Use a part of the recording; only {words.cancel} takes any length."
-        )
-
-
-def mention_if_slow(algorithm: str | Filter, weights: int, samples: int, caller: Caller) -> None:
+def mention_if_slow(
+    algorithm: str | Filter, weights: int, samples: int, reporter: Reporter
+) -> None:
     if samples * weights ** _POWERS[cost_class(algorithm)] > _SLOW:
-        caller.note(
+        reporter.note(
             f"{weights:,} weights over {samples:,} samples will be slow; "
-            f"{caller.words.fdaf} is fast",
+            f"{reporter.words.fdaf} is fast",
             urgent=True,
         )

@@ -1,15 +1,16 @@
 """An input and a desired signal in one form, whether they come from files or from arrays."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxasp._core.arrays import as_floats
 from jaxasp._core.checks import check_finite, check_number
 from jaxasp._core.pytree import is_concrete
 from jaxasp._files.reading.recording import Source, in_memory
-from jaxasp._recordings.caller import Words
+from jaxasp._recordings.reporter import Words
 
 _LOWEST_AUDIO_RATE = 4000
 # From one step of 16 bits to the integers of 24. Far outside these, float32's squares lose range.
@@ -41,7 +42,7 @@ class Pair(NamedTuple):
         return any(np.iscomplexobj(source.read(0, 1)) for source in (self.inputs, self.desired))
 
 
-def from_arrays(inputs: Any, desired: Any, rate: float | None, words: Words) -> Pair:
+def from_arrays(inputs: ArrayLike, desired: ArrayLike, rate: float | None, words: Words) -> Pair:
     """Check a user's arrays, and hold them in float64 or complex128 as a file's samples are."""
     if rate is not None:
         check_one_number("rate", rate, above=0)
@@ -58,13 +59,13 @@ def from_arrays(inputs: Any, desired: Any, rate: float | None, words: Words) -> 
     return pair._replace(audio_format="FLOAT") if is_audio else pair
 
 
-def check_one_number(name: str, value: Any, **bounds: float) -> None:
+def check_one_number(name: str, value: ArrayLike, **bounds: float) -> None:
     check_number(name, value, **bounds)
     if np.ndim(value):
         raise ValueError(f"{name} must be one number, got {value!r}.")
 
 
-def _samples(name: str, value: Any, missing: bool = False) -> np.ndarray:
+def _samples(name: str, value: ArrayLike, missing: bool = False) -> np.ndarray:
     if value is None:
         raise TypeError(f"{name} must be an array, got None.")
     if isinstance(value, str):
@@ -89,7 +90,7 @@ def _check_upright(name: str, samples: np.ndarray) -> None:
         )
 
 
-def _names(name: str, value: Any, samples: np.ndarray) -> list[str]:
+def _names(name: str, value: ArrayLike, samples: np.ndarray) -> list[str]:
     """Those of a pandas object, or else how each channel is written in Python."""
     if samples.ndim == 1:
         own = getattr(value, "name", None)

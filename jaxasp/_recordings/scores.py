@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxasp._filters.contract.settings import hyperparameters
 from jaxasp._filters.drivers.stream import Fit
-from jaxasp._recordings.caller import Caller, Words
+from jaxasp._recordings.reporter import Reporter, Words
 
 _RUNAWAY = 1e4  # an error with this many times the desired signal's energy is no fit at all
 
@@ -15,12 +15,6 @@ def energy(samples: np.ndarray) -> float:
     """The energy of the samples that are present."""
     with np.errstate(over="ignore"):
         return float(np.nansum(np.abs(samples) ** 2, dtype=float))
-
-
-def window_sums(values: np.ndarray, window: int) -> np.ndarray:
-    """Of each run of ``window`` rows."""
-    totals = np.pad(np.cumsum(values, axis=0), ((1, 0), (0, 0)))
-    return totals[window:] - totals[:-window]
 
 
 def ratio_db(before: float, after: float) -> float | None:
@@ -42,9 +36,9 @@ def divergence(fit: Fit, desired_energy: float, error_energy: float, words: Word
     return None
 
 
-def mention_missing(missing: int, total: int, caller: Caller) -> None:
+def mention_missing(missing: int, total: int, reporter: Reporter) -> None:
     if missing:
         verb = "is" if missing == 1 else "are"
-        caller.note(
+        reporter.note(
             f"{missing} of {total} desired samples {verb} missing; nothing is learnt from those"
         )

@@ -1,8 +1,7 @@
 """Filters from text such as ``nlms:step_size=0.2``, with defaults that suit the signals at hand."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -43,7 +42,10 @@ def is_unit_free(spec: str, shortcuts: Mapping[str, float]) -> bool:
 
 
 def build(
-    specs: list[str], scale: Scale, shortcuts: Mapping[str, float], grid: Any = None
+    specs: list[str],
+    scale: Scale,
+    shortcuts: Mapping[str, float],
+    grid: Callable[..., Filter] | None = None,
 ) -> dict[str, Filter]:
     """The filter of each ``NAME[:SETTING=VALUE...]``. Values with commas are swept.
 
@@ -54,12 +56,12 @@ def build(
         name, _, given = _split(spec)
         algorithm = _suited(spec, scale)
         fields = {key: field for key, field, _ in settings(algorithm)}
-        values: dict[str, Any] = {
+        values: dict[str, str | float | list[float] | np.ndarray] = {
             key: shortcuts[f.name] for key, f in fields.items() if f.name in shortcuts
         }
         unused -= {fields[key].name for key in values}
         swept: list[str] = []
-        sizes: dict[str, Any] = {}
+        sizes: dict[str, list[float]] = {}
         for setting in reversed(given):
             key, _, text = setting.partition("=")
             if key in fields and annotated(fields[key], "str") and re.search("[a-df-z]", text):
@@ -80,7 +82,7 @@ def build(
         if label in built:
             raise ValueError(f"{label} is given twice. List its values at once: step_size=0.1,0.5.")
         algorithm = with_values(algorithm, values)
-        built[label] = grid(algorithm, **sizes) if sizes else algorithm
+        built[label] = grid(algorithm, **sizes) if grid and sizes else algorithm
     if unused:
         raise ValueError(f"No chosen algorithm has the setting {', '.join(sorted(unused))}.")
     return built

@@ -22,7 +22,7 @@ _MOST_WEIGHTS = 2048  # above this the eigenvalues take too long, and the input 
 
 
 def unstable_steps(
-    filters: Mapping[str, Filter], sources: Sequence[Any], taps: int | None = None
+    filters: Mapping[str, Filter], sources: Sequence[Problem | np.ndarray], taps: int | None = None
 ) -> Iterator[str]:
     """A warning for each filter that has one.
 
@@ -42,7 +42,7 @@ def unstable_steps(
             )
 
 
-def made_safe(scale: Scale, sources: Sequence[Any]) -> Scale:
+def made_safe(scale: Scale, sources: Sequence[Problem | np.ndarray]) -> Scale:
     """The scale, with a higher peak if its step for LMS is past the bound of any source."""
     bound, _ = min(_bound(LMS(), scale.lms_step, source, scale.taps) for source in sources)
     return scale if scale.lms_step < bound else scale._replace(peak_energy=1.25 / bound)

@@ -1,6 +1,6 @@
 """Plots of what ``identify`` found."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,11 +8,14 @@ from jaxasp._core.checks import check_instance
 from jaxasp._recordings.results import Identified
 from jaxasp.plot._axes import add_legend, axes_or_new, db, escaped
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_MARKERS = 64  # a longer response is a plain line
 _STRETCHES = 150  # about how many the error's power is averaged over
 
 
-def impulse_response(result: Identified, *, ax: Any = None) -> Any:
+def impulse_response(result: Identified, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the weights of an ``identify`` result against their lags. Returns the axes.
 
     Each input has a line, and an imaginary part is dashed. Weights that are not one for each lag,
@@ -36,7 +39,7 @@ def impulse_response(result: Identified, *, ax: Any = None) -> Any:
     return _finished(ax, result)
 
 
-def frequency_response(result: Identified, *, ax: Any = None) -> Any:
+def frequency_response(result: Identified, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the gain of an ``identify`` result in dB, a line for each input. Returns the axes.
 
     Frequencies are in Hz if the result has a rate. A complex response has negative ones too.
@@ -56,7 +59,7 @@ def frequency_response(result: Identified, *, ax: Any = None) -> Any:
     return _finished(ax, result)
 
 
-def prediction_error(result: Identified, *, ax: Any = None) -> Any:
+def prediction_error(result: Identified, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the power of an ``identify`` result's error and desired signal. Returns the axes.
 
     The held-out samples, over which the weights are frozen, are shaded.
@@ -101,7 +104,7 @@ def _responses(result: Identified) -> list[tuple[str | None, np.ndarray]]:
     return [(escaped(result.inputs[i]) if is_named else None, h) for i, h in enumerate(columns)]
 
 
-def _finished(ax: Any, result: Identified) -> Any:
+def _finished(ax: "Axes", result: Identified) -> "Axes":
     ax.grid(alpha=0.3)
     if ax.get_legend_handles_labels()[0]:
         add_legend(ax, {escaped(name): name for name in result.inputs})

@@ -202,6 +202,7 @@ def test_the_certified_values_of_nist(command, data, name, options):
 def test_a_name_that_the_code_page_lacks_still_prints(rng, tmp_path, monkeypatch):
     u = rng.normal(size=200)
     np.savetxt(path := tmp_path / "a.csv", np.c_[u, 2 * u], header="Δp q", encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     assert main(["identify", str(path), "--taps", "2"]) == 0
     assert rb"\u0394p" in sys.stdout.buffer.getvalue()

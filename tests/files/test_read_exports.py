@@ -298,6 +298,13 @@ def test_a_matrix_market_file_is_read_if_dense_and_refused_if_sparse(tmp_path):
         ("Time,u,d\ns,bar,V\nSmp,Avg,Avg", "{t},{u},{d}"),
         ("Time,u,d\nhours,ft,cfs", "{t},{u},{d}"),
         ("# time u d\n# recorded on Monday", "{t} {u} {d}"),
+        ("Zeit,u,d\nms,ft,cfs", "{t},{u},{d}"),
+        ("T,u,d\ns,ft,cfs", "{t},{u},{d}"),
+        ("# timestamp u d\n# recorded on Monday", "{t} {u} {d}"),
+        ("# Time (s),u,d\n# bench,by,Ann", "{t},{u},{d}"),
+        ("# t u d\n# ms V V", "{t} {u} {d}"),
+        ("# Start time,10:00\n# u,d", "{u},{d}"),
+        ("# T = 25\n# t u d\n# T = 26", "{t} {u} {d}"),
         ("# Labels:= u\td", "{u}\t{d}"),
         ("% columns: u d\n% units: V V", "{u} {d}"),
         ("# Fields = u, d", "{u},{d}"),
@@ -307,6 +314,11 @@ def test_names_above_units_and_kinds_or_after_a_label(read, top, form):
     found = read(f"{top}\n" + rows(form or '"2024-05-01 10:00:{n:02}",{n},{u},{d}'), time=False)
     assert found.names == ("u", "d")
     assert_array_equal(found.samples, VALUES)
+
+
+def test_a_temperature_marks_a_header_but_is_no_time(read):
+    found = read("# T u\n# warming up\n20 1\n21 5\n23 2\n", time=False)
+    assert (found.names, found.rate) == (("T", "u"), None)
 
 
 @pytest.mark.parametrize("kind", ["NIST", "VOC", "OGG", "AIFF"])

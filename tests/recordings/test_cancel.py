@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
-from jaxasp._recordings.caller import Caller, Words
-from jaxasp._recordings.cancellation import ceiling, streaming
+from jaxasp._recordings.cancellation import loudness_limit, streaming
 from jaxasp._recordings.cancellation.delay import search
 from jaxasp._recordings.pair import from_arrays
+from jaxasp._recordings.reporter import Reporter, Words
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RATE, STEPS = 16_000, 40_001  # the command's tests have these sizes too
@@ -54,13 +54,13 @@ def test_no_quarter_second_is_louder_when_the_microphone_is_muted(start, left):
 
 
 @pytest.mark.parametrize("size", [1, 7, 50, 1000])
-def test_the_ceiling_is_the_same_in_any_chunks(rng, size):
+def test_the_loudness_limit_is_the_same_in_any_chunks(rng, size):
     before, after = rng.normal(size=(2, 300, 2)) * rng.uniform(size=(2, 300, 2)) ** 8
     parts = [(before[i : i + size], after[i : i + size]) for i in range(0, 300, size)]
-    same, limited = map(np.concatenate, zip(*ceiling.limited(parts, 20), strict=True))
+    same, limited = map(np.concatenate, zip(*loudness_limit.limited(parts, 20), strict=True))
     assert_array_equal(same, before)
     assert_array_equal(
-        limited, np.concatenate([x for _, x in ceiling.limited([(before, after)], 20)])
+        limited, np.concatenate([x for _, x in loudness_limit.limited([(before, after)], 20)])
     )
     heard, was, left = (sliding_window_view(x**2, 20, 0).sum(2) for x in (before, after, limited))
     assert np.all(left <= 2 * heard) and np.any(was > 2 * heard)
@@ -87,7 +87,7 @@ def test_bursts_that_line_up_by_chance_are_no_echo(rng):
         return rng.normal(size=16_000) * np.repeat(rng.uniform(size=20) ** 4, 800)
 
     pairs = [from_arrays(bursts(), bursts(), RATE, Words()) for _ in range(20)]
-    assert not any(search(pair, 4096, 8000, Caller(Words())) for pair in pairs)
+    assert not any(search(pair, 4096, 8000, Reporter(Words())) for pair in pairs)
 
 
 @pytest.mark.slow

@@ -2,14 +2,17 @@
 
 import functools
 import re
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading.recording import Recording, Source, check_fits
 from jaxasp._files.reading.time.clock import Clock, recognised
+
+# An array, a struct, or None for whatever is not plain numbers.
+Variable: TypeAlias = "np.ndarray | Mapping[str, Variable] | None"
 
 # A rate may be marked as that of one signal: fs_u, u_fs, fs1, or a field of the same struct.
 _RATE = re.compile(r"(?:(.*)[._])?(?:fs|rate|sr|sampl(?:e|ing)_?rate)(?:_(.+)|(\d+))?", re.I)
@@ -19,7 +22,7 @@ _STEP = re.compile(r"(?:(.*)[._])?(?:dt|ts|t?interval|sample_?interval)(?:_(.+)|
 class Arrays(Recording):
     """Each vector is a column. A matrix ``x`` is the columns ``x:1``, ``x:2`` and so on."""
 
-    def __init__(self, path: str, variables: Any) -> None:
+    def __init__(self, path: str, variables: Variable) -> None:
         """``variables`` is one array, or a dict."""
         self.path, self.names = path, []
         self._columns: list[np.ndarray] = []
@@ -78,7 +81,7 @@ class Arrays(Recording):
     def _may_time(self, clock: int, column: int) -> bool:
         return len(self._columns[clock]) == len(self._columns[column])
 
-    def _fit(self, clock: int, column: int) -> tuple[Any, ...]:
+    def _fit(self, clock: int, column: int) -> tuple[float | tuple[float, ...], ...]:
         """``a.t`` is for ``a.x``, and ``t2`` for ``x2``."""
         shared = set(self._marks(clock)) & set(self._marks(column))
         return len(shared), *super()._fit(clock, column)
@@ -114,7 +117,7 @@ class Arrays(Recording):
         return self._held(np.column_stack(chosen), columns, missing)
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _flatten(name: str, value: Variable) -> Iterator[tuple[str, np.ndarray]]:
     """Every array, with the fields of a struct or record named ``outer.inner``."""
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}

@@ -5,12 +5,15 @@ import functools
 import io
 import re
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading.recording import Recording, Source
+
+if TYPE_CHECKING:
+    from soundfile import SoundFile
 
 # A table's first name may begin as some of these do, so each also has a byte that no text has.
 SIGNATURE = re.compile(
@@ -33,9 +36,10 @@ class Audio(Recording):
         with self._open() as file:
             self.rate, self.audio_format = file.samplerate, file.subtype
             self._length, channels, log = file.frames, file.channels, file.extra_info
+            is_sphere = file.format == "NIST"
         if not 0 < self._length < 2**62:
             raise ValueError(f"{path} holds no samples, or does not say how many. Export it again.")
-        if self._is_cut_short(log):
+        if _logs_a_cut(log) or (is_sphere and self._sphere_length() > self._length):
             warn(f"{path} is shorter than its header says; it ends after {self._length} samples.")
         self.names = [("left",), ("right",)] if channels == 2 else [()] * channels
         self.numeric = list(range(channels))
@@ -53,15 +57,13 @@ class Audio(Recording):
 
         return Source(self._length, len(columns), fetch)
 
-    def _is_cut_short(self, log: str) -> bool:
-        if sizes := re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", log):
-            return int(sizes[2]) < int(sizes[1]) < 2**31 - 2**16  # streams state a huge size
+    def _sphere_length(self) -> int:
+        """What a SPHERE header states, which libsndfile does not check; or else 0."""
         with io.BytesIO(self._content) if self._content else open(self.path, "rb") as file:
             count = re.match(rb"NIST_1A.*?sample_count -i (\d+)", file.read(1024), re.DOTALL)
-        is_logged = re.search("be a truncated file|lacks an end-of-stream bit", log)
-        return bool(is_logged or (count and int(count[1]) > self._length))
+        return int(count[1]) if count else 0
 
-    def _open(self) -> Any:
+    def _open(self) -> "SoundFile":
         import soundfile
 
         try:
@@ -73,8 +75,14 @@ class Audio(Recording):
             ) from None
 
 
+def _logs_a_cut(log: str) -> bool:
+    if sizes := re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", log):
+        return int(sizes[2]) < int(sizes[1]) < 2**31 - 2**16  # streams state a huge size
+    return bool(re.search("be a truncated file|lacks an end-of-stream bit", log))
+
+
 @functools.cache
-def _forward_only() -> Any:
+def _forward_only() -> "type[SoundFile]":
     import soundfile
 
     class ForwardOnly(soundfile.SoundFile):
@@ -90,7 +98,9 @@ class _Tape:
     It keeps the latest blocks. For anything earlier it starts again, and then keeps more.
     """
 
-    def __init__(self, open_file: Callable[[], Any], length: int, columns: list[int]) -> None:
+    def __init__(
+        self, open_file: Callable[[], "SoundFile"], length: int, columns: list[int]
+    ) -> None:
         self._open, self._length, self._columns = open_file, length, columns
         self._blocks: collections.deque[np.ndarray] = collections.deque()
         self._file: Any = None

@@ -1,6 +1,8 @@
 """What a user may state about a file."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from numpy.typing import DTypeLike
 
 from jaxasp._core.checks import check_size
 
@@ -13,7 +15,7 @@ class Dialect(NamedTuple):
     encoding: str | None = None
     skip_rows: int = 0
     sheet: str | int | None = None
-    dtype: Any = None
+    dtype: DTypeLike | None = None
     channels: int = 1
 
     def check(self) -> None:

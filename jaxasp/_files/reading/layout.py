@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading import text
 from jaxasp._files.reading.cells import is_missing, is_number
+from jaxasp._files.reading.time.names import meaning_of
 from jaxasp._files.reading.time.units import seconds_in
 
 Row = tuple[int, list[str]]  # a line's number from 1, and its cells
@@ -167,13 +168,22 @@ def _is_units(cells: list[str], numeric: list[int]) -> bool:
     return all(_is_unit(cells[i]) for i in numeric[1:] or numeric if i < len(cells))
 
 
+def _is_time_name(cell: str) -> bool:
+    """A unit alone belongs to a row of units. ``T`` marks a header even if it is a temperature."""
+    name = cell.lower() if len(cell) == 1 else cell
+    return meaning_of([name]).kind == "time" and not seconds_in(cell.strip("()[]"))
+
+
 def _starts_with_time(cells: list[str] | None) -> bool:
-    return cells is not None and cells[0].lower() in ("t", "time")
+    """As a header does, and not a setting such as ``Start time, 10:00``."""
+    if cells is None or any(re.match(r"[-+.]?\d", cell) for cell in cells[1:]):
+        return False
+    return _is_time_name(cells[0])
 
 
 def _has_units(names: list[str], below: list[str]) -> bool:
     """A unit of time under the time's name vouches for units that are not known."""
-    return _starts_with_time(names) and bool(seconds_in(below[0].strip("()[]")))
+    return _is_time_name(names[0]) and bool(seconds_in(below[0].strip("()[]")))
 
 
 def _has_kinds(rows: list[list[str]]) -> bool:

@@ -3,12 +3,12 @@
 import contextlib
 import importlib
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
 
 from jaxasp._files.reading.recording import TooLarge
 
 
-def extra(path: str, module: str, name: str) -> Any:
+def extra(path: str, module: str, name: str) -> ModuleType:
     """The module that the extra of this ``name`` installs."""
     try:
         return importlib.import_module(module)

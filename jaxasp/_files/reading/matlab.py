@@ -2,18 +2,22 @@
 
 import struct
 import zlib
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
+from jaxasp._files.reading.arrays import Variable
 from jaxasp._files.reading.libraries import extra, parsing
 from jaxasp._files.reading.recording import check_fits
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
 
 _HEADER, _COMPRESSED = 128, 15
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 
 
-def variables(path: str, file: BinaryIO) -> dict[str, Any]:
+def variables(path: str, file: BinaryIO) -> dict[str, Variable]:
     import scipy.io
 
     header = file.read(_HEADER)
@@ -42,12 +46,12 @@ def _unpacked_size(file: BinaryIO, order: str) -> int:
     return total
 
 
-def _from_hdf5(path: str, file: BinaryIO) -> dict[str, Any]:
+def _from_hdf5(path: str, file: BinaryIO) -> dict[str, Variable]:
     h5py = extra(path, "h5py", "matlab")
     with parsing(path, ", or with -v7"), h5py.File(file, "r") as root:
-        found: dict[str, Any] = {}
+        found: dict[str, Dataset | None] = {}
 
-        def collect(name: str, item: Any) -> None:
+        def collect(name: str, item: "Dataset | Group") -> None:
             is_part = "MATLAB_sparse" in item.parent.attrs or name.startswith("#")
             if isinstance(item, h5py.Dataset) and not is_part:
                 found[name.replace("/", ".")] = item if _is_numeric(item) else None
@@ -57,14 +61,14 @@ def _from_hdf5(path: str, file: BinaryIO) -> dict[str, Any]:
         return {name: x if x is None else _array(x) for name, x in found.items()}
 
 
-def _is_numeric(item: Any) -> bool:
+def _is_numeric(item: "Dataset") -> bool:
     kind = item.attrs.get("MATLAB_class", "double")
     is_elsewhere = item.is_virtual or item.external
     is_number = (kind.decode() if isinstance(kind, bytes) else str(kind)).startswith(_NUMERIC)
     return is_number and not (is_elsewhere or item.attrs.get("MATLAB_empty"))
 
 
-def _array(item: Any) -> np.ndarray:
+def _array(item: "Dataset") -> np.ndarray:
     """MATLAB stores its columns first, and complex numbers as pairs."""
     array = np.asarray(item[()]).T
     return array["real"] + 1j * array["imag"] if array.dtype.names else array

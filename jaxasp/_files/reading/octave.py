@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from jaxasp._files.reading.arrays import Variable
 from jaxasp._files.reading.recording import check_fits
 
 _NAME = re.compile(r"^[#%] name: *(.*)\n(?=[#%] type: )", re.M)
@@ -17,14 +17,14 @@ def is_octave(lines: list[str]) -> bool:
     return bool(_NAME.search("\n".join(lines[:6])))
 
 
-def variables(path: str, lines: list[str]) -> dict[str, Any]:
+def variables(path: str, lines: list[str]) -> dict[str, Variable]:
     """A dict with a dict for each struct, and None for whatever is not plain numbers."""
     _, *parts = _NAME.split("\n".join(lines))
     blocks = zip(parts[::2], parts[1::2], strict=True)
     return {name: _value(path, name, block, blocks) for name, block in blocks}
 
 
-def _value(path: str, name: str, block: str, later: Iterator[tuple[str, str]]) -> Any:
+def _value(path: str, name: str, block: str, later: Iterator[tuple[str, str]]) -> Variable:
     """A struct or a cell takes its parts from the ``later`` blocks."""
     fields = dict(_FIELD.findall(block))
     body = " ".join(line for line in block.split("\n") if not line.startswith(("#", "%")))

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxasp._files.reading.recording import Recording, Source, check_fits
 
@@ -26,11 +26,11 @@ class Channels(Recording):
         return self._held(self._samples[:, columns], columns, missing)
 
 
-def samples(path: str, content: bytes | None, dtype: Any, channels: int) -> np.ndarray:
+def samples(path: str, content: bytes | None, dtype: DTypeLike, channels: int) -> np.ndarray:
     """``(T, channels)``, from interleaved channels. Integers keep their values."""
     is_pair = isinstance(dtype, str) and dtype in _PAIRS
     try:
-        kind = np.dtype(_PAIRS[dtype] if is_pair else dtype)
+        kind = np.dtype(_PAIRS[str(dtype)] if is_pair else dtype)
     except (SyntaxError, TypeError, ValueError):
         kind = np.dtype(object)
     if kind.kind not in "iufc":

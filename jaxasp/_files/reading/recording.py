@@ -6,7 +6,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class Recording:
     def _may_time(self, clock: int, column: int) -> bool:
         return True
 
-    def _fit(self, clock: int, column: int) -> tuple[Any, ...]:
+    def _fit(self, clock: int, column: int) -> tuple[float | tuple[float, ...], ...]:
         return self.clocks[clock].merit, clock <= column, -abs(column - clock)
 
     def rate_of(self, column: int) -> float | None:

@@ -11,6 +11,7 @@ import tarfile
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxasp._files.reading.recording import check_fits
 
 ENDING = re.compile(r"\.sigmf(?:-meta|-data|\.gz|\.xz|\.zip)?$")
 _MAX_METADATA_BYTES = 64 * 1024**2
+_Json = Mapping[str, Any]
 
 
 def read(path: str) -> tuple[np.ndarray, float | None]:
@@ -48,7 +50,7 @@ def read(path: str) -> tuple[np.ndarray, float | None]:
     return values, rate if 0 < rate < np.inf else None
 
 
-def _apart(stem: str, library: Any) -> tuple[Any, bytes | None]:
+def _apart(stem: str, library: ModuleType) -> tuple[_Json, bytes | None]:
     metadata = json.loads((place := Path(f"{stem}.sigmf-meta")).read_bytes())
     if (dataset := library.get_dataset_filename_from_metadata(place, metadata)) is None:
         return metadata, None
@@ -56,7 +58,7 @@ def _apart(stem: str, library: Any) -> tuple[Any, bytes | None]:
     return metadata, dataset.read_bytes()
 
 
-def _from_archive(path: str) -> tuple[Any, bytes | None]:
+def _from_archive(path: str) -> tuple[_Json, bytes | None]:
     if path.endswith(".zip"):
         with zipfile.ZipFile(path) as packed:
             check_fits(path, sum(member.file_size for member in packed.infolist()))
@@ -69,7 +71,7 @@ def _from_archive(path: str) -> tuple[Any, bytes | None]:
         return _members(names, lambda name: archive.extractfile(name).read())  # type: ignore[union-attr]
 
 
-def _members(names: list[str], content_of: Callable[[str], bytes]) -> tuple[Any, bytes | None]:
+def _members(names: list[str], content_of: Callable[[str], bytes]) -> tuple[_Json, bytes | None]:
     """The metadata and the samples of the last recording in an archive."""
     described = [name for name in names if re.fullmatch(r"(.*/)?[^./][^/]*\.sigmf-meta", name)]
     if not described:
@@ -85,7 +87,7 @@ def _members(names: list[str], content_of: Callable[[str], bytes]) -> tuple[Any,
     return metadata, content_of(found[0]) if found else None
 
 
-def _without_headers(content: bytes, facts: Mapping[str, Any], captures: Any, frame: int) -> bytes:
+def _without_headers(content: bytes, facts: _Json, captures: list[_Json], frame: int) -> bytes:
     """Any capture may begin with a header, and the file may end with a trailer."""
     starts = [capture.get("core:sample_start", 0) for capture in captures]
     origin = min([facts.get("core:offset", 0), *starts])  # the number of the first sample

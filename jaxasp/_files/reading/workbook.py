@@ -63,7 +63,7 @@ def _read(path: str, page: Any) -> tuple[list[str], int]:
     return [row + "\t" * (width - row.count("\t")) for row in rows], numeric
 
 
-def _text(value: Any) -> str:
+def _text(value: str | float | datetime.date | datetime.time | datetime.timedelta | None) -> str:
     if isinstance(value, float):
         return re.sub(r"\.\d{3}$", r"\g<0>0", repr(value))  # 1.234 might pass for thousands
     if isinstance(value, bool):

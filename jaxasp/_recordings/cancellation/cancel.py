@@ -3,20 +3,20 @@
 import contextlib
 import dataclasses
 import numbers
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxasp._filters.contract.base import Filter
 from jaxasp._recordings import limits
-from jaxasp._recordings.caller import Caller, Words
 from jaxasp._recordings.cancellation import canceller
 from jaxasp._recordings.cancellation.delay import reach_of, search, shift_for
 from jaxasp._recordings.cancellation.rumble import high_passed
 from jaxasp._recordings.cancellation.streaming import Write, stream
-from jaxasp._recordings.choice import checked_shortcuts
+from jaxasp._recordings.chosen_filter import checked_shortcuts
 from jaxasp._recordings.pair import Pair, from_arrays
+from jaxasp._recordings.reporter import Reporter, Words
 from jaxasp._recordings.results import Cancelled
 from jaxasp._recordings.scores import mention_missing, ratio_db
 
@@ -27,8 +27,8 @@ _RAGGED = 0.05  # two recordings seldom end together, but more than this share s
 
 
 def cancel(
-    reference: Any,
-    signal: Any,
+    reference: ArrayLike,
+    signal: ArrayLike,
     taps: int | None = None,
     *,
     rate: float | None = None,
@@ -74,13 +74,13 @@ def cancel(
     shortcuts = checked_shortcuts(
         algorithm, step_size=step_size, forgetting=forgetting, regularization=regularization
     )
-    caller = Caller(Words(input="reference", desired="signal"))
-    pair = from_arrays(reference, signal, rate, caller.words)
+    reporter = Reporter(Words(input="reference", desired="signal"))
+    pair = from_arrays(reference, signal, rate, reporter.words)
     chunks: list[np.ndarray] = []
     result = cancel_pair(
         pair,
         contextlib.nullcontext(chunks.append),
-        caller,
+        reporter,
         algorithm=algorithm,
         shortcuts=shortcuts,
         taps=_sample_count("taps", taps),
@@ -89,13 +89,13 @@ def cancel(
         high_pass=high_pass,
     )
     cleaned = None if result.diverged else np.concatenate(chunks).reshape(np.shape(signal))
-    return dataclasses.replace(result, cleaned=cleaned, notes=tuple(caller.notes))
+    return dataclasses.replace(result, cleaned=cleaned, notes=tuple(reporter.notes))
 
 
 def cancel_pair(
     pair: Pair,
     output: contextlib.AbstractContextManager[Write],
-    caller: Caller,
+    reporter: Reporter,
     *,
     algorithm: str | Filter | None,
     shortcuts: dict[str, float],
@@ -109,65 +109,70 @@ def cancel_pair(
     The cleaned signal goes to the output a chunk at a time, and is left out of the result.
     """
     if high_pass is not None:
-        pair = high_passed(pair, high_pass, caller.words)
-    choice, length = canceller.choose(pair, algorithm, taps, shortcuts), pair.desired.length
-    limits.check_taps(choice.algorithm, choice.taps, caller.words, pair.inputs.width)
-    limits.mention_if_slow(choice.algorithm, choice.taps * pair.inputs.width, length, caller)
-    _mention_lengths(pair, caller)
+        pair = high_passed(pair, high_pass, reporter.words)
+    chosen, length = canceller.choose(pair, algorithm, taps, shortcuts), pair.desired.length
+    limits.check_taps(chosen.algorithm, chosen.taps, reporter.words, pair.inputs.width)
+    limits.mention_if_slow(chosen.algorithm, chosen.taps * pair.inputs.width, length, reporter)
+    _mention_lengths(pair, reporter)
 
-    with jax.enable_x64(True), output as write, caller.progress(length) as advance:
+    with jax.enable_x64(True), output as write, reporter.progress(length) as advance:
 
         def deliver(chunk: np.ndarray) -> None:
             write(chunk)
             advance(len(chunk))
 
-        built = canceller.build(pair, choice, caller, is_default=algorithm is None)
-        reach = reach_of(pair, max_delay, caller.words) if delay is None else None
-        echo = None if reach is None else search(pair, choice.taps, reach, caller)
-        shift = shift_for(echo, choice.taps) if delay is None else delay
-        tally = stream(built, choice.taps, pair, shift, reach, deliver, caller)
+        built = canceller.build(pair, chosen, reporter, is_default=algorithm is None)
+        reach = reach_of(pair, max_delay, reporter.words) if delay is None else None
+        echo = None if reach is None else search(pair, chosen.taps, reach, reporter)
+        shift = shift_for(echo, chosen.taps) if delay is None else delay
+        tally = stream(built, chosen.taps, pair, shift, reach, deliver, reporter)
         if tally.failure:  # told while the output is open, so that a command can discard it
-            caller.fail(f"{choice.label} {tally.failure}")
+            reporter.fail(f"{chosen.label} {tally.failure}")
 
-    mention_missing(tally.missing, length * pair.desired.width, caller)
+    mention_missing(tally.missing, length * pair.desired.width, reporter)
     result = Cancelled(
         cleaned=None,
         reduction_db=None if tally.failure else ratio_db(*tally.whole),
         second_half_db=None if tally.failure else ratio_db(*tally.second_half),
         delay=None if echo is None else echo.peak,
         shift=shift,
-        algorithm=choice.label,
-        taps=choice.taps,
+        algorithm=chosen.label,
+        taps=chosen.taps,
         rate=pair.rate,
         samples=length,
         missing=tally.missing,
         diverged=bool(tally.failure),
         filter=built,
     )
-    caller.show(result)
+    reporter.show(result)
     before, after = tally.whole
     if after > _LOUDER * before and not tally.failure:
-        caller.warn(
-            f"the output is louder than the signal was. Check the reference and {caller.words.taps}"
+        reporter.warn(
+            "the output is louder than the signal was. "
+            f"Check the reference and {reporter.words.taps}"
         )
     elif delay is not None and _NOTHING * before < after and not tally.failure:
-        caller.warn(f"next to nothing was removed. Leave {caller.words.delay} out to search for it")
+        reporter.warn(
+            f"next to nothing was removed. Leave {reporter.words.delay} out to search for it"
+        )
     if 0 < _BRIEF * pair.audio_rate < length and tally.offset > after / 2 and not tally.failure:
-        caller.note(f"most of the output is an offset, which {caller.words.high_pass} would remove")
+        reporter.note(
+            f"most of the output is an offset, which {reporter.words.high_pass} would remove"
+        )
     return result
 
 
-def _sample_count(name: str, value: Any) -> int | None:
+def _sample_count(name: str, value: int | None) -> int | None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral | None):
         raise TypeError(f"{name} must be a whole number of samples, got {value!r}.")
     return None if value is None else int(value)
 
 
-def _mention_lengths(pair: Pair, caller: Caller) -> None:
+def _mention_lengths(pair: Pair, reporter: Reporter) -> None:
     have, need = pair.inputs.length, pair.desired.length
     if have != need:
         action = "the rest is trimmed" if have > need else "it is taken as silent from there"
-        caller.note(
+        reporter.note(
             f"the reference has {have} samples and the signal {need}; {action}",
             urgent=abs(have - need) > _RAGGED * need,
         )

@@ -5,10 +5,10 @@ import numpy as np
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.frequency_domain.echo import EchoCanceller
 from jaxasp._filters.least_squares.rls import RLS
-from jaxasp._recordings.caller import Caller
 from jaxasp._recordings.cancellation import streaming
-from jaxasp._recordings.choice import Choice
+from jaxasp._recordings.chosen_filter import ChosenFilter
 from jaxasp._recordings.pair import Pair
+from jaxasp._recordings.reporter import Reporter
 from jaxasp._recordings.scores import energy
 
 # These are empirical.
@@ -24,28 +24,28 @@ _QUICK_SIZES = [size << octave for size in (32, 48) for octave in range(7)] + [4
 
 def choose(
     pair: Pair, algorithm: str | Filter | None, taps: int | None, shortcuts: dict[str, float]
-) -> Choice:
+) -> ChosenFilter:
     if taps is None:
         taps = round(_ROOM * pair.audio_rate) or _TAPS
     if taps * pair.inputs.width <= _SHORT and not (pair.audio_rate and taps >= _SHORTEST_ECHO):
-        return Choice(algorithm or "rls", taps, shortcuts)
-    return Choice(algorithm or ("fd-kalman" if pair.is_complex else "echo"), taps, shortcuts)
+        return ChosenFilter(algorithm or "rls", taps, shortcuts)
+    return ChosenFilter(algorithm or ("fd-kalman" if pair.is_complex else "echo"), taps, shortcuts)
 
 
-def build(pair: Pair, choice: Choice, caller: Caller, is_default: bool) -> Filter:
+def build(pair: Pair, chosen: ChosenFilter, reporter: Reporter, is_default: bool) -> Filter:
     """The filter, with defaults from the loudest stretch of the reference."""
     u, d = _loudest_stretch(pair)
     if not u.any():
-        caller.warn("the reference is silent, so there is nothing to remove")
+        reporter.warn("the reference is silent, so there is nothing to remove")
         u = np.ones_like(u)
-    built = choice.build(u, d, caller.words)
-    if not isinstance(choice.algorithm, str):
+    built = chosen.build(u, d, reporter.words)
+    if not isinstance(chosen.algorithm, str):
         return built
     rate = pair.guiding_rate
-    if isinstance(built, EchoCanceller) and rate and "block_size" not in choice.algorithm:
+    if isinstance(built, EchoCanceller) and rate and "block_size" not in chosen.algorithm:
         block = min(_QUICK_SIZES, key=lambda size: abs(np.log(size / (_BLOCK * rate))))
-        return built.replace(block_size=min(block, 2 ** choice.taps.bit_length()))
-    return _tracking_rls(choice, u) if is_default and isinstance(built, RLS) else built
+        return built.replace(block_size=min(block, 2 ** chosen.taps.bit_length()))
+    return _tracking_rls(chosen, u) if is_default and isinstance(built, RLS) else built
 
 
 def _loudest_stretch(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
@@ -59,10 +59,10 @@ def _loudest_stretch(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
     return pair.inputs.read(*span), pair.desired.read(*span)
 
 
-def _tracking_rls(choice: Choice, u: np.ndarray) -> RLS:
+def _tracking_rls(chosen: ChosenFilter, u: np.ndarray) -> RLS:
     """Unlike a fit, a canceller must track, and its first outputs must not overshoot."""
-    memory = max(_MEMORY_A_WEIGHT * choice.taps * u.shape[1], _LEAST_MEMORY)
+    memory = max(_MEMORY_A_WEIGHT * chosen.taps * u.shape[1], _LEAST_MEMORY)
     # A ridge that suited the loudest channel would swamp one in smaller units.
     faintest = min(filter(None, map(energy, u.T))) / len(u)
-    given, power = choice.shortcuts.get, min(energy(u) / u.size, _ALIKE * faintest)
+    given, power = chosen.shortcuts.get, min(energy(u) / u.size, _ALIKE * faintest)
     return RLS(given("forgetting") or 1 - 1 / memory, given("regularization") or power)

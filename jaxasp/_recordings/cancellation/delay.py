@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxasp._files.reading.recording import Source, in_memory
-from jaxasp._recordings.caller import Caller, Words
+from jaxasp._recordings.cancellation.windows import window_sums
 from jaxasp._recordings.pair import Pair
-from jaxasp._recordings.scores import window_sums
+from jaxasp._recordings.reporter import Reporter, Words
 
 _FARTHEST = 2**21  # samples that a search may reach, either way
 _TINY = np.finfo(float).tiny
@@ -36,11 +36,11 @@ def reach_of(pair: Pair, reach: int | None, words: Words) -> int:
     return reach
 
 
-def search(pair: Pair, taps: int, reach: int, caller: Caller) -> Echo | None:
-    words = caller.words
+def search(pair: Pair, taps: int, reach: int, reporter: Reporter) -> Echo | None:
+    words = reporter.words
     echo = _correlate(pair.inputs, pair.desired, reach, taps) if reach else None
     if echo is None and reach:
-        caller.note(
+        reporter.note(
             f"found no clear delay within {reach} samples, so none is applied; see {words.delay}"
         )
     return echo

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxasp._files.reading.recording import Source
-from jaxasp._recordings.caller import Words
 from jaxasp._recordings.pair import Pair, check_one_number
+from jaxasp._recordings.reporter import Words
 
 _PERIODS = 8  # of the corner frequency, after which the filter has forgotten its start to 1e-15
 _LOWEST = 1e-5  # of the rate; it bounds the samples that are read for each chunk

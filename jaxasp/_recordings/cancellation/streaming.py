@@ -1,18 +1,18 @@
 """Clean a signal a chunk at a time, in memory that does not grow with its length."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxasp._files.reading.recording import Source
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.run import adapt
-from jaxasp._filters.drivers.stream import Fit
+from jaxasp._filters.drivers.stream import Fit, Stream
 from jaxasp._filters.frequency_domain.echo import EchoCanceller
-from jaxasp._recordings.caller import Caller
-from jaxasp._recordings.cancellation import ceiling, delay, drift, offsets
+from jaxasp._recordings.cancellation import delay, drift, loudness_limit, offsets
 from jaxasp._recordings.pair import Pair
+from jaxasp._recordings.reporter import Reporter
 from jaxasp._recordings.scores import divergence, energy
 
 CHUNK = 2**16
@@ -38,7 +38,7 @@ def stream(
     shift: int,
     reach: int | None,
     write: Write,
-    caller: Caller,
+    reporter: Reporter,
 ) -> Tally:
     """Write each cleaned chunk, until the end or a divergence. Each channel has its own filter.
 
@@ -51,11 +51,12 @@ def stream(
         inputs, desired = offsets.removed(pair.inputs), offsets.removed(pair.desired)
         heard = pair._replace(inputs=inputs, desired=desired)
     channels = [
-        _Channel(algorithm, taps, heard, i, shift, reach, caller) for i in range(pair.desired.width)
+        _Channel(algorithm, taps, heard, i, shift, reach, reporter)
+        for i in range(pair.desired.width)
     ]
     chunks = _cleaned(channels, pair.desired, heard.desired)
     if is_guarded:
-        chunks = ceiling.limited(chunks, round(_LOUDNESS_SPAN * pair.audio_rate))
+        chunks = loudness_limit.limited(chunks, round(_LOUDNESS_SPAN * pair.audio_rate))
     whole, second_half, offset, missing, done = np.zeros(2), np.zeros(2), 0.0, 0, 0
     for before, after in chunks:
         middle, done = max(length // 2 - done, 0), done + len(before)
@@ -68,11 +69,13 @@ def stream(
         missing += int(np.isnan(pair.desired.read(start, start + CHUNK)).sum())
     # A filter may start badly and recover, so energies are judged only at the end.
     fit = next((c.fit for c in channels if c.fit.diverged), channels[0].fit)
-    failure = divergence(fit, whole[0], whole[1], caller.words)
+    failure = divergence(fit, whole[0], whole[1], reporter.words)
     return Tally(whole, second_half, offset, missing, failure)
 
 
-def _cleaned(channels: list["_Channel"], signal: Source, heard: Source) -> Iterator[ceiling.Chunks]:
+def _cleaned(
+    channels: list["_Channel"], signal: Source, heard: Source
+) -> Iterator[loudness_limit.Chunks]:
     """Each chunk before and after, until the end or a divergence. The filters get ``heard``."""
     size = min(CHUNK, signal.length)
     for start in range(0, signal.length, size):
@@ -95,16 +98,16 @@ class _Channel:
         index: int,
         shift: int,
         reach: int | None,
-        caller: Caller,
+        reporter: Reporter,
     ) -> None:
         is_echo = isinstance(algorithm, EchoCanceller)
         self._algorithm, self._taps, self._reference = algorithm, taps, pair.inputs
-        self._shift, self._reach, self._caller = shift, reach if is_echo else None, caller
+        self._shift, self._reach, self._reporter = shift, reach if is_echo else None, reporter
         self._watch = None if self._reach is None else drift.DriftWatch()
         single = is_echo and pair.audio_format is not None  # float32 is ample for audio
         self._dtype = complex if pair.is_complex else np.float32 if single else float
         self._where = f" in {pair.desired_names[index]}" if pair.desired.width > 1 else ""
-        self._state: Any = None
+        self._state: Stream | None = None
         self._loudest = 0.0  # the energy of a chunk of the reference
 
     def echo(self, signal: np.ndarray, start: int) -> np.ndarray:
@@ -133,11 +136,11 @@ class _Channel:
         fit = self._adapted(signal, start, shift, None)
         if energy(np.asarray(fit.error)) < _BETTER * energy(np.asarray(self.fit.error)):
             self.fit, self._shift, self._watch = fit, shift, drift.DriftWatch()
-            self._caller.note(
+            self._reporter.note(
                 f"from sample {start + 1}, the delay{self._where} is taken as {echo.peak} samples"
             )
 
-    def _adapted(self, signal: np.ndarray, start: int, shift: int, state: Any) -> Fit:
+    def _adapted(self, signal: np.ndarray, start: int, shift: int, state: Stream | None) -> Fit:
         u = self._delayed(start, start + len(signal), shift)
         return adapt(self._algorithm, u, signal.astype(self._dtype), self._taps, state=state)
 

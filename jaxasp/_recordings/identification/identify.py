@@ -1,11 +1,10 @@
 """``identify``: fit an impulse response, and test it on data that the fit has not seen."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
 from jaxasp._filters.contract.base import Filter
@@ -16,21 +15,22 @@ from jaxasp._filters.least_squares import floor
 from jaxasp._filters.least_squares.qr_rls import QRRLS
 from jaxasp._filters.least_squares.rls import RLS
 from jaxasp._recordings import limits, specs
-from jaxasp._recordings.caller import Caller, Words
-from jaxasp._recordings.choice import Choice, checked_shortcuts
+from jaxasp._recordings.chosen_filter import ChosenFilter, checked_shortcuts
 from jaxasp._recordings.identification.balance import balance, unbalanced
 from jaxasp._recordings.pair import Pair, check_one_number, from_arrays
+from jaxasp._recordings.reporter import Advance, Reporter, Words
 from jaxasp._recordings.results import Identified
 from jaxasp._recordings.scores import divergence, energy, mention_missing, ratio_db
 from jaxasp._recordings.stability import unstable_steps
 
 TAPS, ALGORITHM, HOLDOUT = 32, "rls", 0.25
 _CHUNK = 2**15
+_MAX_VALUES = 2**26  # samples × columns that may be held at once: 512 MB in float64
 
 
 def identify(
-    u: Any,
-    d: Any,
+    u: ArrayLike,
+    d: ArrayLike,
     taps: int = TAPS,
     *,
     algorithm: str | Filter = ALGORITHM,
@@ -70,45 +70,45 @@ def identify(
     shortcuts = checked_shortcuts(
         algorithm, step_size=step_size, forgetting=forgetting, regularization=regularization
     )
-    caller = Caller(Words())
-    pair = from_arrays(u, d, rate, caller.words)
+    reporter = Reporter(Words())
+    pair = from_arrays(u, d, rate, reporter.words)
     if pair.desired.width > 1:
         raise ValueError(
             f"d must have shape (T,), got {np.shape(d)}. The order is u, then d. For several "
             "desired signals, call identify on each."
         )
-    choice = Choice(algorithm or ALGORITHM, int(taps), shortcuts)
-    result = identify_pair(pair, choice, bool(demean), float(holdout), caller)
-    return dataclasses.replace(result, notes=tuple(caller.notes))
+    chosen = ChosenFilter(algorithm or ALGORITHM, int(taps), shortcuts)
+    result = identify_pair(pair, chosen, bool(demean), float(holdout), reporter)
+    return dataclasses.replace(result, notes=tuple(reporter.notes))
 
 
-def check_settings(choice: Choice, holdout: float, words: Words, inputs: int = 1) -> None:
+def check_settings(chosen: ChosenFilter, holdout: float, words: Words, inputs: int = 1) -> None:
     """The checks that need no samples."""
     if not 0 <= holdout < 1:
         raise ValueError(f"{words.holdout} must be at least 0 and below 1, got {holdout:g}.")
-    limits.check_taps(choice.algorithm, choice.taps, words, inputs)
+    limits.check_taps(chosen.algorithm, chosen.taps, words, inputs)
 
 
 def identify_pair(
-    pair: Pair, choice: Choice, demean: bool, holdout: float, caller: Caller
+    pair: Pair, chosen: ChosenFilter, demean: bool, holdout: float, reporter: Reporter
 ) -> Identified:
     """The work of both the function and the command, on a pair with one desired signal."""
-    taps, words = choice.taps, caller.words
-    check_settings(choice, holdout, words, pair.inputs.width)
-    u, d = _load(pair, caller)
+    taps, words = chosen.taps, reporter.words
+    check_settings(chosen, holdout, words, pair.inputs.width)
+    u, d = _load(pair, reporter)
     split = len(d) - int(holdout * len(d))
     size, known = taps * u.shape[1], int(np.sum(~np.isnan(d[:split])))
     if known < size:
-        caller.warn(f"{known} samples to learn from are too few to fix {size} weights")
-    limits.mention_if_slow(choice.algorithm, size, 2 * len(d), caller)
+        reporter.warn(f"{known} samples to learn from are too few to fix {size} weights")
+    limits.mention_if_slow(chosen.algorithm, size, 2 * len(d), reporter)
 
-    with jax.enable_x64(True), caller.progress(len(d) * (1 + (split < len(d)))) as advance:
+    with jax.enable_x64(True), reporter.progress(len(d) * (1 + (split < len(d)))) as advance:
         inputs, desired = _centred(u, d, len(d)) if demean else (u, d)
-        factors = balance(choice, inputs, caller)
+        factors = balance(chosen, inputs, reporter)
         balanced = inputs * factors
-        algorithm = choice.build(balanced, desired, words)
-        for warning in unstable_steps({choice.label: algorithm}, [balanced], taps):
-            caller.warn(warning)
+        algorithm = chosen.build(balanced, desired, words)
+        for warning in unstable_steps({chosen.label: algorithm}, [balanced], taps):
+            reporter.warn(warning)
         fit, prediction = _run(algorithm, balanced, desired, taps, advance)
         # While rows are as few as weights, a sound least-squares fit may predict wildly.
         settled = (desired - prediction)[min(2 * size, len(d) // 2) :]
@@ -118,7 +118,7 @@ def identify_pair(
         early, target = _centred(u * factors, d, split) if demean else (balanced, d)
         is_tested = split < len(d) and known and not failure
         if is_tested:
-            tester = choice.build(early[:split], target[:split], words)
+            tester = chosen.build(early[:split], target[:split], words)
             hidden = np.where(np.arange(len(d)) < split, target, np.nan)  # so weights stand still
             prediction = _run(tester, early, hidden, taps, advance)[1]
         weights = unbalanced(algorithm, np.array(fit.weights), factors, taps)
@@ -127,7 +127,7 @@ def identify_pair(
     is_response = weights.size == size and not (failure or isinstance(algorithm, KernelFilter))
     result = Identified(
         weights=None if failure else weights,
-        algorithm=choice.label,
+        algorithm=chosen.label,
         taps=taps,
         inputs=tuple(pair.input_names),
         desired=pair.desired_names[0],
@@ -142,23 +142,23 @@ def identify_pair(
         prediction=prediction,
         filter=algorithm,
     )
-    caller.show(result)
+    reporter.show(result)
     if failure:
-        caller.fail(f"{choice.label} {failure}")
+        reporter.fail(f"{chosen.label} {failure}")
         return result
-    if fit.unresolved or _is_bent_by_our_ridge(fit, algorithm, choice):
-        caller.warn(
+    if fit.unresolved or _is_bent_by_our_ridge(fit, algorithm, chosen):
+        reporter.warn(
             "the input does not decide all of the weights, as a tone or like columns would not. "
             f"They predict such input, but may not be the system's. Try fewer {words.taps}"
         )
-    _advise(result, u, demean, caller)
+    _advise(result, u, demean, reporter)
     return result
 
 
-def _is_bent_by_our_ridge(fit: Fit, algorithm: Filter, choice: Choice) -> bool:
+def _is_bent_by_our_ridge(fit: Fit, algorithm: Filter, chosen: ChosenFilter) -> bool:
     """The filter takes a ridge that was suited to the signals as meant, and so does not flag it."""
-    is_ours = algorithm is not choice.algorithm and specs.is_unit_free(
-        choice.label, choice.shortcuts
+    is_ours = algorithm is not chosen.algorithm and specs.is_unit_free(
+        chosen.label, chosen.shortcuts
     )
     if not (is_ours and isinstance(algorithm, RLS | QRRLS)):
         return False
@@ -167,17 +167,21 @@ def _is_bent_by_our_ridge(fit: Fit, algorithm: Filter, choice: Choice) -> bool:
         return bool(floor.is_bent(ridge, fit.state.memory.variances()))
 
 
-def _load(pair: Pair, caller: Caller) -> tuple[np.ndarray, np.ndarray]:
+def _load(pair: Pair, reporter: Reporter) -> tuple[np.ndarray, np.ndarray]:
     length = min(pair.inputs.length, pair.desired.length)
     if pair.inputs.length != pair.desired.length:
-        caller.note(
+        reporter.note(
             f"the input has {pair.inputs.length} samples and the desired signal "
             f"{pair.desired.length}; trimmed to the shorter",
             urgent=True,
         )
-    limits.check_samples(length, pair.inputs.width + 1, caller.words)
+    if length * (columns := pair.inputs.width + 1) > _MAX_VALUES:
+        raise ValueError(
+            f"{length:,} samples in {columns} columns pass the limit of {_MAX_VALUES:,} values. "
+            f"Use a part of the recording; only {reporter.words.cancel} takes any length."
+        )
     u, d = pair.inputs.read(0, length), pair.desired.read(0, length)[:, 0]
-    mention_missing(int(np.isnan(d).sum()), length, caller)
+    mention_missing(int(np.isnan(d).sum()), length, reporter)
     return u, d
 
 
@@ -189,7 +193,7 @@ def _centred(u: np.ndarray, d: np.ndarray, known: int) -> tuple[np.ndarray, np.n
 
 
 def _run(
-    algorithm: Filter, u: np.ndarray, d: np.ndarray, taps: int, advance: Callable[[int], Any]
+    algorithm: Filter, u: np.ndarray, d: np.ndarray, taps: int, advance: Advance
 ) -> tuple[Fit, np.ndarray]:
     """The last chunk's fit, and the whole a priori output."""
     state, outputs = None, []
@@ -213,14 +217,14 @@ def _overall_fit_db(weights: np.ndarray, u: np.ndarray, d: np.ndarray, taps: int
     return _fit_db(d, oaconvolve(u, weights.reshape(taps, -1), axes=0)[: len(u)].sum(axis=1))
 
 
-def _advise(result: Identified, u: np.ndarray, demean: bool, caller: Caller) -> None:
-    words = caller.words
+def _advise(result: Identified, u: np.ndarray, demean: bool, reporter: Reporter) -> None:
+    words = reporter.words
     if result.held_out_db is not None and result.held_out_db < 1:
-        caller.warn(
+        reporter.warn(
             "the fit explains next to nothing. "
             f"Check the {words.signals}, their order and {words.taps}"
         )
     if not demean and (abs(u.mean(axis=0)) > u.std(axis=0)).any():
-        caller.note(
+        reporter.note(
             f"the input's mean outweighs its variation; {words.demean} may give a truer response"
         )

@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxasp._files.reading.time import names as time_names, spacing, stamps
-from jaxasp._files.reading.time.names import Named
+from jaxasp._files.reading.time import spacing, stamps
+from jaxasp._files.reading.time.names import Named, meaning_of
 
 _FEWEST = 8  # rows in which a column without such a name must keep rising
 _IN_BURSTS = 0.2  # of the rows, from which it is no chance that they follow another closely
@@ -92,14 +91,18 @@ class Clock:
         return spacing.simplest(1 / (self.spacing.step * self.seconds), doubt)[0]
 
 
-def _unwrapped(counts: Any) -> Any:
+def _unwrapped(counts: np.ndarray) -> np.ndarray:
     """A counter of a few bits starts again each time that it is full."""
-    if counts is None or not np.all(np.abs(counts) < 2**53):
+    if not np.all(np.abs(counts) < 2**53):
         return counts
     steps = np.diff(counts.astype(float))
     if np.mean(steps == 1) < 0.9:
         return counts
     return counts[0] + np.cumsum([0, *steps % (np.ptp(counts.astype(float)) + 1)])
+
+
+def _read_unwrapped(read: Callable[[], np.ndarray | None]) -> np.ndarray | None:
+    return None if (counts := read()) is None else _unwrapped(counts)
 
 
 def recognised(
@@ -112,9 +115,9 @@ def recognised(
     """
     if np.iscomplexobj(head) or len(head := head[np.abs(head.astype(float)) < 1e100]) < 2:
         return None
-    named = time_names.read(names)
+    named = meaning_of(names)
     if named.kind == "index":
-        head, whole = _unwrapped(head), functools.partial(lambda read: _unwrapped(read()), whole)
+        head, whole = _unwrapped(head), functools.partial(_read_unwrapped, whole)
     steps = np.diff(head.astype(float))
     if named.kind in ("time", "date"):
         runs = max(np.sum(steps > 0), np.sum(steps < 0)) >= 0.9 * np.count_nonzero(steps)

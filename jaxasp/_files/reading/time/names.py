@@ -27,7 +27,7 @@ def is_in_minutes(names: Sequence[str]) -> bool:
     return bool(re.search(r"(?<![:a-z])m(?:m|ins?)?:s(?:s|ecs?)?\b", " ".join(names), re.I))
 
 
-def read(names: Sequence[str]) -> Named:
+def meaning_of(names: Sequence[str]) -> Named:
     """``names`` are a name and any from a row of units."""
     if not names:
         return Named("none")

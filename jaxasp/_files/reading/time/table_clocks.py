@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxasp._files.reading import cells
-from jaxasp._files.reading.time import names as time_names, stamps
+from jaxasp._files.reading.time import stamps
 from jaxasp._files.reading.time.clock import Clock, recognised
-from jaxasp._files.reading.time.names import Named
+from jaxasp._files.reading.time.names import Named, is_in_minutes, meaning_of
 
 
 def find_clocks(
@@ -23,9 +23,7 @@ def find_clocks(
     found: dict[int, Clock] = {}
     for i, texts in enumerate(columns):
         if i not in numeric:
-            is_like = (
-                stamps.is_stamp if time_names.read(names[i]).kind != "time" else stamps.is_time
-            )
+            is_like = stamps.is_stamp if meaning_of(names[i]).kind != "time" else stamps.is_time
             if sum(map(is_like, texts[:20])) > len(texts[:20]) / 2:
                 found[i] = _stamped(names[i], texts, ticks(i))
         elif i - 1 in found.keys() - numeric and _is_fraction(names[i], texts, columns[i - 1]):
@@ -44,7 +42,7 @@ def find_clocks(
 def _stamped(names: tuple[str, ...], texts: list[str], seconds: np.ndarray | None) -> Clock:
     if not all(map(stamps.has_two_parts, texts[:20])):
         return Clock(seconds, Named("time", 1))
-    if time_names.is_in_minutes(names):
+    if is_in_minutes(names):
         return Clock(seconds, Named("time", 1 / 60))
     is_said = "h:m" in " ".join(names).lower()
     return Clock(seconds, Named("time", 1), None if is_said else "hours and minutes")
@@ -59,7 +57,7 @@ def _is_fraction(names: tuple[str, ...], texts: list[str], before: list[str]) ->
     steps, rises = np.diff(whole), np.diff(np.array(texts, float))
     is_padded = {*map(len, texts)} == {3} and min(texts) < "1"
     starts_again = np.any(steps == 0) and np.any(rises < 0)
-    is_steady = time_names.read(names).unit == 1e-3 and not rises.any()  # unlike a latency
+    is_steady = meaning_of(names).unit == 1e-3 and not rises.any()  # unlike a latency
     return bool((is_padded or starts_again or is_steady) and np.all(1000 * steps + rises > 0))
 
 

@@ -1,14 +1,18 @@
-"""Whoever asked for the work: what they call its arguments, and how they hear of its course.
+"""How the work reports notes, warnings and progress, and what its messages call each argument.
 
-The work itself prints nothing. A Python program gets a ``Caller``, and the commands pass a subclass
-that writes to the terminal, so each message is written once and suits both.
+The work itself prints nothing. A Python program gets a ``Reporter``, and the commands pass a
+subclass that writes to the terminal, so each message is written once and suits both.
 """
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from jaxasp._core.arrays import warn
+from jaxasp._recordings.results import Cancelled, Identified
+
+Result = TypeVar("Result", Identified, Cancelled)
+Advance = Callable[[int], bool | None]  # takes each count of samples that is done
 
 
 class Words(NamedTuple):
@@ -30,8 +34,8 @@ class Words(NamedTuple):
     compare: str = "asp.monte_carlo"
 
 
-class Caller:
-    """A Python program. It finds every remark on the result, and gets a warning of grave ones."""
+class Reporter(Generic[Result]):
+    """For a Python program, which finds every remark on the result and is warned of grave ones."""
 
     def __init__(self, words: Words) -> None:
         self.words = words
@@ -52,10 +56,10 @@ class Caller:
         """Say why the result is empty. A subclass may raise."""
         self.warn(text)
 
-    def show(self, result: Any) -> None:
+    def show(self, result: Result) -> None:
         """Take the result as soon as there is one, ahead of any advice on it."""
 
     @contextlib.contextmanager
-    def progress(self, samples: int) -> Iterator[Callable[[int], Any]]:
+    def progress(self, samples: int) -> Iterator[Advance]:
         """Gives the function to call with each count of these samples that is done."""
         yield lambda done: None

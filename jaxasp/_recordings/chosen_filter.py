@@ -1,7 +1,7 @@
 """The filter that the user chose, and its settings for the signals at hand."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,11 @@ from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.scale import measure
 from jaxasp._filters.contract.settings import check_single, hyperparameters
 from jaxasp._recordings import specs
-from jaxasp._recordings.caller import Words
 from jaxasp._recordings.pair import check_one_number
+from jaxasp._recordings.reporter import Words
 
 
-class Choice(NamedTuple):
+class ChosenFilter(NamedTuple):
     algorithm: str | Filter  # a spec, whose settings come from the signals, or a finished filter
     taps: int
     shortcuts: Mapping[str, float]  # settings that were given beside a spec
@@ -35,7 +35,7 @@ class Choice(NamedTuple):
         return built
 
 
-def checked_shortcuts(algorithm: Any, **settings: Any) -> dict[str, float]:
+def checked_shortcuts(algorithm: str | Filter | None, **settings: float | None) -> dict[str, float]:
     """The settings that a Python caller gave, once they are known to go with the ``algorithm``."""
     given = {name: value for name, value in settings.items() if value is not None}
     for name, value in given.items():
