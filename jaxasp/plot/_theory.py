@@ -1,25 +1,31 @@
 """The predictions that go with the points of a study."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxasp._filters.catalogue import built_in
+from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.grid import Grid, Points
-from jaxasp._studies.problems.identification import SystemIdentification
+from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.problems.inputs import Input
 from jaxasp._studies.problems.noise import Noise
 from jaxasp._studies.problems.plants import Plant
 from jaxasp._studies.results.study import Study
-from jaxasp.theory import _textbook
+from jaxasp.theory._problems import KINDS, statistics
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 CURVES = "mse", "excess_mse", "msd", "nmsd"  # those that are predicted
-_OTHER_KINDS = Grid, SystemIdentification, Input, Noise, Plant
+_OTHER_KINDS = Grid, Input, Noise, Plant
 _MOST_TAPS = 1024  # the theory costs O(taps³)
 
 
-def subjects(study: Study) -> Iterator[tuple[Any, Any] | None]:
+def subjects(study: Study) -> Iterator[tuple[Filter, Problem] | None]:
     """The filter and the problem of each point, or None where no prediction is to be tried."""
     if (whole := study._problem) is None:
         whole = _stored(study, "problem", study.settings["problem"])
@@ -53,19 +59,19 @@ def _rebuilt(value: Any) -> Any:
         return value
     if "type" not in value:
         return np.array(value["real"]) + 1j * np.array(value["imag"])
-    kinds: Any = *built_in().values(), *_textbook.KINDS, *_OTHER_KINDS
+    kinds: tuple[type, ...] = *built_in().values(), *KINDS, *_OTHER_KINDS
     kind, fields = {kind.__name__: kind for kind in kinds}[value["type"]], dict(value)
     axes = {name: _rebuilt(axis) for name, axis in fields.pop("_axes", {}).items()}
     given = {name: _rebuilt(x) for name, x in fields.items() if name != "type"}
     return kind(**given, **({"_axes": axes} if kind is Grid else {}))
 
 
-def follows_a_drift(problem: Any, curve: str) -> bool:
+def follows_a_drift(problem: Problem, curve: str) -> bool:
     """Whether a curve is divided by a plant that grows, so that it never settles."""
-    return curve == "nmsd" and bool(getattr(problem, "drift", None))
+    return curve == "nmsd" and bool(statistics(problem).drift)
 
 
-def draw(ax: Any, x: Any, y: Any, colour: Any, **look: Any) -> None:
+def draw(ax: "Axes", x: ArrayLike, y: ArrayLike, colour: "ColorType", **look: Any) -> None:
     """A predicted line, in a darker shade of the measured one's colour."""
     from matplotlib.colors import to_rgb
 
@@ -73,7 +79,7 @@ def draw(ax: Any, x: Any, y: Any, colour: Any, **look: Any) -> None:
     ax.plot(x, y, color=0.45 * np.array(to_rgb(colour)), marker="", markevery=1, zorder=3, **look)
 
 
-def add_key(ax: Any, label: str, **look: Any) -> None:
+def add_key(ax: "Axes", label: str, **look: Any) -> None:
     """An empty artist that gives one kind of theory a single grey entry in the legend."""
     from matplotlib.collections import LineCollection
 

@@ -5,14 +5,13 @@ runs, so the error can grow a long way at a step that is stable for independent 
 lets no run raise it by 60 dB, even if all the run's rows point the same way.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.problems.colour import toeplitz
-from jaxasp.theory._setting import autocorrelation
+from jaxasp.theory._problems import statistics
 
 _GROWTH = 1e3
 _CHANCE = 1e-9  # of a louder run, at each step
@@ -20,14 +19,14 @@ _RUNS = 1, 2, 4, 8, 16, 32, 64, 128, 256
 _LONGEST = 512  # taps: a longer row is as several of this length, each at its loudest
 
 
-def for_a_problem(problem: Any) -> float:
+def for_a_problem(problem: Problem) -> float:
     """An input that is no recording counts as Gaussian, which is safe for bounded symbols too."""
-    if (recording := getattr(problem, "recording", None)) is not None:
-        return for_a_signal(recording[:, None], problem.taps)
-    taps, is_complex = problem.taps, problem._dtype.kind == "c"
-    size, lags = min(taps, _LONGEST), functools.partial(autocorrelation, problem)
-    are_independent = getattr(problem, "regressors", None) == "independent"
-    modes = np.linalg.eigvalsh(toeplitz(lags(size))) if are_independent else None
+    known = statistics(problem)
+    if known.recording is not None:
+        return for_a_signal(known.recording[:, None], known.taps)
+    taps, is_complex = known.taps, known.dtype.kind == "c"
+    size, lags = min(taps, _LONGEST), known.autocorrelation
+    modes = np.linalg.eigvalsh(toeplitz(lags(size))) if known.independent else None
 
     def loudest(run: int) -> float:
         if modes is not None:

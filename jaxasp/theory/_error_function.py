@@ -8,16 +8,19 @@ Stein's lemma all that matters is the mean slope of ``f`` and its mean square, a
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxasp._core.pytree import cast
-from jaxasp._filters.contract.base import FilterState
+from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.setup import Setup
+from jaxasp.theory._problems import NoiseLaw
 from jaxasp.theory._results import NoTheory
 from jaxasp.theory._setting import Setting
 
@@ -31,7 +34,7 @@ class ErrorFunction(NamedTuple):
     leak: float
 
 
-def of(algorithm: Any, setting: Setting) -> ErrorFunction | None:
+def of(algorithm: Filter, setting: Setting) -> ErrorFunction | None:
     """None unless the filter has that form at the problem's size, and no memory."""
     dtype, rng = np.dtype(complex if setting.complex else float), np.random.default_rng(0)
 
@@ -39,9 +42,9 @@ def of(algorithm: Any, setting: Setting) -> ErrorFunction | None:
         values = rng.normal(size=(_PROBES, *shape, 1 + setting.complex)).view(dtype)[..., 0]
         return values * 10 ** rng.uniform(-3, 2, (_PROBES, *[1] * len(shape)))
 
-    def change(x: Any, a: Any, e: Any) -> Any:
-        state = FilterState(x, ())
-        return cast(algorithm, dtype).update(state, a, jnp.sum(a * x) + e)[0].weights - x
+    def change(x: ArrayLike, a: ArrayLike, e: ArrayLike) -> Array:
+        state, row = FilterState(jnp.asarray(x), ()), jnp.asarray(a)
+        return cast(algorithm, dtype).update(state, row, jnp.sum(row * x) + e)[0].weights - x
 
     def f(e: np.ndarray, taps: int) -> np.ndarray:
         with _in_float64():
@@ -88,8 +91,8 @@ class Moments(NamedTuple):
     growth: np.ndarray  # of that with ξ
 
 
-def moments(function: ErrorFunction, setting: Setting) -> Moments:
-    scale = setting.eigenvalues.mean() * max(setting.norms)
+def moments(function: ErrorFunction, noise: NoiseLaw, setting: Setting) -> Moments:
+    scale = setting.eigenvalues.mean() * max(setting._norms)
     excess = scale * np.logspace(-16, 6, 441)
 
     # A standard normal, on a logarithmic grid that resolves a feature of any size near 0.
@@ -104,7 +107,7 @@ def moments(function: ErrorFunction, setting: Setting) -> Moments:
     )
 
     slope, power = np.zeros((2, len(excess)))
-    for share, mean, variance in _mixture(setting):
+    for share, mean, variance in _mixture(noise, setting.complex):
         deviation = np.sqrt(excess + variance)
         values = function.f(mean + deviation[:, None] * z)
         slope += share * (values @ (weights * z.conj())).real / deviation
@@ -112,10 +115,10 @@ def moments(function: ErrorFunction, setting: Setting) -> Moments:
     return Moments(excess, slope, power, np.gradient(power, excess))
 
 
-def _mixture(setting: Setting) -> list[tuple[float, float, float]]:
+def _mixture(noise: NoiseLaw, is_complex: bool) -> list[tuple[float, float, float]]:
     """The noise as Gaussians: the share, the mean and the variance of each."""
-    problem, kind = setting.problem, setting.problem._noise.distribution
-    if setting.complex and kind != "gaussian":
+    kind = noise.distribution
+    if is_complex and kind != "gaussian":
         raise NoTheory(f"There is no theory of a nonlinear error under complex {kind} noise.")
     shares, means, variances = np.ones(1), np.zeros(1), np.ones(1)
     if kind == "binary":
@@ -124,13 +127,13 @@ def _mixture(setting: Setting) -> list[tuple[float, float, float]]:
         means = 3**0.5 * ((2 * np.arange(_CELLS) + 1) / _CELLS - 1)
         variances = np.full(1, (means[1] - means[0]) ** 2 / 4)
     elif kind in ("laplacian", "student-t"):
-        half = (problem._noise.dof or 0) / 2
+        half = (noise.dof or 0) / 2
         law = scipy.stats.invgamma(half, scale=half - 1) if half else scipy.stats.expon()
         variances = np.geomspace(law.ppf(1e-6), law.isf(1e-12), _CELLS)
         shares = variances * law.pdf(variances)
     shares, means, variances = np.broadcast_arrays(shares, means, variances)
-    rate, level = problem.impulse_rate or 0, problem.noise_var
-    levels = {level: 1 - rate} | ({level * 10 ** (problem.impulse_db / 10): rate} if rate else {})
+    rate, level = noise.impulse_rate, noise.variance
+    levels = {level: 1 - rate} | ({level * noise.impulse_gain: rate} if rate else {})
     return [
         (
             chance * share / (shares.sum() * sum(levels.values())),

@@ -1,12 +1,13 @@
 """The curves and the steady state of a linear recursion in the modes, in closed form."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxasp.theory._modes import in_setting, overlap, powers, standing
-from jaxasp.theory._results import Prediction, SteadyState
+from jaxasp.theory._answers import Curves, Steady
+from jaxasp.theory._modes import Modes, powers
+from jaxasp.theory._overlap import Decay
 from jaxasp.theory._setting import Setting, Target
 
 _BLOCK = 2**18  # the entries of a (steps, taps) array that are held at once
@@ -22,11 +23,10 @@ class _Stage(NamedTuple):
     forcing: np.ndarray
 
 
-def transient(algorithm: Any, setting: Setting, step: np.ndarray) -> Prediction:
-    exact, assumptions = standing(algorithm, setting)
-    modes = in_setting(algorithm, setting)
-    sampled = overlap(algorithm, setting)
-    step_size, drift = float(algorithm.step_size), setting.mode_drift
+def curves(
+    modes: Modes, step_size: float, setting: Setting, step: np.ndarray, sampled: Decay | None
+) -> Curves:
+    drift = setting.mode_drift
     rates, vectors = np.linalg.eigh(modes.decay(step_size))
 
     def square_errors(stage: _Stage, counts: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ def transient(algorithm: Any, setting: Setting, step: np.ndarray) -> Prediction:
         return stage.target.mean - left * stage.mean_error, square
 
     def blocks() -> Iterator[tuple[_Stage, np.ndarray]]:
-        for stage, end in zip(stages, [*setting.plants, np.inf][1:], strict=True):
+        for stage, end in zip(stages, [*setting._plants, np.inf][1:], strict=True):
             counts = step[(step >= stage.start) & (step < end)] - stage.start
             for block in np.array_split(counts, 1 + len(counts) * setting.taps // _BLOCK):
                 yield stage, block
@@ -65,30 +65,29 @@ def transient(algorithm: Any, setting: Setting, step: np.ndarray) -> Prediction:
                 stage.target.mean - powers(step_size * modes.alpha, counts)[0] * stage.mean_error
                 for stage, counts in blocks()
             ]
-            return np.concatenate(parts) @ setting.basis.T
+            return np.concatenate(parts) @ setting._basis.T
 
     stages: list[_Stage] = []
     with np.errstate(all="ignore"):  # an unstable filter overflows
-        for start, target in zip(setting.plants, setting.targets, strict=True):
+        for start, target in zip(setting._plants, setting._targets, strict=True):
             mean, square = weight_moments(stages[0], start) if stages else (0.0, 0.0)
             error = target.square - 2 * (target.mean.conj() * mean).real + square
             forcing = modes.forcing(step_size, setting.mode_noise + target.unmodelled) + drift
             stage = _Stage(start, target, target.mean - mean, error @ vectors, forcing @ vectors)
             stages.append(stage)
-        curves = np.concatenate([errors(*block) for block in blocks()], axis=1)
-    excess, msd = np.where(np.isfinite(curves), np.maximum(curves, 0), np.inf)
-    return setting.curves(step, excess, msd, mean_weights, exact, assumptions)
+        both = np.concatenate([errors(*block) for block in blocks()], axis=1)
+    excess, msd = np.where(np.isfinite(both), np.maximum(both, 0), np.inf)
+    return excess, msd, mean_weights
 
 
-def steady(algorithm: Any, setting: Setting) -> SteadyState:
-    stated, modes = standing(algorithm, setting), in_setting(algorithm, setting)
-    step_size, target = float(algorithm.step_size), setting.targets[-1]
+def steady(modes: Modes, step_size: float, setting: Setting) -> Steady:
+    target = setting._targets[-1]
     noise = modes.forcing(step_size, setting.mode_noise + target.unmodelled)
     try:
         np.linalg.cholesky(decay := modes.decay(step_size))
         scatter, lag = np.linalg.solve(decay, np.array([noise, setting.mode_drift]).T).T
     except np.linalg.LinAlgError:  # past the mean-square bound
         scatter = lag = np.full(setting.taps, np.inf)
-    tracking = setting.eigenvalues @ lag if setting.drift else 0.0
+    tracking = setting.eigenvalues @ lag if setting._drift else 0.0
     excess = setting.eigenvalues @ scatter + tracking + target.unmodelled
-    return setting.summarize(excess, np.sum(scatter + lag) + target.distance, tracking, *stated)
+    return excess, np.sum(scatter + lag) + target.distance, tracking

@@ -11,29 +11,21 @@ The filter's own weight ``uⱼ`` is ``forgetting`` to the row's age, or one over
 Real rows count as if they had one more tap, which makes plain least squares exact.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from jaxasp._filters.least_squares.floor import RELATIVE_RIDGE
-from jaxasp._filters.least_squares.kalman import Kalman
-from jaxasp._filters.least_squares.qr_rls import QRRLS
-from jaxasp._filters.least_squares.rls import RLS
-from jaxasp._filters.numerics.linalg import ROUNDING
-from jaxasp.theory._results import NoTheory, Prediction, SteadyState
+from jaxasp.theory._answers import Curves, Steady
 from jaxasp.theory._setting import Setting
 
-KINDS = RLS, QRRLS, Kalman
-
-_MEMORY = "The memory is longer than the filter, and three times as many steps as taps are past."
 _GROWTH = 1.12  # of the groups of rows with their age, and of the steps that are worked out
 _ALIKE = 0.05  # nepers, within which eigenvalues count as one
 _SETTLED, _MOST_ROUNDS = 1e-5, 300
 _FOR_EVER = 1e3  # memories
 
 
-class _Model(NamedTuple):
+class Model(NamedTuple):
     """What the filter believes."""
 
     weight: float
@@ -42,56 +34,9 @@ class _Model(NamedTuple):
     process_var: float
 
 
-def _model(algorithm: Any, setting: Setting) -> _Model:
-    energy = setting.eigenvalues.sum()
-    if hasattr(algorithm, "process_var"):
-        if algorithm.transition != 1:
-            raise NoTheory("There is theory for Kalman with transition=1, as the plant has.")
-        variances = float(algorithm.initial_var), float(algorithm.process_var)
-        return _Model(1 / float(algorithm.observation_var), 0.0, *variances)
-    if float(algorithm.forgetting) < shortest_memory(setting):
-        raise NoTheory(
-            f"There is no theory for RLS with a memory shorter than the filter. With {setting.taps}"
-            f" taps, forgetting must be at least {shortest_memory(setting):.4g}."
-        )
-    ridge = algorithm.regularization
-    ridge = RELATIVE_RIDGE * energy if ridge is None else float(ridge)
-    least = 1e-9 * setting.eigenvalues[0]
-    return _Model(1.0, -np.log(float(algorithm.forgetting)), 1 / max(ridge, least), 0.0)
-
-
-def shares(algorithm: Any, setting: Setting) -> np.ndarray:
-    """The part of each mode's squared error that a step removes, once the gain has settled."""
-    model = _model(algorithm, setting)
-    return 2 * (model.rate + np.sqrt(model.process_var * model.weight * setting.eigenvalues))
-
-
-def is_slowed_by_rounding(algorithm: Any, setting: Setting) -> bool:
-    """Whether a Kalman filter's first variances are too wide for its precision."""
-    if not hasattr(algorithm, "process_var"):
-        return False
-    reach = setting.taps * setting.eigenvalues.sum() / float(algorithm.observation_var)
-    rounding = ROUNDING * np.finfo(setting.dtype).eps
-    return bool(float(algorithm.initial_var) * reach * rounding > 1)
-
-
-def is_biased_by_its_first_row(algorithm: Any, setting: Setting) -> bool:
-    """Whether the default ridge leaves a tenth of the weakest mode's error at step ``3n``."""
-    if getattr(algorithm, "regularization", 0) is not None:
-        return False
-    ridge, rows = RELATIVE_RIDGE * setting.eigenvalues.sum(), 3 * setting.taps
-    bias = ridge**2 * setting.targets[0].square[0] / (rows * setting.eigenvalues[0])
-    return bool(bias > 0.1 * setting.noise_var)
-
-
-def shortest_memory(setting: Setting) -> float:
-    """The least forgetting factor that the theory covers."""
-    return 1 - 1 / (setting.taps + 1)
-
-
-def transient(algorithm: Any, setting: Setting, step: np.ndarray) -> Prediction:
-    model, found = _model(algorithm, setting), []
-    for start, end in zip(setting.plants, [*setting.plants, np.inf][1:], strict=True):
+def curves(model: Model, setting: Setting, step: np.ndarray) -> Curves:
+    found = []
+    for start, end in zip(setting._plants, [*setting._plants, np.inf][1:], strict=True):
         if len(own := step[(step >= start) & (step < end)] - start):
             knots = np.union1d(_spaced(own[-1], _GROWTH**0.5), own[-1])
             fits = _fits(model, setting, start + knots)
@@ -100,30 +45,20 @@ def transient(algorithm: Any, setting: Setting, step: np.ndarray) -> Prediction:
     excess, msd = np.exp(errors[:, :2].T)
 
     def mean_weights() -> np.ndarray:
-        means = np.array([target.mean for target in setting.targets])
-        return np.sum(shares[..., _groups(setting)] * means, axis=1) @ setting.basis.T
+        means = np.array([target.mean for target in setting._targets])
+        return np.sum(shares[..., _groups(setting)] * means, axis=1) @ setting._basis.T
 
-    assumptions = *setting.assumptions, _MEMORY
-    return setting.curves(step, excess, msd, mean_weights, False, assumptions)
+    return excess, msd, mean_weights
 
 
-def steady(algorithm: Any, setting: Setting) -> SteadyState:
-    model, assumptions = _model(algorithm, setting), (*setting.assumptions, _MEMORY)
+def steady(model: Model, setting: Setting) -> Steady:
     if not (model.rate or model.process_var):
-        if len(setting.plants) > 1 or not model.initial_var:
-            raise NoTheory(
-                "With process_var=0, Kalman stops adapting. Give it some."
-                if type(algorithm) is Kalman
-                else "With forgetting=1, RLS has no steady state after a switch. Lower it."
-            )
-        target, lag = setting.targets[-1], np.inf if setting.mode_drift.any() else 0
-        return setting.summarize(
-            target.unmodelled + lag, target.distance + lag, lag, False, assumptions
-        )
+        target, lag = setting._targets[-1], np.inf if setting.mode_drift.any() else 0
+        return target.unmodelled + lag, target.distance + lag, lag
     rate = model.rate or (model.process_var * model.weight * setting.eigenvalues[0]) ** 0.5
-    end = max(setting.plants) + np.ceil(_FOR_EVER * (1 / rate + setting.taps))
+    end = max(setting._plants) + np.ceil(_FOR_EVER * (1 / rate + setting.taps))
     [(excess, msd, tracking)] = _fits(model, setting, np.array([end])).errors
-    return setting.summarize(excess, msd, tracking * bool(setting.drift), False, assumptions)
+    return excess, msd, tracking * bool(setting._drift)
 
 
 def _spaced(end: float, growth: float) -> np.ndarray:
@@ -147,13 +82,13 @@ class _Fits(NamedTuple):
     shares: np.ndarray  # of each plant in the weights: (steps, plants, groups)
 
 
-def _fits(model: _Model, setting: Setting, steps: np.ndarray) -> _Fits:
+def _fits(model: Model, setting: Setting, steps: np.ndarray) -> _Fits:
     """The axes of the arrays here are the step, the group of modes and the group of rows."""
     members = _groups(setting) == np.unique(_groups(setting))[:, None]
     sizes = members.sum(axis=1)[:, None]
     eigenvalues = members @ setting.eigenvalues[:, None] / sizes
 
-    counts, times = _groups_of_rows(steps, [*setting.plants])
+    counts, times = _groups_of_rows(steps, [*setting._plants])
     weights = model.weight * np.exp(-model.rate * np.maximum(steps[:, None] - 1 - times, 0))
     moves = model.process_var * np.diff(times, prepend=0)
     first = model.initial_var * np.exp(np.minimum(model.rate * steps, 60))[:, None]
@@ -188,7 +123,9 @@ def _share(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return values / np.maximum(np.sum(sizes * values, axis=1, keepdims=True), np.finfo(float).tiny)
 
 
-def _smoothed(first: np.ndarray, moves: np.ndarray, precisions: np.ndarray) -> Any:
+def _smoothed(
+    first: np.ndarray, moves: np.ndarray, precisions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The variances and the gains of Rauch, Tung and Striebel's smoother for a random walk."""
     if not moves.any():
         variance = first / (1 + first * precisions.sum(axis=2))
@@ -205,12 +142,14 @@ def _smoothed(first: np.ndarray, moves: np.ndarray, precisions: np.ndarray) -> A
     return variances, 1 - rests
 
 
-def _errors(setting: Setting, members: np.ndarray, *fit: np.ndarray) -> tuple[Any, np.ndarray]:
+def _errors(
+    setting: Setting, members: np.ndarray, *fit: np.ndarray
+) -> tuple[tuple[float, float, float], np.ndarray]:
     """One step's row of ``_Fits``."""
     times, counts, precisions, variances, gains, shares = fit
     sizes, order = members.sum(axis=1), np.arange(len(times))
     mean = members / sizes[:, None]  # over each group of modes
-    eigenvalues, targets = mean @ setting.eigenvalues, setting.targets
+    eigenvalues, targets = mean @ setting.eigenvalues, setting._targets
 
     # How the fit at each time takes in the rows of each other time.
     logs = np.cumsum(np.log(np.maximum(np.roll(gains, 1, axis=1), 1e-100)), axis=1)
@@ -218,7 +157,7 @@ def _errors(setting: Setting, members: np.ndarray, *fit: np.ndarray) -> tuple[An
     taken = variances[:, np.maximum.outer(order, order)] * apart * precisions[:, None]
     missed = np.eye(len(times)) - taken
 
-    starts = np.array([*setting.plants])
+    starts = np.array([*setting._plants])
     stages = np.searchsorted(starts, times, "right") - 1
     within = stages == np.arange(len(starts))[:, None]
     left = np.moveaxis(missed @ within.T, 2, 0)  # of each plant

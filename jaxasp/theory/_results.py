@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,11 +9,11 @@ import numpy as np
 
 from jaxasp._core.checks import check_instance
 from jaxasp._core.pytree import Pytree, is_concrete
-from jaxasp._filters.catalogue import built_in
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.grid import Grid, Points, base_of
 
-_HARMLESS = "suited_to", "_declared_name", "_declared_cost"  # which do not change what it computes
+Values = float | np.ndarray  # an array for a grid
+Flags = bool | np.ndarray
 
 
 class NoTheory(ValueError):
@@ -39,8 +38,8 @@ class Prediction:
     exact: bool
     assumptions: tuple[str, ...]
     _mean_weights: Callable[[], np.ndarray] = dataclasses.field(repr=False)
-    nmsd: Any = None
-    in_range: Any = True
+    nmsd: np.ndarray
+    in_range: Flags = True
 
     @functools.cached_property
     def mean_weights(self) -> np.ndarray:
@@ -51,35 +50,37 @@ class Prediction:
 class SteadyState(Pytree):
     """Where the learning curves end. An unstable filter has infinite values."""
 
-    mse: Any
-    excess_mse: Any  # the MSE less the noise
-    msd: Any
-    misadjustment: Any  # the excess MSE over the noise power
-    tracking_error: Any  # the part of the excess MSE that the plant's drift causes
+    mse: Values
+    excess_mse: Values  # the MSE less the noise
+    msd: Values
+    misadjustment: Values  # the excess MSE over the noise power
+    tracking_error: Values  # the part of the excess MSE that the plant's drift causes
     exact: bool
     assumptions: tuple[str, ...]
-    nmsd: Any = None  # the MSD over the plant's squared norm, before any drift
-    in_range: Any = True  # as in a Prediction
+    nmsd: Values | None = None  # the MSD over the plant's squared norm, before any drift
+    in_range: Flags = True  # as in a Prediction
 
 
 class Stability(Pytree):
     """The largest stable steps, and how fast each mode of the input converges."""
 
-    mean_bound: Any  # below this step the mean weights converge
-    mean_square_bound: Any  # below this one the MSE stays finite, on independent rows
-    stable: Any  # whether the algorithm's step is below the mean-square bound
-    eigenvalue_spread: Any  # of R: the largest over the smallest
+    mean_bound: Values  # below this step the mean weights converge
+    mean_square_bound: Values  # below this one the MSE stays finite, on independent rows
+    stable: Flags  # whether the algorithm's step is below the mean-square bound
+    eigenvalue_spread: Values  # of R: the largest over the smallest
     eigenvalues: np.ndarray  # in rising order
     time_constants: np.ndarray  # the steps in which each mode's mean error falls by a factor e
     exact: bool
     assumptions: tuple[str, ...]
-    safe_bound: Any = None  # below this step no burst of the input makes it diverge: the one to use
+    safe_bound: Values | None = (
+        None  # below this step no burst of the input makes it diverge: the one to use
+    )
 
 
 class Optimum(Pytree):
     """The filter that tracks best, and its steady state, which lists the assumptions."""
 
-    algorithm: Any
+    algorithm: Filter
     steady_state: SteadyState
 
 
@@ -92,7 +93,7 @@ class Riccati(Pytree):
     assumptions: tuple[str, ...]
 
 
-def check_concrete(algorithm: Any) -> None:
+def check_concrete(algorithm: Filter | Grid) -> None:
     check_instance("algorithm", base_of(algorithm), Filter, "asp.LMS(step_size=0.01)")
     if not is_concrete(base_of(algorithm)):
         raise TypeError(
@@ -101,34 +102,22 @@ def check_concrete(algorithm: Any) -> None:
         )
 
 
-def as_built_in(algorithm: Any) -> Any:
-    """A subclass that changes none of a built-in filter's methods, as that filter."""
-    kind = type(algorithm)
-    base: Any = next(x for x in kind.__mro__ if x is Filter or x in built_in().values())
-    if base in (kind, Filter):
-        return algorithm
-    fields = {field.name: getattr(algorithm, field.name) for field in dataclasses.fields(base)}
-    methods = (x for x in dir(base) if not x.startswith("__") and x not in {*fields, *_HARMLESS})
-    lookup = inspect.getattr_static
-    is_same = all(lookup(kind, name) is lookup(base, name) for name in methods)
-    return base(**fields) if is_same else algorithm
-
-
 Result = TypeVar("Result", Prediction, SteadyState, Stability)
+P = TypeVar("P")  # a problem, or a signal
 
 
 def gather(
-    algorithm: Any, problem: Any, prepare: Callable[[Any], Callable[[Any], Result]]
+    algorithm: Filter | Grid, problem: P | Grid, prepare: Callable[[P], Callable[[Filter], Result]]
 ) -> Result:
     """One result for grids of both, with the problem's axes first, as a study has them.
 
     ``prepare(problem)`` gives the function that takes one filter.
     """
     check_concrete(algorithm)
-    filters: Any = Points(algorithm)
-    problems: Any = Points(problem) if isinstance(problem, Grid) else [problem]
-    shape = *getattr(problems, "shape", ()), *filters.shape
-    results = [x for one in problems for x in map(prepare(one), map(as_built_in, filters))]
+    filters: Points = Points(algorithm)
+    problems: Points = Points(problem)
+    shape: tuple[int, ...] = (*problems.shape, *filters.shape)
+    results = [x for one in problems for x in map(prepare(one), filters)]
 
     def stack(values: list[Any], filling: float = np.nan) -> Any:
         if np.ndim(values[0]):  # filters of several lengths have as many modes

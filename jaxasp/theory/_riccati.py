@@ -55,8 +55,8 @@ def tracking_bound(problem: Problem) -> SteadyState:
     0.0080
     """
     setting = Setting(problem)
-    size, q, noise_var = setting.in_plant.sum(), setting.drift, setting.noise_var
-    eigenvalues, _ = decompose(setting.wide_R[:size, :size])
+    size, q, noise_var = setting._in_plant.sum(), setting._drift, setting.noise_power
+    eigenvalues, _ = decompose(setting._wide_R[:size, :size])
     if size > setting.taps:
         raise NoTheory("There is no tracking bound for a plant that is longer than the filter.")
     errors = q / 2 + np.sqrt(q**2 / 4 + q * noise_var / eigenvalues)
@@ -66,4 +66,4 @@ def tracking_bound(problem: Problem) -> SteadyState:
         INDEPENDENT if setting.independent else DELAY_LINE,
     )
     excess = eigenvalues @ errors
-    return setting.summarize(excess, errors.sum(), excess, False, assumptions)
+    return setting._summarize(excess, errors.sum(), excess, False, assumptions)

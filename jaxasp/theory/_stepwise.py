@@ -9,18 +9,20 @@ In each mode the weights' error ``v`` obeys, for a plant ``w`` that gains ``q`` 
 that step. For a nonlinear error both depend on the excess MSE.
 """
 
+import abc
 from collections.abc import Callable, Iterator
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxasp.theory import _error_function, _modes
+from jaxasp._filters.contract.base import Filter
+from jaxasp.theory._answers import Curves, Steady
 from jaxasp.theory._modes import powers
-from jaxasp.theory._results import NoTheory, Prediction, SteadyState
-from jaxasp.theory._setting import Setting
+from jaxasp.theory._results import NoTheory
+from jaxasp.theory._setting import CASES, Setting
+from jaxasp.theory._theory import F, Theory
 
-_SMALL_STEPS = "The step is small, so that a trial's excess MSE changes slowly."
 _PLANTS = 256  # random ones, over which a nonlinear curve is averaged
 _QUANTILES = np.array([*map(NormalDist().inv_cdf, (np.arange(24) + 0.5) / 24)])
 _SETTLED, _MOST_ROUNDS = 1e-9, 10_000
@@ -30,74 +32,61 @@ _RUNAWAY_STEPS, _FEWEST_STRIDES = 100, 8
 _STRIDE_CHANGE, _STRIDE_RATE = 0.01, 0.1  # the most that a stride changes K, and removes of v
 
 
-class _Rule(NamedTuple):
+class Rule(NamedTuple):
     leak: float
     step: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # α and N, from K
     scatter: Callable[[np.ndarray], np.ndarray] | None  # of a step in the excess MSE, if nonlinear
-    standing: tuple[bool, tuple[str, ...]]
 
 
-def _rule(algorithm: Any, setting: Setting) -> _Rule:
-    if len(setting.in_plant) > setting.taps:
-        raise NoTheory(
-            "There is no theory of leakage or of a nonlinear error for a plant that is longer "
-            "than the filter."
-        )
-    if _modes.has_modes(algorithm):
-        modes, size = (
-            _modes.in_setting(algorithm.replace(leakage=None), setting),
-            float(algorithm.step_size),
-        )
-        alpha, B, forcing = (
-            size * modes.alpha,
-            size**2 * modes.B,
-            modes.forcing(size, setting.mode_noise),
-        )
-        standing = _modes.standing(algorithm, setting)
-        return _Rule(
-            size * float(algorithm.leakage), lambda K: (alpha, K @ B + forcing), None, standing
-        )
-    if not setting.knows_the_noise:
-        raise NoTheory(
-            "A nonlinear error needs the noise's distribution: use SystemIdentification."
-        )
-    function: Any = _error_function.of(algorithm, setting)
-    table, eigenvalues = _error_function.moments(function, setting), setting.eigenvalues
-    squares, drift = (1 if setting.complex else 2) * eigenvalues**2, setting.mode_drift
+class Stepwise(Theory[F], abc.ABC):
+    covers = tuple(CASES)  # a long plant is refused below, with no advice to cover it
 
-    def step(K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        excess = K @ eigenvalues[:, None]
-        slope, power, growth = (np.interp(excess, table.excess, x, right=np.inf) for x in table[1:])
-        return slope * eigenvalues, power * eigenvalues + growth * squares * K
+    @abc.abstractmethod
+    def _rule(self) -> Rule: ...
 
-    def scatter(K: np.ndarray) -> np.ndarray:
-        excess, second, third = (K @ eigenvalues**n for n in (1, 2, 3))
-        slope, power, growth = (np.interp(excess, table.excess, x) for x in table[1:])
-        pushed = third * power + K @ (eigenvalues**2 * drift)
-        if setting.complex:
-            return 2 * (pushed + second**2 * growth)
-        return 4 * np.maximum(pushed + second**2 * (2 * growth - slope**2), 0)
+    def _check_form(self) -> None:
+        """Raise if the filter does not obey this recursion at all."""
 
-    return _Rule(function.leak, step, scatter, (False, (*setting.assumptions, _SMALL_STEPS)))
+    def curves(self, step: np.ndarray) -> Curves:
+        self._check_form()
+        self._check_length()
+        return _curves(self._rule(), self.setting, step)
+
+    def steady_state(self) -> Steady:
+        self._check_form()
+        self._check_adapts()
+        self._check_length()
+        return _steady(self._rule(), self.setting)
+
+    def best_tracking(self) -> Filter:
+        self._check_form()
+        raise NoTheory("There is no best step for leakage or a nonlinear error here. Use asp.tune.")
+
+    def _check_length(self) -> None:
+        if len(self.setting._in_plant) > self.setting.taps:
+            raise NoTheory(
+                "There is no theory of leakage or of a nonlinear error for a plant that is longer "
+                "than the filter."
+            )
 
 
-def _plants(setting: Setting, rule: _Rule, stage: int) -> tuple[np.ndarray, np.ndarray]:
+def _plants(setting: Setting, rule: Rule, stage: int) -> tuple[np.ndarray, np.ndarray]:
     """``E w`` and ``E|w|²``, with a row for each plant that takes a path of its own."""
-    target = setting.targets[stage]
-    is_alike = setting.is_white and len(setting.plants) == 1  # so every plant is as far from zero
+    target = setting._targets[stage]
+    is_alike = setting._is_white and len(setting._plants) == 1  # so every plant is as far from zero
     if rule.scatter is None or is_alike or target.mean.any():
         return target.mean[None], target.square[None]
-    rng, size = np.random.default_rng(stage), setting.in_plant.sum()
+    rng, size = np.random.default_rng(stage), setting._statistics.plant_taps
     plants = rng.normal(size=(_PLANTS, size)) + 1j * setting.complex * rng.normal(
         size=(_PLANTS, size)
     )
-    plants *= rng.random(plants.shape).argsort(axis=1) < (setting.problem.nonzero or size)
-    plants = plants / np.linalg.norm(plants, axis=1, keepdims=True) @ setting.basis[:size].conj()
+    plants *= rng.random((_PLANTS, size)).argsort(axis=1) < (setting._statistics.nonzero or size)
+    plants = plants / np.linalg.norm(plants, axis=1, keepdims=True) @ setting._basis[:size].conj()
     plants *= np.sqrt(target.square / np.mean(np.abs(plants) ** 2, axis=0))  # less sampling error
     return plants, np.abs(plants) ** 2
 
 
-def _without_runaways(plant: np.ndarray, W: np.ndarray, rule: _Rule) -> tuple[np.ndarray, ...]:
+def _without_runaways(plant: np.ndarray, W: np.ndarray, rule: Rule) -> tuple[np.ndarray, ...]:
     """With a steep error function a few plants diverge. They would hide all the others."""
     K = W
     for _ in range(_RUNAWAY_STEPS if len(W) > 1 else 0):
@@ -122,7 +111,7 @@ def _spread(K: np.ndarray, scatter: np.ndarray, eigenvalues: np.ndarray) -> np.n
     return moved * K.sum(axis=0) / np.maximum(moved.sum(axis=0), np.finfo(float).tiny)
 
 
-def _total(rates: np.ndarray, count: int) -> Any:
+def _total(rates: np.ndarray, count: int) -> np.ndarray | int:
     """``Σ (1 − rate)ˢ`` over ``count`` steps."""
     return 1 if count == 1 else powers(rates.ravel(), np.array([count]))[1].reshape(rates.shape)
 
@@ -133,11 +122,13 @@ def _stride(K: np.ndarray, change: np.ndarray, rates: np.ndarray, most: float) -
     return int(max(1, np.min(_STRIDE_CHANGE * K / abs(change), where=is_far, initial=most)))
 
 
-def _course(rule: _Rule, setting: Setting, last: int) -> Iterator[tuple[int, Any, Any]]:
+def _course(
+    rule: Rule, setting: Setting, last: int
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Some steps up to ``last``, each with ``K`` and the mean weights. A line joins the others."""
     leak, kept, drift = rule.leak, 1 - rule.leak, setting.mode_drift
-    weights, square, ends = np.zeros(1), np.zeros(1), [*setting.plants, np.inf][1:]
-    for stage, (start, end) in enumerate(zip(setting.plants, ends, strict=True)):
+    weights, square, ends = np.zeros(1), np.zeros(1), [*setting._plants, np.inf][1:]
+    for stage, (start, end) in enumerate(zip(setting._plants, ends, strict=True)):
         plant, W = _without_runaways(*_plants(setting, rule, stage), rule)
         C, weights = W - (plant.conj() * weights).real, weights + 0 * plant
         K, is_last = 2 * C - W + square, end == np.inf and not leak
@@ -164,14 +155,14 @@ def _course(rule: _Rule, setting: Setting, last: int) -> Iterator[tuple[int, Any
             total = _total(alpha + leak, count)
             C, W = C + total * (leak * W + drift - (alpha + leak) * C), W + count * drift
             weights = weights + total * (alpha * plant - (alpha + leak) * weights)
-            is_settled = (is_last or not setting.drift) and not (
+            is_settled = (is_last or not setting._drift) and not (
                 abs(K - before) > _SETTLED * K
             ).any()
         square = W - 2 * C + K
 
 
-def transient(algorithm: Any, setting: Setting, step: np.ndarray) -> Prediction:
-    rule, knots, place, previous = _rule(algorithm, setting), {}, 0, None
+def _curves(rule: Rule, setting: Setting, step: np.ndarray) -> Curves:
+    knots, place, previous = {}, 0, None
     with np.errstate(all="ignore"):  # an unstable filter overflows
         for latest in _course(rule, setting, step[-1]):
             if latest[0] >= step[place]:  # keep only the neighbours of the steps that are asked for
@@ -190,25 +181,27 @@ def transient(algorithm: Any, setting: Setting, step: np.ndarray) -> Prediction:
     excess, msd = np.where(np.isfinite(errors), errors, np.inf)
 
     def mean_weights() -> np.ndarray:
-        is_random = not any(x.mean.any() for x in setting.targets)
-        found = np.apply_along_axis(at_each_step, 0, means) @ setting.basis.T * (not is_random)
+        found = np.apply_along_axis(at_each_step, 0, means) @ setting._basis.T
+        found = found * (not setting._is_random)
         return found if setting.complex else found.real
 
-    return setting.curves(step, excess, msd, mean_weights, *rule.standing)
+    return excess, msd, mean_weights
 
 
-def steady(algorithm: Any, setting: Setting) -> SteadyState:
-    rule, eigenvalues = _rule(algorithm, setting), setting.eigenvalues
-    if rule.leak and setting.drift:  # the plant wanders ever further from the zero that it pulls to
-        return setting.summarize(np.inf, np.inf, np.inf, *rule.standing)
-    W = _plants(setting, rule, len(setting.plants) - 1)[1]
+def _steady(rule: Rule, setting: Setting) -> Steady:
+    eigenvalues = setting.eigenvalues
+    if rule.leak and setting._drift:  # the plant wanders ever further from zero, where it pulls
+        return np.inf, np.inf, np.inf
+    W = _plants(setting, rule, len(setting._plants) - 1)[1]
     K = _fixed_point(rule, W, setting.mode_drift, eigenvalues)
-    tracking = eigenvalues @ (K - _fixed_point(rule, W, 0, eigenvalues)) if setting.drift else 0.0
+    tracking = eigenvalues @ (K - _fixed_point(rule, W, 0, eigenvalues)) if setting._drift else 0.0
     tracking = np.inf if np.isnan(tracking) else tracking
-    return setting.summarize(eigenvalues @ K, K.sum(), tracking, *rule.standing)
+    return eigenvalues @ K, K.sum(), tracking
 
 
-def _fixed_point(rule: _Rule, W: np.ndarray, drift: Any, eigenvalues: np.ndarray) -> np.ndarray:
+def _fixed_point(
+    rule: Rule, W: np.ndarray, drift: np.ndarray | float, eigenvalues: np.ndarray
+) -> np.ndarray:
     """The least one, to which a filter that converges comes down."""
     leak = rule.leak
 

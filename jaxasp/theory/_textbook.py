@@ -1,77 +1,68 @@
-"""The second-order statistics of equalisation, prediction and noise cancellation."""
+"""The Wiener error of an equaliser or a predictor, as the noise that each mode feels.
 
-from typing import Any
+That is the error's spectrum where the mode has its power.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxasp._studies.problems import colour
-from jaxasp._studies.problems.cancellation import NoiseCancellation
-from jaxasp._studies.problems.equalization import ChannelEqualization
-from jaxasp._studies.problems.noise import Noise
-from jaxasp._studies.problems.prediction import LinearPrediction
-
-KINDS = ChannelEqualization, LinearPrediction, NoiseCancellation
-NOISE = "The Wiener filter's error acts as an independent noise, and the weights start at zero."
 
 _FREQUENCIES = 2**13
 
 
-def obstacles(problem: Any) -> dict[str, bool]:
-    if type(problem) is not ChannelEqualization:
-        return {}
-    return {
-        "a fractionally spaced equaliser": problem._rate > 1,
-        "a channel that drifts": problem.drift is not None,
-        "noise of infinite variance": not (problem.noise or Noise())._has_variance,
-    }
+class Link(NamedTuple):
+    """A channel for white symbols of unit power, and the noise that is added after it."""
+
+    channel: np.ndarray
+    noise_power: float
+    ar: np.ndarray | None
+    ma: np.ndarray | None
+
+    def autocorrelation(self, lags: int) -> np.ndarray:
+        gain = np.vdot(self.channel, self.channel).real
+        signal = gain * colour.autocorrelation(None, self.channel, lags)
+        return signal + self.noise_power * colour.autocorrelation(self.ar, self.ma, lags)
 
 
-def autocorrelation(problem: Any, lags: int) -> np.ndarray:
-    """The first column of ``R``."""
-    if type(problem) is LinearPrediction:
-        return colour.ar_autocorrelation(problem.ar, lags)[0]
-    if type(problem) is NoiseCancellation:
-        return np.eye(1, lags)[0]
-    channel, noise = problem.channel, problem.noise or Noise()
-    signal = np.vdot(channel, channel).real * colour.autocorrelation(None, channel, lags)
-    return signal + problem._derived["noise_std"] ** 2 * colour.autocorrelation(
-        noise.ar, noise.ma, lags
-    )
+def equalizer_noise(
+    link: Link, delay: int, optimum: np.ndarray, is_complex: bool, basis: np.ndarray
+) -> np.ndarray:
+    wiener, channel = _response(optimum, basis), _response(link.channel, basis)
+    added = link.noise_power * _spectrum(link.ar, link.ma, basis)
+    missed = _response([0, 1], basis) ** delay - channel * wiener
+    error = np.abs(missed) ** 2 + np.abs(wiener) ** 2 * added
+    cross = channel * missed.conj() - added * wiener.conj()
+    return _felt(np.abs(channel) ** 2 + added, error, cross, is_complex, basis)
 
 
-def noise_by_mode(problem: Any, basis: np.ndarray) -> np.ndarray:
-    """The spectrum of the Wiener error where each mode has its power: the noise that it feels."""
-    if type(problem) is NoiseCancellation:  # white input spreads every mode evenly
-        return np.full(len(basis), problem.minimum_mse)
-    points = max(_FREQUENCIES, 4 * len(basis))
+def predictor_noise(
+    ar: np.ndarray, horizon: int, optimum: np.ndarray, is_complex: bool, basis: np.ndarray
+) -> np.ndarray:
+    input = _spectrum(ar, None, basis)
+    missed = _response([0, 1], basis) ** -horizon - _response(optimum, basis)
+    return _felt(input, np.abs(missed) ** 2 * input, missed.conj() * input, is_complex, basis)
 
-    def response(taps: Any) -> np.ndarray:
-        return np.fft.fft(taps, points, axis=0)
 
-    def spectrum(ar: Any, ma: Any) -> np.ndarray:
-        poles = response(np.append(1, [] if ar is None else -ar))
-        values = np.abs(response([1] if ma is None else ma) / poles) ** 2
-        return values / values.mean()
-
-    wiener, lag = response(problem.optimum), response([0, 1])
-    if type(problem) is LinearPrediction:
-        input = spectrum(problem.ar, None)
-        missed = lag**-problem.horizon - wiener
-        error, cross = np.abs(missed) ** 2 * input, missed.conj() * input
-    else:
-        channel, noise, derived = (
-            response(problem.channel),
-            problem.noise or Noise(),
-            problem._derived,
-        )
-        added = derived["noise_std"] ** 2 * spectrum(noise.ar, noise.ma)
-        delay = problem.taps + len(problem.channel) - 2 - derived["first"]
-        input = np.abs(channel) ** 2 + added
-        missed = lag**delay - channel * wiener
-        error = np.abs(missed) ** 2 + np.abs(wiener) ** 2 * added
-        cross = channel * missed.conj() - added * wiener.conj()
-    modes = response(basis)
+def _felt(
+    input: np.ndarray, error: np.ndarray, cross: np.ndarray, is_complex: bool, basis: np.ndarray
+) -> np.ndarray:
+    """From the spectra of the input and the error, and their cross spectrum."""
+    modes = _response(basis, basis)
     felt = (error * input) @ np.abs(modes) ** 2
-    if problem._dtype.kind != "c":  # the error is correlated with rows before and after its own
+    if not is_complex:  # the error is correlated with rows before and after its own
         felt += (cross**2 @ modes**2).real
     return felt / (input @ np.abs(modes) ** 2)
+
+
+def _response(taps: ArrayLike, basis: np.ndarray) -> np.ndarray:
+    """At enough frequencies to resolve the modes."""
+    return np.fft.fft(np.asarray(taps), max(_FREQUENCIES, 4 * len(basis)), axis=0)
+
+
+def _spectrum(ar: np.ndarray | None, ma: np.ndarray | None, basis: np.ndarray) -> np.ndarray:
+    poles = _response(np.append(1, [] if ar is None else -ar), basis)
+    values = np.abs(_response([1] if ma is None else ma, basis) / poles) ** 2
+    return values / values.mean()
