@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxasp._core.checks import check_instance
 from jaxasp._studies.problems import colour
-from jaxasp._studies.problems.base import Problem, drawn_by
+from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.problems.cancellation import NoiseCancellation
+from jaxasp._studies.problems.drawing import drawn_by
 from jaxasp._studies.problems.equalization import ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp._studies.problems.noise import Noise
