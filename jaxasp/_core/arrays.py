@@ -19,6 +19,8 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _LISTS = (list, tuple, deque)
 _SCALARS = (int, float, complex, np.number, np.bool_)
 
+EitherArray = Array | np.ndarray  # concrete data stays in NumPy until a program is called
+
 
 def warn(message: str) -> None:
     """Warn at the user's own line, so that it is shown once for each place."""
@@ -97,7 +99,7 @@ def _fill_gaps(name: str, items: Any) -> list[Any]:
     return [gap if is_gap(item) else next(values) for item in items]
 
 
-def _column_dtype(value: Any) -> Any:
+def _column_dtype(value: Any) -> np.dtype | None:
     """The float dtype that holds a pandas object's columns, which NumPy sees only as objects."""
     declared: Any = getattr(value, "dtypes", getattr(value, "dtype", None))
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in np.ravel(declared)]
@@ -135,7 +137,7 @@ def as_floats(**named: Any) -> list[Any]:
     return [_convert(arrays[name], usable) if name in arrays else None for name in named]
 
 
-def _convert(array: Any, dtype: Any) -> Any:
+def _convert(array: EitherArray, dtype: np.dtype) -> EitherArray:
     if isinstance(array, jax.Array):
         return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
     with np.errstate(over="ignore"):  # the finiteness check names the index

@@ -1,14 +1,18 @@
 """Ask ``vmap`` what it has batched, and keep a rare branch a branch under it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxasp._core.pytree import PyTree
 
-def varying(function: Callable[..., Any], axes: Any, *args: Any) -> list[bool]:
+T = TypeVar("T")
+
+
+def varying(function: Callable[..., PyTree], axes: PyTree, *args: PyTree) -> list[bool]:
     """For each leaf of the result, whether ``vmap`` finds that it depends on a mapped argument."""
     found: list[bool] = []
 
@@ -17,7 +21,9 @@ def varying(function: Callable[..., Any], axes: Any, *args: Any) -> list[bool]:
         return leaves
 
     @note.def_vmap
-    def _(size: int, batched: Any, leaves: list[Array]) -> Any:
+    def _(
+        size: int, batched: list[list[bool]], leaves: list[Array]
+    ) -> tuple[list[Array], list[bool]]:
         found.extend(batched[0])
         return leaves, batched[0]
 
@@ -25,10 +31,10 @@ def varying(function: Callable[..., Any], axes: Any, *args: Any) -> list[bool]:
     return found if (count := len(jax.eval_shape(mapped, *args))) == len(found) else [False] * count
 
 
-def seldom(due: Array, function: Callable[[], Any], otherwise: Any) -> Any:
+def seldom(due: Array, function: Callable[[], T], otherwise: T) -> T:
     """``function()`` if ``due``. Under ``vmap``, a ``cond`` alone would call it every time."""
 
-    def chosen() -> Any:
+    def chosen() -> T:
         return jax.tree.map(lambda a, b: lax.select(due, a, b), function(), otherwise)
 
     # Without the checkpoint, a gradient would keep room for all of its work at every step.
@@ -42,5 +48,5 @@ def anywhere(flag: Array) -> Array:
 
 
 @anywhere.def_vmap
-def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return anywhere(flags.any()), False

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxasp._core.fields import key_as_words
-from jaxasp._core.pytree import Pytree
+from jaxasp._core.pytree import PyTree, Pytree
 from jaxasp._core.version import __version__
 
 _LONGEST_LISTED = 4096  # a longer array, such as a recording, is known by its digest
@@ -20,7 +20,7 @@ def versions() -> dict[str, str]:
     return {"jaxasp": __version__, **libraries, "python": platform.python_version()}
 
 
-def is_ours(tree: Any) -> bool:
+def is_ours(tree: PyTree) -> bool:
     """Whether every class in a filter or a problem is this library's own."""
     if isinstance(tree, Pytree):
         inner = [getattr(tree, field.name) for field in dataclasses.fields(tree)]  # type: ignore[arg-type]
@@ -29,7 +29,7 @@ def is_ours(tree: Any) -> bool:
     return all(is_ours(node) for node in nodes if isinstance(node, Pytree))
 
 
-def has_own_code(tree: Any) -> bool:
+def has_own_code(tree: PyTree) -> bool:
     """Whether a filter or a problem has a class of the user's, or a function as a setting."""
     if isinstance(tree, Pytree):
         inner = [getattr(tree, field.name) for field in dataclasses.fields(tree)]  # type: ignore[arg-type]

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 Field = dataclasses.Field[Any]
 
@@ -49,15 +50,15 @@ def key_as_words(value: Any) -> Any:
     return jax.random.key_data(value) if is_key(value) else value
 
 
-def _dtype(value: Any) -> Any:
+def _dtype(value: ArrayLike) -> np.dtype:
     return (value if isinstance(value, jax.Array) else np.asarray(value)).dtype
 
 
-def _is_raw_key(value: Any) -> bool:
+def _is_raw_key(value: ArrayLike) -> bool:
     return np.shape(value) == (2,) and _dtype(value) == np.uint32  # as from jax.random.PRNGKey
 
 
-def stays_exact(field: Field, leaf: Any) -> bool:
+def stays_exact(field: Field, leaf: ArrayLike) -> bool:
     """Whether a leaf is a key, a flag, a count or an index, and so must not become a float.
 
     A whole number is otherwise shorthand, as in ``step_size=1``, and so are 16-bit samples.

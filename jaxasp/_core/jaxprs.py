@@ -1,9 +1,16 @@
 """Read and evaluate jaxprs, the lists of primitive operations that JAX traces a function to."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import EitherArray
+from jaxasp._core.jaxpr_types import ClosedJaxpr, Equation, Jaxpr, Shaped, Traced, Variable
 from jaxasp._core.unstable import bind, is_literal, nested, scan_groups
+
+T = TypeVar("T")
 
 # Calls that mean just their body, unless transformed.
 CALLS = frozenset(
@@ -22,18 +29,23 @@ CALLS = frozenset(
 class Body(NamedTuple):
     """A jaxpr whose constants have become its first inputs, since some may be traced."""
 
-    invars: list[Any]
-    eqns: list[Any]
-    outvars: list[Any]
+    invars: Sequence[Variable]
+    eqns: Sequence[Equation]
+    outvars: Sequence[Variable]
     constvars: tuple[()] = ()
 
     @classmethod
-    def of(cls, closed: Any) -> "Body":
+    def of(cls, closed: ClosedJaxpr) -> "Body":
         jaxpr = closed.jaxpr
         return cls([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
 
 
-def with_the_same_inputs(first: Any, second: Any) -> tuple[Body, Body, list[Any]]:
+def opened(traced: Traced) -> Jaxpr:
+    """The jaxpr itself, without the values of any constants."""
+    return traced.jaxpr if hasattr(traced, "jaxpr") else traced
+
+
+def with_the_same_inputs(first: ClosedJaxpr, second: ClosedJaxpr) -> tuple[Body, Body, list[Array]]:
     """Two jaxprs that each take the constants of both, and those constants."""
     if first is second:
         return Body.of(first), Body.of(first), list(first.consts)
@@ -42,13 +54,13 @@ def with_the_same_inputs(first: Any, second: Any) -> tuple[Body, Body, list[Any]
     return next(bodies), next(bodies), [*first.consts, *second.consts]
 
 
-def called(equation: Any) -> Any:
+def called(equation: Equation) -> Traced:
     """The body of one of the ``CALLS``."""
     (body,) = nested(equation)
     return body
 
 
-def needed(jaxpr: Any) -> list[Any]:
+def needed(jaxpr: Jaxpr) -> list[Equation]:
     """The equations that the outputs depend on."""
     wanted, found = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
@@ -58,7 +70,7 @@ def needed(jaxpr: Any) -> list[Any]:
     return found[::-1]
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Traced) -> Iterator[Equation]:
     """Every equation, at any depth."""
     for equation in jaxpr.eqns:
         yield equation
@@ -66,21 +78,21 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def constants(jaxpr: Any) -> Iterator[Any]:
+def constants(jaxpr: Traced) -> Iterator[EitherArray]:
     """Every value that the traced code closed over or spelled out, at any depth."""
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
         yield from (variable.val for variable in equation.invars if is_literal(variable))
         for inner in nested(equation):
             yield from constants(inner)
-    yield from (v.val for v in getattr(jaxpr, "jaxpr", jaxpr).outvars if is_literal(v))
+    yield from (v.val for v in opened(jaxpr).outvars if is_literal(v))
 
 
-def carry_of(scan: Any) -> list[Any]:
+def carry_of(scan: Equation) -> list[Shaped]:
     return [variable.aval for variable in scan.invars[slice(*scan_groups(scan))]]
 
 
-def reached(closed: Any, flags: Sequence[bool]) -> list[bool]:
+def reached(closed: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
     """For each output, whether it may depend on a flagged input."""
     jaxpr = closed.jaxpr
     seen = {id(variable) for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
@@ -91,17 +103,17 @@ def reached(closed: Any, flags: Sequence[bool]) -> list[bool]:
 
 
 def evaluate(
-    closed: Any,
-    inputs: Sequence[Any],
-    constant: Callable[[Any], Any],
-    apply: Callable[[Any, list[Any]], Sequence[Any]],
-) -> list[Any]:
+    closed: Traced,
+    inputs: Sequence[T],
+    constant: Callable[[EitherArray], T],
+    apply: Callable[[Equation, list[T]], Sequence[T]],
+) -> list[T]:
     """Run a jaxpr, with one function to wrap each constant and one to apply each equation."""
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    jaxpr, consts = opened(closed), getattr(closed, "consts", ())
     known = dict(zip(jaxpr.constvars, map(constant, consts), strict=True))
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Variable) -> T:
         return constant(variable.val) if is_literal(variable) else known[variable]
 
     for equation in jaxpr.eqns:
@@ -110,10 +122,10 @@ def evaluate(
     return [*map(read, jaxpr.outvars)]
 
 
-def run(closed: Any, *inputs: Any) -> list[Any]:
+def run(closed: Traced, *inputs: ArrayLike) -> list[Any]:
     """Run a jaxpr as it is."""
 
-    def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
+    def apply(equation: Equation, operands: list[ArrayLike]) -> Sequence[ArrayLike]:
         results = bind(equation, *operands)
         return results if equation.primitive.multiple_results else [results]
 

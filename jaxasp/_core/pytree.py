@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,10 @@ from jaxasp._core.fields import Field, is_static, key_as_words, static, stays_ex
 from jaxasp._core.unstable import Tracer
 
 T = TypeVar("T")
+
+# Any tree of arrays and numbers, such as a user's memory, which no type can describe. `Pytree`,
+# below, is the class of our own nodes.
+PyTree: TypeAlias = Any
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, vector, dataclasses.field))
@@ -57,14 +62,14 @@ class _Layout(NamedTuple):
 
 
 @functools.cache
-def _layout(cls: Any) -> _Layout:
+def _layout(cls: type) -> _Layout:
     """Read at first use, since cloudpickle makes a class empty and then fills it in."""
     fields = tuple(field for field in dataclasses.fields(cls) if not is_static(field))
     fixed = tuple(field.name for field in dataclasses.fields(cls) if is_static(field))
     return _Layout(fields, tuple(field.name for field in fields), fixed)
 
 
-def _flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+def _flatten(node: Any) -> tuple[list[PyTree], tuple[Any, ...]]:
     _, traced, fixed = _layout(node.__class__)
     leaves, statics = [getattr(node, n) for n in traced], tuple([getattr(node, n) for n in fixed])
     simple = not statics or all(value is None or isinstance(value, int | str) for value in statics)
@@ -96,25 +101,25 @@ def _same(first: Any, second: Any) -> bool:
     return first == second
 
 
-def _flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+def _flatten_with_keys(node: Any) -> tuple[list[tuple[Hashable, PyTree]], tuple[Any, ...]]:
     keys = map(jax.tree_util.GetAttrKey, _layout(node.__class__).traced)
     leaves, statics = _flatten(node)
     return list(zip(keys, leaves, strict=True)), statics
 
 
-def _unflatten(cls: Any, statics: tuple[Any, ...], leaves: Any) -> Any:
+def _unflatten(cls: type, statics: tuple[Any, ...], leaves: Iterable[PyTree]) -> Any:
     _, traced, fixed = _layout(cls)
     return assemble(cls, zip(traced + fixed, (*leaves, *statics), strict=True))
 
 
-def assemble(cls: type[T], fields: Any) -> T:
+def assemble(cls: type[T], fields: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> T:
     """An instance from a dict or pairs of all its fields, with no check."""
     node = object.__new__(cls)
     vars(node).update(fields)
     return node
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether the values can be read now, rather than being traced."""
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -129,7 +134,7 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     return _cast(tree, np.finfo(dtype).dtype, None)  # type: ignore[arg-type]
 
 
-def _cast(tree: Any, real: np.dtype, field: Field | None) -> Any:
+def _cast(tree: PyTree, real: np.dtype, field: Field | None) -> PyTree:
     if isinstance(tree, Pytree):
         return _cast_fields(tree, real)
     if not jax.tree_util.all_leaves([tree]):
@@ -148,7 +153,7 @@ def _cast_fields(node: Any, real: np.dtype) -> Any:
     return _unflatten(node.__class__, statics, converted)
 
 
-def _as_python_integer(leaf: Any) -> Any:
+def _as_python_integer(leaf: ArrayLike) -> ArrayLike:
     """A Python integer takes the type of whatever it meets, but a seed may be too large for one."""
     if isinstance(leaf, bool) or not isinstance(leaf, int | np.signedinteger):
         return leaf

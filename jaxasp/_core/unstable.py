@@ -6,15 +6,22 @@ the plain forms.
 
 import functools
 import importlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jax.core import Tracer as Tracer
+from jax.typing import ArrayLike
+
+from jaxasp._core.jaxpr_types import Constant, Equation, Shaped, Traced, Variable
+
+Operator = TypeVar("Operator")
 
 
-def for_many_small_loops() -> dict[str, Any]:
+def for_many_small_loops() -> dict[str, bool]:
     """XLA's options for a CPU program of many kernels: JAX 0.10 has an older, quicker generator."""
     is_offered = importlib.import_module("jaxlib").__version__.startswith("0.10.")
     return {"xla_cpu_use_fusion_emitters": False} if is_offered else {}
@@ -30,7 +37,7 @@ def tracing() -> bool:
 
 
 @functools.cache
-def _trace_states() -> tuple[Callable[[], Any], Any]:
+def _trace_states() -> tuple[Callable[[], Hashable], Hashable]:
     from jax.extend.core import get_opaque_trace_state
 
     with jax.core.eval_context():
@@ -45,7 +52,7 @@ class _OnFirstUse:
 sparse: Any = _OnFirstUse()  # it takes half as long to import as JAX
 
 
-def threefry2x32(*words: Any) -> Any:
+def threefry2x32(*words: Array) -> tuple[Array, Array]:
     """Two random words from the two of a key and the two of a counter, all of one shape."""
     return importlib.import_module("jax.extend.random").threefry2x32_p.bind(*words)
 
@@ -55,7 +62,7 @@ def threefry_functions() -> Any:
     return importlib.import_module("jax.extend.random").threefry_prng_impl
 
 
-def gather_from_hosts(array: Any) -> Any:
+def gather_from_hosts(array: np.ndarray | np.generic) -> np.ndarray:
     """Every host's copy of the array, stacked."""
     from jax.experimental.multihost_utils import process_allgather
 
@@ -71,8 +78,8 @@ def or_else(make: Callable[[], Callable[..., Any]], otherwise: Callable[..., Any
 
 
 def elementwise_primitive(
-    name: str, value: Callable[..., Any], tangent: Callable[..., Any]
-) -> Callable[..., Any]:
+    name: str, value: Callable[..., Array], tangent: Callable[..., Array]
+) -> Callable[..., Array]:
     """A new operation on one array. ``tangent(dx, x)`` is its derivative, at every order."""
     from jax.extend.core import Primitive
     from jax.interpreters import ad, batching, mlir
@@ -87,8 +94,8 @@ def elementwise_primitive(
 
 
 def linear_primitive(
-    name: str, value: Callable[..., Any], flip: Callable[[Any], Any]
-) -> Callable[..., Any]:
+    name: str, value: Callable[..., Array], flip: Callable[[Operator], Operator]
+) -> Callable[..., Array]:
     """A new product of the last axis by an ``operator=`` with a shape. ``flip`` transposes one."""
     from jax.core import ShapedArray
     from jax.extend.core import Primitive
@@ -96,10 +103,12 @@ def linear_primitive(
 
     primitive = Primitive(name)
 
-    def abstract(x: Any, *, operator: Any) -> Any:
+    def abstract(x: Shaped, *, operator: Any) -> Shaped:
         return ShapedArray((*x.shape[:-1], operator.shape[0]), x.dtype)
 
-    def batching_rule(operands: Any, axes: Any, *, operator: Any) -> Any:
+    def batching_rule(
+        operands: Sequence[Array], axes: Sequence[int], *, operator: Any
+    ) -> tuple[Array, int]:
         return primitive.bind(jnp.moveaxis(operands[0], axes[0], 0), operator=operator), 0
 
     primitive.def_impl(value)
@@ -112,11 +121,11 @@ def linear_primitive(
 
 def two_form_primitive(
     name: str,
-    shapes: Callable[..., Any],
-    plain: Callable[..., Any],
-    on_one_cpu: Callable[..., Any],
-    vmapped: Callable[..., Any],
-) -> Callable[..., Any]:
+    shapes: Callable[..., Sequence[Shaped]],
+    plain: Callable[..., list[Array]],
+    on_one_cpu: Callable[..., list[Array]],
+    vmapped: Callable[..., list[Array]],
+) -> Callable[..., list[Array]]:
     """A new operation on several arrays, which means ``plain``, and has its derivatives.
 
     ``shapes`` gives the types of its results. ``vmapped(operands, axes)`` is its ``vmap``, with the
@@ -128,16 +137,20 @@ def two_form_primitive(
     primitive, zero = Primitive(name), ad.Zero
     primitive.multiple_results = True
 
-    def jvp(primals: Any, tangents: Any, **params: Any) -> Any:
+    def jvp(
+        primals: Sequence[Array], tangents: Sequence[Array], **params: Any
+    ) -> "tuple[list[Array], list[Array | ad.Zero]]":
         moving = {i: dx for i, dx in enumerate(tangents) if not isinstance(dx, zero)}
 
-        def of_those(values: dict[int, Any]) -> Any:
+        def of_those(values: dict[int, Array]) -> list[Array]:
             return plain(*(dict(enumerate(primals)) | values).values(), **params)
 
         results, slopes = jax.jvp(of_those, [{i: primals[i] for i in moving}], [moving])
         return results, [zero(jax.typeof(x)) if x.dtype == jax.float0 else x for x in slopes]
 
-    def batching_rule(operands: Any, axes: Any, **params: Any) -> Any:
+    def batching_rule(
+        operands: Sequence[Array], axes: Sequence[int | None], **params: Any
+    ) -> tuple[list[Array], list[int]]:
         results = vmapped(operands, axes, **params)
         return results, [0] * len(results)
 
@@ -164,18 +177,18 @@ def is_differentiated(tree: Any) -> bool:
     return not kinds.isdisjoint({"JVPTracer", "LinearizeTracer"})
 
 
-def is_literal(variable: Any) -> bool:
+def is_literal(variable: Variable) -> TypeGuard[Constant]:
     return hasattr(variable, "val")
 
 
-def bind(equation: Any, *operands: Any) -> Any:
+def bind(equation: Equation, *operands: ArrayLike) -> Any:
     """Apply one equation of a jaxpr, under the settings in which it was traced."""
     primitive = equation.primitive
     with equation.ctx.manager:
         return primitive.bind(*operands, **primitive.get_bind_params(equation.params))
 
 
-def nested(equation: Any) -> Iterator[Any]:
+def nested(equation: Equation) -> Iterator[Traced]:
     """The jaxprs that an equation calls."""
     for value in equation.params.values():
         for item in value if isinstance(value, tuple) else [value]:
@@ -183,10 +196,10 @@ def nested(equation: Any) -> Iterator[Any]:
                 yield item
 
 
-def scan_groups(equation: Any) -> tuple[int, int]:
+def scan_groups(equation: Equation) -> tuple[int, int]:
     """Where a scan's carry starts and ends among its operands. JAX's counts differ by version."""
 
-    def unstacked(outer: Any, inner: Any) -> int:
+    def unstacked(outer: Sequence[Variable], inner: Sequence[Variable]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     body = equation.params["jaxpr"].jaxpr

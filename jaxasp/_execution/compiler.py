@@ -6,13 +6,13 @@ one trial or for many.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxasp._core.fields import is_key, key_as_words
+from jaxasp._core.jaxpr_types import ClosedJaxpr, Traced
 from jaxasp._execution.codegen.function import Source, generate
 from jaxasp._execution.ir.nodes import Program
 from jaxasp._execution.passes.copies import insert_copies
@@ -30,13 +30,13 @@ def source_of(program: Program, processor: Processor) -> Source:
     return generate(insert_copies(share(look_ahead(program))), processor.vector_bytes)
 
 
-def check(jaxpr: Any) -> None:
+def check(jaxpr: Traced) -> None:
     """Raise if this machine has no kernels, or a jaxpr uses what none can hold."""
     cpu.llvm()
     translate(jaxpr)
 
 
-def call_as_kernel(jaxpr: Any, operands: Sequence[Any]) -> list[Array]:
+def call_as_kernel(jaxpr: ClosedJaxpr, operands: Sequence[Array]) -> list[Array]:
     """A jaxpr's results, by one foreign call. Raises if it cannot be compiled."""
     cpu.llvm()
     program, tables = translate(jaxpr)

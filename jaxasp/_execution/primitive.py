@@ -10,13 +10,14 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasp._core import jaxprs
+from jaxasp._core.jaxpr_types import Shaped
 from jaxasp._core.unstable import two_form_primitive
 from jaxasp._execution import report
 
@@ -66,16 +67,16 @@ class Batch(NamedTuple):
     is_counted: bool = False  # one more operand says how many trials are needed
 
 
-def call(work: Work, operands: Sequence[Any], batch: Batch | None = None) -> list[Array]:
+def call(work: Work, operands: Sequence[Array], batch: Batch | None = None) -> list[Array]:
     return _operation()(*operands, work=work, batch=batch)
 
 
 @functools.cache
-def _operation() -> Callable[..., Any]:
+def _operation() -> Callable[..., list[Array]]:
     return two_form_primitive("jaxasp_kernel", _types, _plain, _on_one_cpu, _vmapped)
 
 
-def _types(*operands: Any, work: Work, batch: Batch | None) -> list[Any]:
+def _types(*operands: Shaped, work: Work, batch: Batch | None) -> list[Shaped]:
     def stacked(shape: tuple[int, ...]) -> tuple[int, ...]:
         return (
             (*shape, batch.size)
@@ -89,7 +90,7 @@ def _types(*operands: Any, work: Work, batch: Batch | None) -> list[Any]:
     return [x.update(shape=stacked(x.shape), sharding=None) if batch else x for x in likes]
 
 
-def _plain(*operands: Any, work: Work, batch: Batch | None) -> list[Array]:
+def _plain(*operands: Array, work: Work, batch: Batch | None) -> list[Array]:
     run = functools.partial(jaxprs.run, work.plain)
     with jax.enable_x64(work.x64):
         if batch is None:
@@ -99,7 +100,7 @@ def _plain(*operands: Any, work: Work, batch: Batch | None) -> list[Array]:
         return jax.vmap(run, axes, axis)(*operands[: len(axes)])
 
 
-def _on_one_cpu(*operands: Any, work: Work, batch: Batch | None) -> list[Array]:
+def _on_one_cpu(*operands: Array, work: Work, batch: Batch | None) -> list[Array]:
     try:
         from jaxasp._execution import compiler
 
@@ -113,7 +114,9 @@ def _on_one_cpu(*operands: Any, work: Work, batch: Batch | None) -> list[Array]:
     return results
 
 
-def _vmapped(operands: Any, axes: Any, *, work: Work, batch: Batch | None) -> list[Array]:
+def _vmapped(
+    operands: Sequence[Array], axes: Sequence[int | None], *, work: Work, batch: Batch | None
+) -> list[Array]:
     """A batch of batches becomes one."""
     if not work.is_a_trial or (batch and batch.is_last):
         return jax.vmap(functools.partial(_plain, work=work, batch=batch), tuple(axes))(*operands)

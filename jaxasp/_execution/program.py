@@ -4,11 +4,12 @@ import collections
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 
+from jaxasp._core.pytree import PyTree
 from jaxasp._core.unstable import is_differentiated, tracing
 from jaxasp._execution import report
 from jaxasp._execution.builder import Builder
@@ -26,14 +27,14 @@ class Limit(NamedTuple):
     reason: str | None
 
 
-def allowed(on_an_accelerator: str, device: Any = None) -> Limit:
+def allowed(on_an_accelerator: str, device: jax.Device | None = None) -> Limit:
     if reason := why_plain():
         return Limit("plain", reason)
     is_cpu = on_cpu() if device is None else sizing.accelerator_memory(device) is None
     return Limit("kernel", None) if is_cpu else Limit(on_an_accelerator, "kernels are for CPUs")
 
 
-def _under_a_transformation(args: Any) -> Limit:
+def _under_a_transformation(args: PyTree) -> Limit:
     if is_differentiated(args):
         return Limit("plain", "it is being differentiated")
     if jax.sharding.get_abstract_mesh().axis_names:
@@ -64,9 +65,11 @@ class Program:
     ) -> None:
         self._work, self._function, self._naming = work, function, naming
         self._statics = "limit", *static_argnames
-        self._jits: Any = weakref.WeakValueDictionary()
-        self._latest: collections.deque[Any] = collections.deque(maxlen=KEPT)
-        self._failed: dict[Any, str] = {}
+        self._jits: weakref.WeakValueDictionary[Hashable, jax.stages.Wrapped] = (
+            weakref.WeakValueDictionary()
+        )
+        self._latest: collections.deque[jax.stages.Wrapped] = collections.deque(maxlen=KEPT)
+        self._failed: dict[Hashable, str] = {}
 
     def __call__(self, *args: Any, **statics: Any) -> Any:
         limit = allowed("plain")
@@ -92,11 +95,11 @@ class Program:
         self._failed[_signature(limit, args, statics)] = reason
         return result
 
-    def lower(self, limit: Limit, /, *args: Any, **statics: Any) -> Any:
+    def lower(self, limit: Limit, /, *args: PyTree, **statics: Hashable) -> jax.stages.Lowered:
         """What ``within`` would first try to compile. The function's result is ``out_info[0]``."""
         return self.jit_for(*args).lower(*args, limit=limit.form, **statics)
 
-    def jit_for(self, *args: Any) -> Any:
+    def jit_for(self, *args: PyTree) -> jax.stages.Wrapped:
         """What is compiled for such arguments is kept at least as long as this is."""
         key = jax.tree.structure(args[: self._naming])
         if (found := self._jits.get(key)) is None:
@@ -104,8 +107,8 @@ class Program:
             self._latest.append(found)
         return found
 
-    def _new_jit(self) -> Any:
-        def built(*args: Any, limit: str, **statics: Any) -> tuple[Any, _Built]:
+    def _new_jit(self) -> jax.stages.Wrapped:
+        def built(*args: PyTree, limit: str, **statics: Hashable) -> tuple[PyTree, _Built]:
             build = Builder(limit)
             driver = functools.partial(self._function, build=build, **statics)
             return build.program(driver, *args), _Built(build)
@@ -113,13 +116,15 @@ class Program:
         built.__name__ = built.__qualname__ = self._function.__name__  # for logs and profiles
         return jax.jit(built, static_argnames=self._statics)
 
-    def _run(self, form: str, reason: str | None, args: Any, statics: dict[str, Any]) -> Any:
+    def _run(
+        self, form: str, reason: str | None, args: tuple[PyTree, ...], statics: dict[str, Hashable]
+    ) -> PyTree:
         result, built = self.jit_for(*args)(*args, limit=form, **statics)
         if self._work:
             report.record(built.builder.forms, self._work, type(args[0]), reason)
         return result
 
 
-def _signature(limit: Limit, args: Any, statics: dict[str, Any]) -> Any:
+def _signature(limit: Limit, args: tuple[PyTree, ...], statics: dict[str, Hashable]) -> Hashable:
     leaves, structure = jax.tree.flatten(args)
     return limit.form, structure, *map(jax.typeof, leaves), *statics.items()

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 
@@ -44,7 +44,7 @@ class Forms(tuple[Form, ...]):
 
 
 # For each program that was called, a function that gives its forms.
-_heard: contextvars.ContextVar[dict[Any, Callable[[], Iterable[Form]]] | None]
+_heard: contextvars.ContextVar[dict[Hashable, Callable[[], Iterable[Form]]] | None]
 _heard = contextvars.ContextVar("forms", default=None)
 
 
@@ -76,7 +76,7 @@ def listening() -> Iterator[dict[Form, None]]:
 
     Only then are they known: a call inside a user's ``jit`` is compiled after it has returned.
     """
-    heard: dict[Any, Callable[[], Iterable[Form]]] = {}
+    heard: dict[Hashable, Callable[[], Iterable[Form]]] = {}
     taken: dict[Form, None] = {}
     token = _heard.set(heard)
     try:
@@ -86,7 +86,7 @@ def listening() -> Iterator[dict[Form, None]]:
     taken.update(dict.fromkeys(form for forms in heard.values() for form in forms()))
 
 
-def record(forms: Callable[..., Iterable[Form]], *arguments: Any) -> None:
+def record(forms: Callable[..., Iterable[Form]], *arguments: str | type | None) -> None:
     """If ``explain`` is listening, it will call this function."""
     if (heard := _heard.get()) is not None:
         heard[forms, arguments] = functools.partial(forms, *arguments)

@@ -33,7 +33,9 @@ _INSTALL = 'JAX has no CUDA plugin here. Install it with: pip install "jax[cuda1
 _DRIVER_FILES = "/proc/driver/nvidia/version", "/dev/nvidiactl"
 
 # Each family's filter, its reference, and the settings of both.
-FAMILIES: dict[str, tuple[Callable[..., Filter], Callable[..., Any], tuple[float, ...]]] = {
+FAMILIES: dict[
+    str, tuple[Callable[..., Filter], Callable[..., Iterator[np.ndarray]], tuple[float, ...]]
+] = {
     "gradient": (LMS, references.lms, (0.04,)),
     "projection": (NLMS, references.nlms, (0.5, 0.01)),
     "least squares": (RLS, references.rls, (0.99, 0.1)),

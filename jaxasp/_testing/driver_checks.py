@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxasp._core.fields import is_static
-from jaxasp._core.pytree import cast
+from jaxasp._core.pytree import PyTree, cast
 from jaxasp._files.store import load, save
 from jaxasp._filters.contract.settings import settings
 from jaxasp._filters.contract.start import first_state
 from jaxasp._filters.drivers.run import adapt
+from jaxasp._filters.drivers.stream import Fit
 from jaxasp._studies import streams
 from jaxasp._studies.monte_carlo import monte_carlo
 from jaxasp._studies.problems.base import replay
@@ -34,7 +36,7 @@ def initial_weights(subject: Subject) -> None:
     given = np.linspace(0.5, 1, like.size, dtype=setup.dtype).reshape(like.shape)
     subject.require(setup.replace(initial=given))
 
-    def read_back(weights: Any) -> Any:
+    def read_back(weights: Array) -> Array:
         return algorithm.read_weights(first_state(algorithm, setup.replace(initial=weights)))
 
     complaint = "read_weights does not give back the setup.weights that it was to start from"
@@ -119,7 +121,7 @@ def transformations(subject: Subject) -> None:
     leaves, structure = jax.tree.flatten(cast(subject.algorithm, d.dtype))
     numbers = {i: x for i, x in enumerate(leaves) if jnp.issubdtype(jnp.result_type(x), np.inexact)}
 
-    def loss(varied: Any, desired: Any) -> Any:
+    def loss(varied: tuple[dict[int, Array], Array], desired: Array) -> tuple[Array, Fit]:
         traces.append(1)
         values, level = varied
         algorithm = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | values).values())
@@ -129,7 +131,7 @@ def transformations(subject: Subject) -> None:
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True), (None, 0)))
 
-    def scaled(factor: float) -> Any:
+    def scaled(factor: float) -> tuple[tuple[Array, Fit], PyTree]:
         return batched(jax.tree.map(lambda x: np.asarray(x * factor), point), both)
 
     point = numbers, np.float64(1)

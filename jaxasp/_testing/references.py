@@ -4,15 +4,17 @@ Every array has its trials on the first axis. Each filter takes the rows and the
 yields its errors step by step.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 _START, _SIGNALS = 0, 2  # streams of ``SystemIdentification``
 
 
-def _threefry(key: Any, *counter: Any) -> list[np.ndarray]:
+Words = int | np.ndarray
+
+
+def _threefry(key: Sequence[Words], *counter: Words) -> list[np.ndarray]:
     keys = [np.asarray(word, np.uint32) for word in (*key, key[0] ^ key[1] ^ 0x1BD11BDA)]
     x, y = (
         np.atleast_1d(word).astype(np.uint32) + k for word, k in zip(counter, keys, strict=False)
@@ -25,7 +27,9 @@ def _threefry(key: Any, *counter: Any) -> list[np.ndarray]:
     return [x, y]
 
 
-def _normals(key: Any, stream: int, rows: Any, columns: Any) -> tuple[np.ndarray, np.ndarray]:
+def _normals(
+    key: Sequence[np.ndarray], stream: int, rows: Words, columns: Words
+) -> tuple[np.ndarray, np.ndarray]:
     first, second = _threefry([word[:, None] for word in key], rows, columns + (stream << 28))
     size, turn = (((word >> 1) + 0.5) / 2**31 for word in (first, second))
     radius = np.sqrt(-2 * np.log(size)) * np.where(first & 1, 1, -1)

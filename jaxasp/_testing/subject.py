@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxasp._core.pytree import cast
 from jaxasp._filters.contract.base import Filter
@@ -64,7 +65,7 @@ class Subject:
             jax.eval_shape(lambda: self.whole(subject.setup()).init_for(subject.setup()))
         return subject
 
-    def signals(self, dtype: str = "float64", noise: float = 1e-3) -> tuple[Any, Any]:
+    def signals(self, dtype: str = "float64", noise: float = 1e-3) -> tuple[np.ndarray, np.ndarray]:
         """White input of unit power, and the noisy output of a random plant of unit norm."""
         rng, kind = np.random.default_rng(0), self.dtype(dtype)
 
@@ -82,7 +83,7 @@ class Subject:
         d = np.array([output() for _ in range(self.outputs)])
         return np.squeeze(u).T.astype(kind), np.squeeze(d).T.astype(kind)
 
-    def adapt(self, u: Any, d: Any, **options: Any) -> Fit:
+    def adapt(self, u: ArrayLike, d: ArrayLike, **options: Any) -> Fit:
         return adapt(self.algorithm, u, d, self.taps, **options)
 
 
@@ -105,7 +106,9 @@ def expect(condition: Any, complaint: str) -> None:
         raise Broken(complaint)
 
 
-def expect_same(found: Any, wanted: Any, complaint: str, tolerance: float = ROUNDING) -> None:
+def expect_same(
+    found: ArrayLike, wanted: ArrayLike, complaint: str, tolerance: float = ROUNDING
+) -> None:
     found, wanted = np.asarray(found), np.asarray(wanted)
     expect(
         found.shape == wanted.shape, f"{complaint}. The shape is {found.shape}, not {wanted.shape}."

@@ -1,15 +1,16 @@
 """Unconstrained coordinates for the fields of a state-space model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasp._core.arrays import EitherArray
 from jaxasp._core.checks import check_choice
 from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import Pytree, static
+from jaxasp._statespace.models.additive import GaussianModel
 
 _ROUNDING = 16  # empirical: epsilons that each variable may leave in a pivot that is truly zero
 
@@ -20,7 +21,7 @@ class Entries(Pytree):
     They are not offsets from the start, which in float32 could not reach a far smaller value.
     """
 
-    start: Any
+    start: EitherArray
     free: tuple[int, ...] = static()  # flat indices
 
     @property
@@ -49,9 +50,9 @@ class Covariance(Pytree):
     Zeros of ``L`` and ``D`` stay, so a diagonal matrix stays diagonal, and the rank is kept.
     """
 
-    scales: Any
+    scales: EitherArray
     lower: Entries
-    diagonal: Any
+    diagonal: EitherArray
     free: tuple[int, ...] = static()
 
     @property
@@ -93,7 +94,9 @@ def _covariance(matrix: np.ndarray) -> Covariance:
     return Covariance(scales, couplings, diagonal, _nonzero(diagonal))
 
 
-def coordinates_of(model: Any, fields: Any) -> dict[str, Entries | Covariance]:
+def coordinates_of(
+    model: GaussianModel, fields: str | Sequence[str]
+) -> dict[str, Entries | Covariance]:
     """The coordinates of each named field."""
     fields = [fields] if isinstance(fields, str) else fields
     if not isinstance(fields, Sequence) or not fields:

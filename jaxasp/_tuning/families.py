@@ -1,6 +1,6 @@
 """The models among which maximum likelihood chooses, as functions of a vector of coordinates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_finite
-from jaxasp._core.pytree import Pytree, static
+from jaxasp._core.pytree import PyTree, Pytree, static
 from jaxasp._statespace.gaussian.kalman import check_gaussian
-from jaxasp._statespace.models.additive import NOISES
-from jaxasp._tuning.coordinates import Covariance, coordinates_of
+from jaxasp._statespace.models.additive import NOISES, GaussianModel
+from jaxasp._tuning.coordinates import Covariance, Entries, coordinates_of
 
 _OFFSETS = ("control", "feedthrough", "initial_mean")
 
@@ -22,8 +23,8 @@ _OFFSETS = ("control", "feedthrough", "initial_mean")
 class Fields(Pytree):
     """A model whose fields move in their own coordinates."""
 
-    model: Any
-    coordinates: dict[str, Any]
+    model: GaussianModel
+    coordinates: dict[str, Entries | Covariance]
 
     def origin(self) -> tuple[np.ndarray, np.ndarray]:
         """The starting position, and a first guess at the unit of each coordinate."""
@@ -51,15 +52,15 @@ class Fields(Pytree):
         pieces = jnp.split(position, np.cumsum([part.size for _, part in parts])[:-1])
         return {name: part(piece) for (name, part), piece in zip(parts, pieces, strict=True)}
 
-    def build(self, parameters: dict[str, Array]) -> Any:
+    def build(self, parameters: dict[str, Array]) -> GaussianModel:
         return self.model.replace(**parameters)
 
 
 class Function(Pytree):
     """A user's function of parameters that are their own coordinates."""
 
-    build: Callable[[Any], Any] = static()
-    start: Any
+    build: Callable[[PyTree], GaussianModel] = static()
+    start: PyTree
 
     def origin(self) -> tuple[np.ndarray, np.ndarray]:
         flat = np.hstack([leaf.ravel() for leaf in jax.tree.leaves(self.start)])
@@ -68,11 +69,15 @@ class Function(Pytree):
     def calibrations(self) -> np.ndarray:
         return np.zeros((len(self.origin()[0]), 0))
 
-    def parameters(self, position: Array) -> Any:
+    def parameters(self, position: Array) -> PyTree:
         return ravel_pytree(self.start)[1](position)
 
 
-def family_of(model: Any, fields: Any, start: Any) -> Fields | Function:
+def family_of(
+    model: Any,
+    fields: str | Sequence[str] | None,
+    start: PyTree,
+) -> Fields | Function:
     """The models to choose among."""
     if isinstance(model, type) or not callable(model):
         check_gaussian(model)
@@ -83,7 +88,7 @@ def family_of(model: Any, fields: Any, start: Any) -> Fields | Function:
     if fields is not None or not jax.tree.leaves(start):
         raise ValueError("With a function for model, give its parameters as start, and no fields.")
 
-    def number(value: Any) -> np.ndarray:
+    def number(value: ArrayLike) -> np.ndarray:
         array = np.asarray(as_array("start", value))
         if array.dtype.kind == "c":
             raise TypeError("start must be real. Split a complex parameter into two parts.")

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
-from jaxasp._core.pytree import Pytree, cast
+from jaxasp._core.pytree import PyTree, Pytree, cast
 from jaxasp._statespace.covariances.roots import diagonal
 from jaxasp._statespace.gaussian.driver import drive
 from jaxasp._statespace.gaussian.kalman import check_gaussian
@@ -20,7 +20,7 @@ from jaxasp._statespace.models import data
 from jaxasp._statespace.models.additive import GaussianModel
 from jaxasp._statespace.models.resolution import warn_unresolved
 from jaxasp._tuning.descent import descend, descend_within
-from jaxasp._tuning.families import family_of
+from jaxasp._tuning.families import Fields, Function, family_of
 from jaxasp._tuning.minimize import evaluate
 from jaxasp._tuning.standard_errors import standard_errors
 
@@ -30,20 +30,20 @@ _ROUNDING = 16  # empirical: the relative error of a log-likelihood, in epsilons
 class FittedModel(Pytree):
     """A model at a maximum of the likelihood."""
 
-    model: Any
-    parameters: Any  # the fitted fields by name, or the argument of the user's function
+    model: GaussianModel
+    parameters: PyTree  # the fitted fields by name, or the argument of the user's function
     log_likelihood: float
     iterations: int
     converged: bool
-    stderr: Any = None  # the standard error of each of the parameters, in their form
+    stderr: PyTree = None  # the standard error of each of the parameters, in their form
 
 
 def maximum_likelihood(
-    model: GaussianModel | Callable[[Any], GaussianModel],
+    model: GaussianModel | Callable[[PyTree], GaussianModel],
     y: ArrayLike,
     *,
     fields: str | Sequence[str] | None = None,
-    start: Any = None,
+    start: PyTree = None,
     inputs: ArrayLike | None = None,
     iterations: int = 200,
 ) -> FittedModel:
@@ -76,13 +76,13 @@ def maximum_likelihood(
     observations = data.observations(y)
     real = np.finfo(observations.dtype).dtype
     family = jax.tree.map(functools.partial(data.cast_floats, dtype=real), family)
-    first = model if start is None else family.build(family.start)
+    first: Any = model if start is None else family.build(family.start)
     check_gaussian(first)
     _, observations, known = data.prepare(first, observations, inputs, None, batch=True)
     if np.isnan(observations).all():
         raise ValueError("y has no observed value, so there is nothing to fit.")
 
-    def loss(position: np.ndarray) -> Any:
+    def loss(position: np.ndarray) -> "tuple[tuple[float, _Report], np.ndarray]":
         return jax.device_get(_loss(cast(position, real), family, observations, known))
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -93,7 +93,7 @@ def maximum_likelihood(
     def noise(value: float) -> float:  # the terms may cancel, but their rounding errors do not
         return _ROUNDING * eps * (abs(value) + observations.size)
 
-    def read(position: np.ndarray) -> Any:
+    def read(position: np.ndarray) -> PyTree:
         return jax.device_get(_parameters(cast(position, real), family))
 
     counted = loss(origin)[0][1].counted
@@ -114,7 +114,7 @@ def maximum_likelihood(
 
 
 @jax.jit
-def _parameters(position: Array, family: Any) -> Any:
+def _parameters(position: Array, family: Fields | Function) -> PyTree:
     return family.parameters(position)
 
 
@@ -131,7 +131,9 @@ def _likelihood(*arguments: Any, **options: Any) -> tuple[Array, _Report]:
 
 @jax.jit
 @functools.partial(jax.value_and_grad, has_aux=True)
-def _loss(position: Array, family: Any, y: Array, inputs: Any) -> tuple[Array, _Report]:
+def _loss(
+    position: Array, family: Fields | Function, y: Array, inputs: Array | None
+) -> tuple[Array, _Report]:
     model = family.build(family.parameters(position))
     log_likelihood, report = drive(_likelihood, model, y, inputs, None)
     return -log_likelihood.sum(), _Report(report.counted.sum(), report.unresolved.any())

@@ -6,11 +6,13 @@ where a filter diverges. And in float32 its value is flat to rounding well befor
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxasp._core.pytree import PyTree
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and the gradient
 Noise = Callable[[float], float]  # the rounding error of a value
@@ -43,7 +45,7 @@ def evaluate(objective: Objective, position: np.ndarray) -> Point:
 
 
 @functools.cache
-def _lbfgs() -> tuple[Any, Any]:
+def _lbfgs() -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
     import optax
 
     method = optax.scale_by_lbfgs()

@@ -1,7 +1,7 @@
 """An optax optimiser as an adaptive filter."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import power
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, residual
-from jaxasp._core.pytree import static
+from jaxasp._core.pytree import PyTree, static
 from jaxasp._filters.contract.base import Filter, FilterState
+
+if TYPE_CHECKING:
+    import optax
 
 _BESIDE_ZERO = 0.42  # empirical: of the exponents below 1, so that a square does not underflow
 
@@ -49,7 +52,7 @@ class OptaxFilter(Filter):
         else:
             check_number("step_size", self.step_size, at_least=0)
 
-    def _built(self) -> Any:
+    def _built(self) -> "optax.GradientTransformationExtraArgs":
         import optax
 
         built = self.optimizer if self.step_size is None else self.optimizer(self.step_size)
@@ -57,8 +60,8 @@ class OptaxFilter(Filter):
             raise TypeError(f"optimizer(step_size) must return an optax optimiser, got {built!r}.")
         return optax.with_extra_args_support(built)
 
-    def init_memory(self, weights: Array) -> Any:
-        def follow(leaf: Any) -> Array:
+    def init_memory(self, weights: Array) -> PyTree:
+        def follow(leaf: ArrayLike) -> Array:
             """Optimisers make some scalars in JAX's default precision, not that of the data."""
             if not jnp.issubdtype((leaf := jnp.asarray(leaf)).dtype, jnp.inexact):
                 return leaf
@@ -83,13 +86,18 @@ class OptaxFilter(Filter):
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, state)
 
 
+_Arguments = tuple[OptaxFilter, FilterState, Array, Array]
+
+
 @jax.custom_jvp
 def _moved(algorithm: OptaxFilter, state: FilterState, row: Array, desired: Array) -> FilterState:
     return algorithm._move(state, row, desired, floor=0)
 
 
 @_moved.defjvp
-def _moved_with_slopes(primals: Any, tangents: Any) -> Any:
+def _moved_with_slopes(
+    primals: _Arguments, tangents: _Arguments
+) -> tuple[FilterState, FilterState]:
     """Adam's √g² has no derivative at 0, as in an empty delay line. Take it just beside 0."""
     floor = float(jnp.finfo(primals[1].weights.dtype).tiny) ** _BESIDE_ZERO
     beside = functools.partial(OptaxFilter._move, floor=floor)

@@ -3,8 +3,8 @@
 A range is found by asking the filter's own ``check``, so a user's filter needs no table.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -67,7 +67,9 @@ def _limit(algorithm: Filter, name: str, inside: float, sign: int) -> float:
     return float(f"{round(inside, 18):.14g}") + 0.0
 
 
-def choose(algorithm: Filter, settings: Any) -> dict[str, tuple[Range, float]]:
+def choose(
+    algorithm: Filter, settings: str | Sequence[str] | Mapping[str, Sequence[float] | None] | None
+) -> dict[str, tuple[Range, float]]:
     """The range and the starting value of each setting to tune."""
     values = {
         name: float(value)
@@ -99,7 +101,7 @@ def choose(algorithm: Filter, settings: Any) -> dict[str, tuple[Range, float]]:
     return {n: (_narrowed(n, ranges[n], asked), values[n]) for n, asked in settings.items()}
 
 
-def _narrowed(name: str, allowed: Range, asked: Any) -> Range:
+def _narrowed(name: str, allowed: Range, asked: Sequence[float] | None) -> Range:
     if asked is None:
         return allowed
     if np.shape(asked) != (2,) or not all(isinstance(x, int | float | np.number) for x in asked):

@@ -1,11 +1,12 @@
 """Standard errors at a maximum of the likelihood, from its curvature: the observed information."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from jaxasp._core.pytree import PyTree
 from jaxasp._tuning.minimize import Objective, Point, evaluate
 
 # All empirical, and in units that bend the log-likelihood by about ½.
@@ -14,13 +15,16 @@ _LEVEL = 0.02  # an axis with less curvature has run out to the edge of its rang
 _INVOLVED = 1e-3  # the share of a parameter's change that puts it in a direction
 
 
+Tree = TypeVar("Tree")
+
+
 def standard_errors(
     objective: Objective,
     point: Point,
     units: np.ndarray,
-    parameters: Callable[[np.ndarray], Any],
+    parameters: Callable[[np.ndarray], Tree],
     noise: float,
-) -> Any:
+) -> Tree:
     """In the form of ``parameters``. NaN for one that the curvature does not bound.
 
     The Hessian comes from differences of the gradient, which is compiled already. ``noise`` is the
@@ -28,7 +32,7 @@ def standard_errors(
     """
     step = np.clip(noise ** (1 / 3), _SHORTEST, _LONGEST)
 
-    def slopes(function: Callable[[np.ndarray], Any]) -> Any:
+    def slopes(function: Callable[[np.ndarray], PyTree]) -> PyTree:
         """Along each axis, which comes last."""
         ends = [
             function(point.position + s * axis) for s in (step, -step) for axis in np.diag(units)

@@ -1,20 +1,25 @@
 """An adaptive filter as an optax optimiser."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxasp._core.arrays import divide, sqrt
 from jaxasp._core.checks import check_instance
 from jaxasp._core.equation import apply
+from jaxasp._core.pytree import PyTree
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.settings import check_single
 from jaxasp._filters.contract.setup import Setup, needs_delay_line, refusal, rows_like, weight_count
 
+if TYPE_CHECKING:
+    import optax
 
-def as_optax(algorithm: Filter) -> Any:
+
+def as_optax(algorithm: Filter) -> "optax.GradientTransformationExtraArgs":
     """A filter as an optax transformation, for any model's loss ``½ |error|²`` on one example.
 
     Call ``update(grads, state, params, value=loss)``. The loss gives the error's size, and the
@@ -37,7 +42,7 @@ def as_optax(algorithm: Filter) -> Any:
     if needs_delay_line(algorithm):
         raise ValueError(refusal(algorithm, Setup(1, 2, delay_line=False)))
 
-    def init(params: Any) -> FilterState:
+    def init(params: PyTree) -> FilterState:
         weights, _ = ravel_pytree(params)
         if weight_count(algorithm, rows_like(weights)) != weights.size:
             raise ValueError(
@@ -47,8 +52,13 @@ def as_optax(algorithm: Filter) -> Any:
         return algorithm.init_for(rows_like(weights))
 
     def update(
-        grads: Any, state: FilterState, params: Any = None, *, value: Any = None, **others: Any
-    ) -> tuple[Any, FilterState]:
+        grads: PyTree,
+        state: FilterState,
+        params: PyTree = None,
+        *,
+        value: Array | float | None = None,
+        **others: Any,
+    ) -> tuple[PyTree, FilterState]:
         if params is None or value is None:
             raise TypeError("Call update(grads, state, params, value=loss), with loss = ½|error|².")
         if jnp.ndim(value):

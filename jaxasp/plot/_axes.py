@@ -1,11 +1,14 @@
 """What every plot needs: axes, decibels, and a legend in which a user's text stays text."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxasp._studies.results.curves import Curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _HEADROOM_DB = 20  # how far above the start a diverging curve is followed
 _LONG_LEGEND = 10  # entries, beyond which it would cover the curves
@@ -37,7 +40,7 @@ class Quantity(NamedTuple):
         return db(values) if self.in_db else np.where(np.isfinite(values), values, np.nan)
 
 
-def frame(ax: Any, levels: Sequence[np.ndarray], in_db: bool) -> None:
+def frame(ax: "Axes", levels: Sequence[np.ndarray], in_db: bool) -> None:
     """Keep these levels in view, and no more than 20 dB beyond, whatever else was drawn.
 
     Values that are not in dB get a logarithmic axis if none is negative and they spread widely.
@@ -57,7 +60,7 @@ def frame(ax: Any, levels: Sequence[np.ndarray], in_db: bool) -> None:
         ax.set_ylim(lowest - room, highest + 0.05 * (highest - lowest) + 0.15 * room)
 
 
-def axes_or_new(ax: Any, lines: int = 1) -> Any:
+def axes_or_new(ax: "Axes | None", lines: int = 1) -> "Axes":
     """Empty axes in the default style get more colours, if so many ``lines`` need them."""
     import matplotlib
 
@@ -83,7 +86,7 @@ def escaped(label: str) -> str:
     return f" {label}" if label.startswith("_") or not label else label
 
 
-def add_legend(ax: Any, names: Mapping[str, str], place: str = "upper right") -> None:
+def add_legend(ax: "Axes", names: Mapping[str, str], place: str = "upper right") -> None:
     """``names`` holds the user's labels, by their escaped forms."""
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "x-small"}
     for text in ax.legend(**beside if len(names) > _LONG_LEGEND else {"loc": place}).get_texts():

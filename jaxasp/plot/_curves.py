@@ -2,25 +2,32 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxasp import theory as _predictions
 from jaxasp._core.checks import check_instance
+from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.engine.records import RECORDS
+from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.results.bands import Z95
 from jaxasp._studies.results.curves import Curves
 from jaxasp._studies.results.study import Study
 from jaxasp.plot import _theory
 from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, db, escaped, frame
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
+
 _STYLES = {"exact": "--", "approximate": "-.", "out of its range": ":"}
 
 
 def learning_curves(
-    study: Study, curve: str = "mse", *, theory: bool = True, ax: Any = None
-) -> Any:
+    study: Study, curve: str = "mse", *, theory: bool = True, ax: "Axes | None" = None
+) -> "Axes":
     """Draw each algorithm's ``curve`` in dB, with its 95% confidence band. Returns the axes.
 
     The curve may be a metric, which is in dB only if it is a ratio.
@@ -68,7 +75,7 @@ class _Drawn:
     names: dict[str, str] = dataclasses.field(default_factory=dict)  # by their escaped form
     levels: list[np.ndarray] = dataclasses.field(default_factory=list)  # to keep in view, in dB
     keys: set[str] = dataclasses.field(default_factory=set)  # the kinds of theory in the legend
-    line: Any = None
+    line: "Line2D | None" = None
 
     @classmethod
     def on(cls, ax: Any) -> "_Drawn":
@@ -78,7 +85,7 @@ class _Drawn:
         return drawn
 
 
-def _draw(ax: Any, drawn: _Drawn, label: str, curves: Curves, curve: str) -> Any:
+def _draw(ax: "Axes", drawn: _Drawn, label: str, curves: Curves, curve: str) -> "ColorType":
     """Draw one curve and its band. Returns its colour."""
     (mean, stderr), quantity = curves._average(curve), Quantity.of(curves, curve)
     shown = quantity.shown
@@ -88,7 +95,7 @@ def _draw(ax: Any, drawn: _Drawn, label: str, curves: Curves, curve: str) -> Any
     with np.errstate(invalid="ignore"):  # a band that reaches zero is cut off 10 dB down
         low = np.maximum(mean - Z95 * stderr, mean / 10 if quantity.in_db else -np.inf)
         band = shown(low), shown(mean + Z95 * stderr)
-    look = {"color": drawn.line.get_color(), "alpha": 0.25}
+    look: dict[str, Any] = {"color": drawn.line.get_color(), "alpha": 0.25}
     if quantity.in_db and not curves.band_is_reliable(curve):
         look = {"edgecolor": look["color"], "facecolor": "none", "alpha": 0.5, "hatch": "////"}
         drawn.hatched = True
@@ -97,7 +104,9 @@ def _draw(ax: Any, drawn: _Drawn, label: str, curves: Curves, curve: str) -> Any
     return drawn.line.get_color()
 
 
-def _overlay(study: Study, curve: str, ax: Any, drawn: _Drawn, colours: list[Any]) -> None:
+def _overlay(
+    study: Study, curve: str, ax: "Axes", drawn: _Drawn, colours: list["ColorType"]
+) -> None:
     looks = {}
     for subject, colour in zip(_theory.subjects(study), colours, strict=True):
         with contextlib.suppress(_predictions.NoTheory):
@@ -110,7 +119,9 @@ def _overlay(study: Study, curve: str, ax: Any, drawn: _Drawn, colours: list[Any
         drawn.keys.add(label)
 
 
-def _predicted(algorithm: Any, problem: Any, study: Study, curve: str) -> tuple[str, str, Any, Any]:
+def _predicted(
+    algorithm: Filter, problem: Problem, study: Study, curve: str
+) -> tuple[str, str, np.ndarray, np.ndarray]:
     found = _predictions.predict(algorithm, problem, study.steps, every=study.settings["every"])
     is_exact = found.exact and not _theory.follows_a_drift(problem, curve)
     kind = "exact" if is_exact else "approximate" if found.in_range else "out of its range"

@@ -1,5 +1,6 @@
 """A style for the page of a journal."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 from jaxasp._core.checks import check_number
@@ -8,7 +9,7 @@ _GREYS = "0", "0.45", "0.2", "0.6"
 _MARKERS = "os^vDxP*"
 
 
-def for_print(width: float = 3.5) -> Any:
+def for_print(width: float = 3.5) -> AbstractContextManager[None]:
     """A ``with`` block in which new figures are ``width`` inches wide, and read in greyscale.
 
     The default is one column of two. Lines differ by marker and shade, and type is 8 points. Save

@@ -3,18 +3,23 @@
 import contextlib
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxasp import theory as _predictions
 from jaxasp._core.checks import check_choice, check_instance, check_number
+from jaxasp._filters.contract.base import Filter
+from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.results.bands import Z95
 from jaxasp._studies.results.curves import Curves
 from jaxasp._studies.results.study import Study
 from jaxasp._studies.results.tables import in_words
 from jaxasp.plot import _theory
 from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, escaped, frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FIGURES = {"misadjustment": "Misadjustment", "steps_to_converge": "Steps to converge"}
 _THEORY = {
@@ -26,8 +31,13 @@ _MOST_WEIGHTS = 8
 
 
 def sweep(
-    study: Study, setting: str, figure: str = "mse", *, theory: bool = True, ax: Any = None
-) -> Any:
+    study: Study,
+    setting: str,
+    figure: str = "mse",
+    *,
+    theory: bool = True,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw a summary ``figure`` against a swept ``setting``. Returns the axes.
 
     The figure is the steady state of a curve or a metric, ``"misadjustment"`` or
@@ -67,7 +77,7 @@ def sweep(
         if not isinstance(places[0], str):
             line = sorted(line, key=lambda point: point[0])
         x, (y, low, high, *predictions) = [x for x, _ in line], np.array([y for _, y in line]).T
-        look = {"markevery": 1} | ({} if lines[label][0][0] is None else _marker())
+        look: dict[str, Any] = {"markevery": 1} | ({} if lines[label][0][0] is None else _marker())
         colour = ax.plot(x, y, label=escaped(label), **look)[0].get_color()
         ax.vlines(x, low, high, colors=colour, linewidth=1)
         is_known = np.isfinite(predictions)
@@ -84,7 +94,7 @@ def sweep(
     return ax
 
 
-def _fixed(study: Study, name: str, setting: str) -> Any:
+def _fixed(study: Study, name: str, setting: str) -> float | None:
     """An algorithm's one value of a setting, or None."""
     described = study.settings["algorithms"][name]
     described = described.get("_base", described)
@@ -109,7 +119,7 @@ def _measured(point: Curves, figure: str) -> list[float]:
     return [value, value - margin, value + margin] if is_shown else [np.nan] * 3
 
 
-def _predicted(subject: Any, figure: str, study: Study) -> list[float]:
+def _predicted(subject: tuple[Filter, Problem] | None, figure: str, study: Study) -> list[float]:
     """The prediction if it is within the theory's range, and in any case."""
     if subject is not None and figure in (*_theory.CURVES, "misadjustment"):
         with contextlib.suppress(_predictions.NoTheory):
@@ -123,7 +133,9 @@ def _predicted(subject: Any, figure: str, study: Study) -> list[float]:
     return [np.nan] * 2
 
 
-def _label_sweep(ax: Any, setting: str, places: Any, quantity: Quantity, is_figure: bool) -> None:
+def _label_sweep(
+    ax: "Axes", setting: str, places: Any, quantity: Quantity, is_figure: bool
+) -> None:
     if isinstance(places[0], str):
         ax.set_xticks(range(len(names := dict.fromkeys(places))), names, parse_math=False)
     elif min(places) > 0 and max(places) >= _WIDE * min(places):
@@ -135,8 +147,12 @@ def _label_sweep(ax: Any, setting: str, places: Any, quantity: Quantity, is_figu
 
 
 def percentiles(
-    study: Study, curve: str = "mse", *, band: Sequence[float] | None = (10, 90), ax: Any = None
-) -> Any:
+    study: Study,
+    curve: str = "mse",
+    *,
+    band: Sequence[float] | None = (10, 90),
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw each algorithm's median ``curve``, in a ``band`` between two percentiles of the trials.
 
     The study needs ``quantiles=True``. Returns the axes.
@@ -176,7 +192,9 @@ def percentiles(
     return ax
 
 
-def mean_weights(curves: Curves, *, taps: Sequence[int] | None = None, ax: Any = None) -> Any:
+def mean_weights(
+    curves: Curves, *, taps: Sequence[int] | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Draw the mean of some weights against the step, with 95% bands. Returns the axes.
 
     ``curves`` is one filter's, such as ``study["LMS"]``, recorded with ``"mean_weights"``. By

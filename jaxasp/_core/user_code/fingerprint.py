@@ -8,25 +8,29 @@ fingerprint also has a few numbers from running that trace, which are worked out
 import enum
 import hashlib
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxasp._core import jaxprs
+from jaxasp._core.arrays import EitherArray
 from jaxasp._core.describe import versions
 from jaxasp._core.fields import key_as_words
+from jaxasp._core.jaxpr_types import ClosedJaxpr, Traced, Variable
 from jaxasp._core.unstable import Tracer, is_literal, nested
 
 _APART = 1e-3  # of a result's norm: more than two versions of JAX differ by, in float32
 _PLAIN = bool, int, float, complex, str, np.dtype, np.generic, enum.Enum, type(None)
+_Contents = tuple[tuple[int, ...], str, str]  # an array's shape, dtype and digest
 
 
 class Fingerprint(Mapping[str, Any]):
     """Of some jaxprs, each with its arguments. As a dict, it is JSON, and serves as well."""
 
-    def __init__(self, traces: Sequence[tuple[Any, Sequence[Any]]]) -> None:
+    def __init__(self, traces: Sequence[tuple[ClosedJaxpr, Sequence[ArrayLike]]]) -> None:
         known = {**versions(), "machine": platform.machine(), "devices": jax.default_backend()}
         known["x64"] = str(jax.dtypes.canonicalize_dtype(float))
         digests = "".join(digest(traced) for traced, _ in traces)
@@ -67,7 +71,7 @@ def was_edited(stored: Mapping[str, Any], current: Mapping[str, Any]) -> bool | 
     return bool((abs(before - now) > _APART * np.maximum(before, now)[:, :1]).any())
 
 
-def digest(traced: Any) -> str:
+def digest(traced: Traced) -> str:
     return _hashed(repr([*_words(traced)]))
 
 
@@ -75,11 +79,11 @@ def _hashed(text: str | bytes) -> str:
     return hashlib.sha256(text.encode() if isinstance(text, str) else text).hexdigest()[:32]
 
 
-def _words(traced: Any) -> Iterator[Any]:
-    jaxpr = getattr(traced, "jaxpr", traced)
+def _words(traced: Traced) -> Iterator[Sequence[Hashable | Sequence[Hashable]]]:
+    jaxpr = jaxprs.opened(traced)
     places: dict[int, int] = {}
 
-    def named(variable: Any) -> Any:
+    def named(variable: Variable) -> int | _Contents | None:
         if is_literal(variable):
             return _contents(variable.val)
         return places.setdefault(id(variable), len(places))
@@ -102,7 +106,7 @@ def _plain(value: Any) -> str:
     return repr(value) if isinstance(value, _PLAIN) else type(value).__name__
 
 
-def _contents(value: Any) -> Any:
+def _contents(value: EitherArray) -> _Contents | None:
     if isinstance(value, Tracer):
         return None
     with jax.ensure_compile_time_eval():
@@ -110,7 +114,7 @@ def _contents(value: Any) -> Any:
     return array.shape, array.dtype.name, _hashed(array.tobytes())
 
 
-def _results(traced: Any, arguments: Sequence[Any]) -> Iterator[list[float]]:
+def _results(traced: ClosedJaxpr, arguments: Sequence[ArrayLike]) -> Iterator[list[float]]:
     """For each result: the norm of its finite values, and their shadows on three directions."""
     for result in jax.jit(lambda *xs: jaxprs.run(traced, *xs))(*arguments):
         values = np.ravel(np.asarray(key_as_words(result))).astype(complex).view(float)

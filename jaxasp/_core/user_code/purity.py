@@ -5,19 +5,22 @@ every trial, and a result would look far more certain than it is.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxasp._core import jaxprs
 from jaxasp._core.fields import key_as_words
+from jaxasp._core.jaxpr_types import ClosedJaxpr
+from jaxasp._core.pytree import PyTree
 from jaxasp._core.unstable import Tracer
 
 FROM_THE_KEY = "Draw from the key, as in jax.random.normal(key, shape)."
 
 
-def trace_pure(name: str, remedy: str, function: Callable[..., Any], *args: Any) -> Any:
+def trace_pure(
+    name: str, remedy: str, function: Callable[..., PyTree], *args: PyTree
+) -> ClosedJaxpr:
     """The function's jaxpr, once a second trace has given the same numbers."""
     # A new function each time, or JAX would give the first trace again.
     first, second = (jax.make_jaxpr(lambda *args: function(*args))(*args) for _ in range(2))
@@ -29,7 +32,7 @@ def trace_pure(name: str, remedy: str, function: Callable[..., Any], *args: Any)
     return first
 
 
-def _numbers(traced: Any) -> list[bytes]:
+def _numbers(traced: ClosedJaxpr) -> list[bytes]:
     try:
         known = [c for c in jaxprs.constants(traced) if not isinstance(c, Tracer)]
     except AttributeError:  # a later JAX may lay out its jaxprs otherwise

@@ -5,7 +5,8 @@ elementwise statement comes as late as it can, where it may join its readers and
 """
 
 import collections
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 from jaxasp._execution.codegen.buffers import Buffers
 from jaxasp._execution.codegen.dependences import Dependences, is_entrywise
@@ -24,7 +25,7 @@ def fuse(region: Dependences, buffers: Buffers) -> list[Nest | Node]:
     """The nests and the loops of a region, in order."""
     order = region.in_order()
     levels = _levels(region, order, buffers)
-    groups: dict[Any, list[Node]] = collections.defaultdict(list)
+    groups: dict[Hashable, list[Node]] = collections.defaultdict(list)
     for node in sorted(order, key=levels.__getitem__):
         if node.op == "loop":
             groups[node].append(node)

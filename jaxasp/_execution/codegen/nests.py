@@ -2,8 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class NestWriter:
         self.nest, self.tiling, self.writer, self.memory = nest, tiling, writer, memory
         self.kept = [axis for axis in range(len(nest.domain)) if axis not in nest.reduced]
         self.reductions = [x for x in nest.statements if x.reduced]
-        self.totals: dict[Any, Register] = {}  # by statement, kept point and chain
+        self.totals: dict[Hashable, Register] = {}  # by statement, kept point and chain
 
     def write(self) -> None:
         with self.writer.forgetting():

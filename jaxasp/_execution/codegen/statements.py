@@ -6,8 +6,8 @@ is one load, and whether two statements go through an array in step.
 """
 
 import math
-from collections.abc import Container, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Container, Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,16 +15,18 @@ from jaxasp._execution.ir import bounds
 from jaxasp._execution.ir.arrays import Index, indices_of
 from jaxasp._execution.ir.nodes import Node, Shape
 
+Term: TypeAlias = "int | Formula"
+
 
 class Linear(NamedTuple):
     """``constant + Σ factor × term``, where a term is an axis of the domain or a ``Formula``."""
 
     constant: int = 0
-    terms: tuple[tuple[Any, int], ...] = ()
+    terms: tuple[tuple[Term, int], ...] = ()
 
     @staticmethod
     def sum(parts: Iterable[tuple["Linear", int]], constant: int = 0) -> "Linear":
-        factors: dict[Any, int] = {}
+        factors: dict[Term, int] = {}
         for part, scale in parts:
             constant += scale * part.constant
             for term, factor in part.terms:
@@ -139,7 +141,7 @@ class _Expansion:
 
     def __init__(self, stored: Container[Node], *, is_shallow: bool = False) -> None:
         self.stored, self.is_shallow = stored, is_shallow
-        self.known: dict[Any, Formula] = {}
+        self.known: dict[Hashable, Formula] = {}
 
     def __call__(self, node: Node, index: tuple[Linear, ...]) -> Formula:
         key = node, index[: len(node.shape)]  # a scalar operand stands for every entry

@@ -5,8 +5,8 @@ import functools
 import itertools
 import struct
 from collections import ChainMap
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Register(NamedTuple):
         return f"{self.type} {self.name}"
 
 
-def literal(value: Any, dtype: np.dtype) -> Register:
+def literal(value: float | np.number | np.bool_, dtype: np.dtype) -> Register:
     if dtype.kind == "f":  # LLVM takes the bits of a double for either precision
         return Register(f"0x{struct.pack('>d', value).hex().upper()}", dtype)
     if dtype.kind == "b":
@@ -61,7 +61,9 @@ class Writer:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
-        self.known: ChainMap[Any, Any] = ChainMap()  # what is at hand in the present block
+        self.known: ChainMap[Hashable, Register] = (
+            ChainMap()
+        )  # what is at hand in the present block
         self._block, self._numbers = "entry", itertools.count()
 
     def new_name(self) -> str:
@@ -78,7 +80,9 @@ class Writer:
         found = self.known[instruction] = Register(self.assign(instruction), dtype, width)
         return found
 
-    def call_text(self, name: str, result: str, arguments: Sequence[Any], flags: str = "") -> str:
+    def call_text(
+        self, name: str, result: str, arguments: Sequence[Register | str], flags: str = ""
+    ) -> str:
         """Each argument prints as its type and then its value."""
         texts = [*map(str, arguments)]
         types = (x[: x.index(">") + 1] if x[0] == "<" else x.split()[0] for x in texts)
@@ -104,7 +108,7 @@ class Writer:
         self._block = then
 
     @contextlib.contextmanager
-    def loop(self, end: int, step: int, carried: dict[Any, Register]) -> Iterator[Register]:
+    def loop(self, end: int, step: int, carried: dict[Hashable, Register]) -> Iterator[Register]:
         """Count from 0, at least once. The body may replace the registers in ``carried``."""
         before, body, after = self._block, self.new_label(), self.new_label()
         self.branch(None, body, then=body)

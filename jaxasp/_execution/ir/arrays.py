@@ -6,7 +6,7 @@ memory is reached through them, so no input can take it outside its buffers.
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -135,7 +135,7 @@ def write(base: Node, piece: Node, indices: Iterable[Index]) -> Node:
     return _node("write", (base, piece), base.shape, checked)
 
 
-def neutral(op: str, dtype: np.dtype) -> Any:
+def neutral(op: str, dtype: np.dtype) -> float | np.number | np.bool_:
     """The value that leaves another as it is under this operation."""
     least, most = bounds.of_type(dtype) or (-np.inf, np.inf)
     if op == "and":

@@ -18,7 +18,7 @@ def of_type(dtype: np.dtype) -> Any:
     return (0, 1) if dtype.kind == "b" else None
 
 
-def _at_corners(function: Callable[[int, int], Any]) -> Callable[[Bounds, Bounds], Bounds]:
+def _at_corners(function: Callable[[int, int], int]) -> Callable[[Bounds, Bounds], Bounds]:
     """For a function that is monotonic in each operand."""
 
     def rule(first: Bounds, second: Bounds) -> Bounds:

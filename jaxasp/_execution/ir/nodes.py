@@ -6,6 +6,7 @@ from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxasp._execution.ir import bounds
 from jaxasp._execution.ir.bounds import Bounds
@@ -157,7 +158,7 @@ def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
     return sorted(found, key=lambda node: node.serial)
 
 
-def constant(value: Any, dtype: np.dtype) -> Node:
+def constant(value: complex | np.generic | np.ndarray, dtype: np.dtype) -> Node:
     """A scalar. Its ``detail`` is its bytes, which tell -0.0 from 0.0 and let NaN equal itself."""
     scalar = np.asarray(value, dtype)
     known = None if dtype.kind == "f" else (int(scalar), int(scalar))
@@ -230,11 +231,11 @@ def minimum(first: Operand, second: Operand) -> Node:
     return apply("minimum", first, second)
 
 
-def convert(x: Node, dtype: Any) -> Node:
+def convert(x: Node, dtype: DTypeLike) -> Node:
     return x if x.dtype == dtype else apply("convert", x, dtype=np.dtype(dtype))
 
 
-def bitcast(x: Node, dtype: Any) -> Node:
+def bitcast(x: Node, dtype: DTypeLike) -> Node:
     return x if x.dtype == dtype else apply("bitcast", x, dtype=np.dtype(dtype))
 
 

@@ -1,6 +1,6 @@
 """Work out each value once: merge equal nodes, and carry nothing that a loop leaves unchanged."""
 
-from typing import Any
+from collections.abc import Hashable
 
 from jaxasp._execution.ir.loops import carries
 from jaxasp._execution.ir.nodes import Node, Program, in_order, rebuilt
@@ -12,7 +12,7 @@ def share(program: Program) -> Program:
     nodes = in_order(program.results)
     loops = (node for node in nodes if node.op == "loop")
     unchanged = {old for loop in loops for old, following in carries(loop)[1:] if old is following}
-    seen: dict[Any, Node] = {}
+    seen: dict[Hashable, Node] = {}
     new: dict[Node, Node] = {}
     idle: dict[Node, Node] = {}  # what stays in the place of such a parameter, for `prune` to drop
     for node in nodes:

@@ -2,12 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 
+from jaxasp._core.pytree import PyTree
 
-def local_devices() -> tuple[Any, ...]:
+Operand = TypeVar("Operand")
+Result = TypeVar("Result")
+
+
+def local_devices() -> tuple[jax.Device, ...]:
     """The device or the platform chosen with ``jax.default_device``, or else all of this host."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
@@ -22,12 +27,14 @@ def on_cpu() -> bool:
     return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
 
-def by_device(operand: Any, on_cpu: Callable[..., Any], elsewhere: Callable[..., Any]) -> Any:
+def by_device(
+    operand: Operand, on_cpu: Callable[[Operand], Result], elsewhere: Callable[[Operand], Result]
+) -> Result:
     """One of two equal functions, chosen when the program is compiled for its device."""
     return jax.lax.platform_dependent(operand, cpu=on_cpu, default=elsewhere)
 
 
-def is_spread(tree: Any) -> bool:
+def is_spread(tree: PyTree) -> bool:
     """Whether work on these arrays would be divided among devices."""
     if _has_one_cpu_alone():
         return False

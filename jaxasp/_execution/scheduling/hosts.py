@@ -1,12 +1,14 @@
 """The hosts of a cluster, which each run the same program."""
 
 import io
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxasp._core.unstable import gather_from_hosts
+
+Tree = TypeVar("Tree")
 
 
 def count() -> int:
@@ -27,7 +29,7 @@ def share(wanted: int) -> tuple[int, int, int]:
     return each, each * count(), each * index()
 
 
-def from_all(tree: Any) -> list[Any]:
+def from_all(tree: Tree) -> list[Tree]:
     """Every host's pytree of NumPy arrays, in the order of the hosts. Their shapes may differ."""
     if count() == 1:
         return [tree]
@@ -39,7 +41,7 @@ def from_all(tree: Any) -> list[Any]:
     packed = np.frombuffer(stream.getvalue(), np.uint8)
     size = 2 ** int(gather_from_hosts(np.int32(packed.size.bit_length())).max())  # few to compile
 
-    def unpack(data: np.ndarray) -> Any:
+    def unpack(data: np.ndarray) -> Tree:
         stream = io.BytesIO(data.tobytes())
         return jax.tree.unflatten(structure, [np.load(stream) for _ in leaves])
 

@@ -7,18 +7,21 @@ to stop.
 
 import dataclasses
 import functools
-from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxasp._core.arrays import EitherArray
 from jaxasp._core.unstable import tracing
 
 _FIRST, _MOST = 3, 8  # lengths with programs of their own: at once, and in all
 _STEADY = 100  # calls in a row that earn one
 _SHORTEST, _COARSE = 256, 2**16  # padded lengths grow fourfold between these, and then twofold
 _LARGEST = 2**26  # entries; beyond these the work dwarfs a compilation, and a copy is too dear
+
+Tree = TypeVar("Tree")
 
 
 @dataclasses.dataclass
@@ -29,11 +32,11 @@ class _Seen:
 
 
 @functools.lru_cache(256)
-def _seen(kind: Hashable) -> _Seen:
+def _seen(kind: Any) -> _Seen:
     return _Seen()
 
 
-def padded_length(kind: Any, entries: int, *series: Any) -> int | None:
+def padded_length(kind: Any, entries: int, *series: EitherArray) -> int | None:
     """The length to pad these series to, or None. Each step has so many ``entries`` of data."""
     length, seen = len(series[0]), _seen(kind)
     if length in seen.exact or not length or length * entries > _LARGEST or tracing():
@@ -50,17 +53,17 @@ def padded_length(kind: Any, entries: int, *series: Any) -> int | None:
     return room
 
 
-def pad(series: Any, length: int) -> np.ndarray:
+def pad(series: EitherArray, length: int) -> np.ndarray:
     """On the host, since any operation of JAX's would compile for each length."""
     padded = np.zeros((length, *series.shape[1:]), series.dtype)
     padded[: len(series)] = series
     return padded
 
 
-def cut(tree: Any, length: int) -> Any:
+def cut(tree: Tree, length: int) -> Tree:
     """The start of each series, as a JAX array in the same place."""
 
-    def start(x: Any) -> Any:
+    def start(x: Array) -> Array:
         return jax.device_put(np.asarray(x)[:length].copy(), x.sharding if x.committed else None)
 
     return jax.tree.map(start, tree)

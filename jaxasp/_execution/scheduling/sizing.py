@@ -2,9 +2,12 @@
 
 import math
 import os
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
+
+from jaxasp._core.pytree import PyTree
 
 MIB = 2**20
 STEPS_A_TURN = 8  # at most, of a loop on an accelerator
@@ -45,11 +48,11 @@ class Sizes(NamedTuple):
     tiles: int = 1  # groups times chunks, in a call
 
 
-def size_of(tree: Any) -> int:
+def size_of(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def accelerator_memory(device: Any) -> int | None:
+def accelerator_memory(device: jax.Device) -> int | None:
     """The device's memory in bytes, or None for a CPU."""
     if device.platform == "cpu":
         return None
@@ -60,7 +63,12 @@ def accelerator_memory(device: Any) -> int | None:
 
 
 def choose(
-    footprint: Footprint, trials: int, steps: int, block: int, devices: Any, in_kernels: bool
+    footprint: Footprint,
+    trials: int,
+    steps: int,
+    block: int,
+    devices: Sequence[jax.Device],
+    in_kernels: bool,
 ) -> Sizes:
     """``trials`` is this host's share. A chunk is a whole number of ``block`` steps."""
     memory, trials = accelerator_memory(devices[0]), -(-trials // len(devices))

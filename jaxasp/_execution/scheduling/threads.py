@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
 
@@ -30,7 +30,7 @@ def workers(count: int, purpose: str = "batches") -> Iterator[Start[Any]]:
     unfinished: set[futures.Future[Any]] = set()
 
     @functools.cache
-    def lacking() -> dict[str, Any]:
+    def lacking() -> dict[str, Hashable]:
         theirs = _settings()  # of whichever worker asks first
         return {name: ours[name] for name in ours.keys() & theirs if ours[name] != theirs[name]}
 
@@ -97,5 +97,5 @@ def ahead(items: Iterator[T]) -> Iterator[T]:
             yield item
 
 
-def _settings() -> dict[str, Any]:
+def _settings() -> dict[str, Hashable]:
     return dict(jax.config.values)

@@ -6,6 +6,7 @@ import itertools
 import sys
 import threading
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 from jaxasp._execution.targets.processor import Processor
@@ -17,7 +18,7 @@ _lock = threading.RLock()  # a target machine serves one module at a time
 
 
 @functools.cache
-def llvm() -> Any:
+def llvm() -> ModuleType:
     import llvmlite
     import llvmlite.binding as binding
 

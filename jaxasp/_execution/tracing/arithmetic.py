@@ -4,10 +4,11 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jax import lax
 
+from jaxasp._core.jaxpr_types import Shaped
 from jaxasp._execution.ir import arrays
 from jaxasp._execution.ir.nodes import (
     BOOL,
@@ -36,7 +37,7 @@ def number_like(number: float, x: Value) -> Value:
     return values.joined(found[: len(values.parts(x))])
 
 
-def converted(x: Value, like: Any) -> Value:
+def converted(x: Value, like: Shaped) -> Value:
     """To the type of an abstract array. A float saturates as an integer, and NaN becomes 0."""
     dtype = values.part_type(like)
     if dtype == BOOL:
@@ -54,19 +55,19 @@ def converted(x: Value, like: Any) -> Value:
 
 
 @rule("convert_element_type")
-def _convert(x: Value, *, result: Any) -> Value:
+def _convert(x: Value, *, result: Shaped) -> Value:
     return converted(x, result)
 
 
 @rule("bitcast_convert_type")
-def _bitcast(x: Value, *, result: Any) -> Value:
+def _bitcast(x: Value, *, result: Shaped) -> Value:
     if not isinstance(x, Node) or x.dtype.itemsize != result.dtype.itemsize:
         raise Unsupported("it uses bitcast_convert_type between types of different size")
     return bitcast(x, values.part_type(result))
 
 
 @rule("mul")
-def _multiply(x: Value, y: Value, *, result: Any) -> Value:
+def _multiply(x: Value, y: Value, *, result: Shaped) -> Value:
     return _spread(converted(x, result), result.shape) * _spread(converted(y, result), result.shape)
 
 
@@ -90,7 +91,7 @@ def _integer_power(x: Value, *, y: int) -> Value:
 
 
 @rule("round")
-def _round(x: Node, *, rounding_method: Any) -> Node:
+def _round(x: Node, *, rounding_method: lax.RoundingMethod) -> Node:
     return apply(
         {"AWAY_FROM_ZERO": "round", "TO_NEAREST_EVEN": "roundeven"}[rounding_method.name], x
     )
@@ -245,7 +246,7 @@ def _spread(x: Value, shape: tuple[int, ...]) -> Value:
 
 def _register(name: str) -> None:
     @rule(name)
-    def entry_by_entry(*operands: Value, result: Any) -> Value:
+    def entry_by_entry(*operands: Value, result: Shaped) -> Value:
         table = _ANY if name in _ANY else _REAL if isinstance(operands[0], Node) else _COMPLEX
         if name not in table:
             raise Unsupported(f"it uses {name} on complex numbers")

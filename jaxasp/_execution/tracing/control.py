@@ -4,33 +4,39 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxasp._core import jaxprs
+from jaxasp._core.jaxpr_types import ClosedJaxpr, Equation, Jaxpr, Shaped
 from jaxasp._core.unstable import is_literal, nested, scan_groups
 from jaxasp._execution.ir import arrays, loops
 from jaxasp._execution.ir.nodes import INDEX, Node, constant, convert, empty, equal, maximum, select
+from jaxasp._execution.primitive import Batch, Work
 from jaxasp._execution.tracing import values
 from jaxasp._execution.tracing.translate import Translation, rule
 from jaxasp._execution.tracing.values import Value, flat, regrouped
 
 
 @rule(*jaxprs.CALLS)
-def _call(*operands: Value, equation: Any, translation: Translation, **_: Any) -> list[Value]:
+def _call(*operands: Value, equation: Equation, translation: Translation, **_: Any) -> list[Value]:
     return translation.run(jaxprs.called(equation), operands)
 
 
 @rule("platform_index")
-def _platform(*, platforms: Sequence[Any], result: Any) -> Node:
+def _platform(*, platforms: Sequence[Sequence[str] | None], result: Shaped) -> Node:
     place = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
     return constant(place, values.part_type(result))
 
 
-def _arbitrary(likes: Sequence[Any]) -> list[Node]:
+def _arbitrary(likes: Sequence[Shaped]) -> list[Node]:
     return [empty(x.shape, values.part_type(x)) for x in likes for _ in range(values.part_count(x))]
 
 
 @rule("cond")
 def _branches(
-    index: Node, *operands: Value, branches: Any, translation: Translation, **_: Any
-) -> Any:
+    index: Node,
+    *operands: Value,
+    branches: Sequence[ClosedJaxpr],
+    translation: Translation,
+    **_: Any,
+) -> list[Value]:
     """Each branch in turn replaces the results, if it is the one chosen.
 
     A result starts as the operand that some branch gives back, if any does. So a large state is
@@ -40,7 +46,7 @@ def _branches(
     if index.op == "constant":
         return translation.run(branches[index.bounds[0]], operands)
 
-    def given_back(branch: Any) -> list[Value | None]:
+    def given_back(branch: ClosedJaxpr) -> list[Value | None]:
         known = dict(zip(branch.jaxpr.invars, operands, strict=True))
         return [None if is_literal(x) else known.get(x) for x in branch.jaxpr.outvars]
 
@@ -52,7 +58,7 @@ def _branches(
     for i, branch in enumerate(branches):
         if not all(x is not None and x is y for x, y in zip(returned[i], origins, strict=True)):
 
-            def body(*current: Node, branch: Any = branch) -> list[Node]:
+            def body(*current: Node, branch: ClosedJaxpr = branch) -> list[Node]:
                 same: Any = {x: y for x, y in zip(first, current, strict=True) if x.op != "empty"}
                 inputs = [values.each_part(lambda x: same.get(x, x), value) for value in operands]
                 return flat(translation.run(branch, inputs))
@@ -63,7 +69,11 @@ def _branches(
 
 @rule("while")
 def _while(
-    *operands: Value, cond_jaxpr: Any, body_jaxpr: Any, translation: Translation, **_: Any
+    *operands: Value,
+    cond_jaxpr: ClosedJaxpr,
+    body_jaxpr: ClosedJaxpr,
+    translation: Translation,
+    **_: Any,
 ) -> list[Value]:
     likes = body_jaxpr.out_avals
     middle, end = len(cond_jaxpr.in_avals) - len(likes), len(operands) - len(likes)
@@ -100,7 +110,7 @@ def _while(
     return regrouped(loops.while_true(any_going(operands[end:]), flat(operands[end:]), body), likes)
 
 
-def _limit(test: Any, body: Any, first: Sequence[Value]) -> Node | None:
+def _limit(test: Jaxpr, body: Jaxpr, first: Sequence[Value]) -> Node | None:
     """The end of a ``fori_loop`` from 0. Its counter can then have bounds, as that of a scan has.
 
     Such a loop carries its counter and its end first, and compares them.
@@ -124,7 +134,12 @@ def _limit(test: Any, body: Any, first: Sequence[Value]) -> Node | None:
 
 @rule("scan")
 def _scan(
-    *operands: Value, length: int, reverse: bool, equation: Any, translation: Translation, **_: Any
+    *operands: Value,
+    length: int,
+    reverse: bool,
+    equation: Equation,
+    translation: Translation,
+    **_: Any,
 ) -> list[Value]:
     (start, end), (step,) = scan_groups(equation), nested(equation)
     likes, first = [x.aval for x in equation.outvars], flat(operands[start:end])
@@ -142,7 +157,7 @@ def _scan(
 
 @rule("jaxasp_kernel")
 def _kernel(
-    *operands: Value, work: Any, batch: Any, equation: Any, translation: Translation
+    *operands: Value, work: Work, batch: Batch | None, equation: Equation, translation: Translation
 ) -> list[Value]:
     """Our own primitive, within another."""
     if batch is None:

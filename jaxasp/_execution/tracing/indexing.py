@@ -4,10 +4,12 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxasp._core.jaxpr_types import Jaxpr, Shaped
 from jaxasp._execution.ir import arrays, loops
 from jaxasp._execution.ir.arrays import Index, along
 from jaxasp._execution.ir.nodes import (
@@ -30,7 +32,7 @@ def _from(starts: Sequence[Node]) -> list[Index]:
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(x: Value, *starts: Node, result: Any) -> Value:
+def _dynamic_slice(x: Value, *starts: Node, result: Shaped) -> Value:
     return values.each_part(lambda part: arrays.read(part, result.shape, _from(starts)), x)
 
 
@@ -57,11 +59,11 @@ def _gather(
     x: Value,
     indices: Node,
     *,
-    dimension_numbers: Any,
+    dimension_numbers: lax.GatherDimensionNumbers,
     slice_sizes: Sequence[int],
-    mode: Any,
-    fill_value: Any,
-    result: Any,
+    mode: lax.GatherScatterMode,
+    fill_value: ArrayLike | None,
+    result: Shaped,
     translation: Translation,
 ) -> Value:
     numbers, shape = dimension_numbers, result.shape
@@ -98,10 +100,10 @@ def _scatter(combine: Callable[[Value, Value], Value]) -> Callable[..., Value]:
         indices: Node,
         updates: Value,
         *,
-        dimension_numbers: Any,
-        mode: Any,
-        update_jaxpr: Any,
-        update_consts: Any,
+        dimension_numbers: lax.ScatterDimensionNumbers,
+        mode: lax.GatherScatterMode,
+        update_jaxpr: Jaxpr | None,
+        update_consts: Sequence[Array],
     ) -> Value:
         numbers, count = dimension_numbers, math.prod(indices.shape[:-1])
         if not math.prod(updates.shape) or not math.prod(x.shape):

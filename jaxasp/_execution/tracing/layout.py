@@ -3,11 +3,12 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+from jaxasp._core.jaxpr_types import Shaped
 from jaxasp._execution.ir import arrays
 from jaxasp._execution.ir.arrays import along
-from jaxasp._execution.ir.nodes import Node, constant, empty, filled
+from jaxasp._execution.ir.nodes import Node, Shape, constant, empty, filled
 from jaxasp._execution.tracing import values
 from jaxasp._execution.tracing.arithmetic import converted
 from jaxasp._execution.tracing.translate import rule
@@ -16,10 +17,13 @@ from jaxasp._execution.tracing.values import Value
 _SMALL = 1024  # entries. LLVM may keep so few in registers, where an arbitrary value is no value
 
 
-def on_parts(*names: str) -> Callable[[Any], Any]:
+PartRule = TypeVar("PartRule", bound=Callable[..., Node])
+
+
+def on_parts(*names: str) -> Callable[[PartRule], PartRule]:
     """Register a rule on real arrays, to be applied to each part of complex ones and of keys."""
 
-    def register(function: Callable[..., Node]) -> Any:
+    def register(function: PartRule) -> PartRule:
         @functools.wraps(function)
         def on_each(*operands: Value, **parameters: Any) -> Value:
             return values.each_part(functools.partial(function, **parameters), *operands)
@@ -46,19 +50,19 @@ def _all_the_same(*operands: Value) -> Sequence[Value]:
 
 
 @rule("empty")
-def _empty(*, result: Any) -> Value:
+def _empty(*, result: Shaped) -> Value:
     shape, dtype = result.shape, values.part_type(result)
     part = filled(constant(0, dtype), shape) if result.size <= _SMALL else empty(shape, dtype)
     return values.joined([part] * values.part_count(result))
 
 
 @rule("iota")
-def _iota(*, dimension: int, result: Any) -> Value:
+def _iota(*, dimension: int, result: Shaped) -> Value:
     return converted(arrays.iota(result.shape, dimension), result)
 
 
 @on_parts("broadcast_in_dim")
-def _broadcast(x: Node, *, broadcast_dimensions: Sequence[int], result: Any) -> Node:
+def _broadcast(x: Node, *, broadcast_dimensions: Sequence[int], result: Shaped) -> Node:
     return arrays.broadcast(x, result.shape, broadcast_dimensions)
 
 
@@ -69,13 +73,13 @@ def transpose(x: Node, *, permutation: Sequence[int]) -> Node:
 
 
 @on_parts("reshape")
-def _reshape(x: Node, *, dimensions: Sequence[int] | None = None, result: Any) -> Node:
+def _reshape(x: Node, *, dimensions: Sequence[int] | None = None, result: Shaped) -> Node:
     ordered = x if dimensions is None else transpose(x, permutation=dimensions)
     return arrays.reshape(ordered, result.shape)
 
 
 @on_parts("squeeze")
-def _squeeze(x: Node, *, dimensions: Any, result: Any) -> Node:
+def _squeeze(x: Node, *, dimensions: Sequence[int], result: Shaped) -> Node:
     return arrays.reshape(x, result.shape)
 
 
@@ -86,13 +90,15 @@ def _reverse(x: Node, *, dimensions: Sequence[int]) -> Node:
 
 
 @on_parts("slice")
-def _slice(x: Node, *, start_indices: Sequence[int], strides: Any, result: Any) -> Node:
+def _slice(
+    x: Node, *, start_indices: Sequence[int], strides: Sequence[int] | None, result: Shaped
+) -> Node:
     pairs = zip(start_indices, strides or itertools.repeat(1), strict=False)
     return arrays.read(x, result.shape, [along(k, *pair) for k, pair in enumerate(pairs)])
 
 
 @on_parts("tile")
-def _tile(x: Node, *, reps: Sequence[int], result: Any) -> Node:
+def _tile(x: Node, *, reps: Sequence[int], result: Shaped) -> Node:
     shape = tuple(int(n) for pair in zip(reps, x.shape, strict=True) for n in pair)
     return arrays.reshape(arrays.broadcast(x, shape, range(1, len(shape), 2)), result.shape)
 
@@ -128,7 +134,7 @@ def pad(x: Node, padding: Node, *, padding_config: Sequence[tuple[int, int, int]
     for axis, (low, high, gap) in enumerate(config):
         inner = x.shape[axis] + max(x.shape[axis] - 1, 0) * gap
 
-        def blank(length: int, axis: int = axis, shape: Any = x.shape) -> Node:
+        def blank(length: int, axis: int = axis, shape: Shape = x.shape) -> Node:
             return filled(padding, (*shape[:axis], max(length, 0), *shape[axis + 1 :]))
 
         if gap:

@@ -1,13 +1,14 @@
 """The rules for small solves and factorisations, which XLA leaves to LAPACK: textbook loops."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasp._core.jaxpr_types import Equation
 from jaxasp._execution.report import Unsupported
 from jaxasp._execution.tracing.translate import Translation, rule
 from jaxasp._execution.tracing.values import Value
@@ -16,8 +17,11 @@ LARGEST_SOLVE = 48
 
 
 def _expand(
-    function: Callable[..., Any], *operands: Value, equation: Any, translation: Translation
-) -> Any:
+    function: Callable[..., Array | Sequence[Array]],
+    *operands: Value,
+    equation: Equation,
+    translation: Translation,
+) -> Value:
     if max(operands[0].shape[-2:]) > LARGEST_SOLVE:
         raise Unsupported(f"it uses {equation.primitive.name} on over {LARGEST_SOLVE} unknowns")
     for _ in operands[0].shape[:-2]:
@@ -33,7 +37,7 @@ def _lu(matrix: Array) -> tuple[Array, Array, Array]:
     """Elimination with partial pivoting: the factors, the swaps, and the order that those give."""
     rows, columns = (jnp.arange(n, dtype=jnp.int32) for n in matrix.shape)
 
-    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[Any, Array]:
+    def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
         matrix, order = carry
         column = _row(matrix.T, j)
         sizes = abs(column.real) + abs(column.imag)
@@ -93,7 +97,7 @@ def _triangular_solve(
     transpose_a: bool,
     conjugate_a: bool,
     unit_diagonal: bool,
-    equation: Any,
+    equation: Equation,
     translation: Translation,
 ) -> Value:
     def solve(triangle: Array, sides: Array) -> Array:
@@ -107,7 +111,9 @@ def _triangular_solve(
 
 
 @rule("custom_linear_solve")
-def _solve(*operands: Value, const_lengths: Any, jaxprs: Any, translation: Translation) -> Any:
+def _solve(
+    *operands: Value, const_lengths: Any, jaxprs: Any, translation: Translation
+) -> list[Value]:
     """Of its four functions, the others are for derivatives."""
     first = const_lengths.matvec + const_lengths.vecmat
     own, sides = operands[first : first + const_lengths.solve], operands[sum(const_lengths) :]

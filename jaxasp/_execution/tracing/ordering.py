@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxasp._core.jaxpr_types import Shaped
 from jaxasp._execution.ir import arrays
 from jaxasp._execution.ir.nodes import BOOL, Node, bitcast, convert, equal, is_nan, select
 from jaxasp._execution.report import Unsupported
@@ -21,7 +21,7 @@ def _places(shape: tuple[int, ...], axis: int) -> Node:
     return convert(arrays.iota(shape, axis), np.int32)
 
 
-def _place_of(op: str, x: Node, *, axes: Sequence[int], result: Any) -> Node:
+def _place_of(op: str, x: Node, *, axes: Sequence[int], result: Shaped) -> Node:
     """The first of the extremes, or the first NaN."""
     kept = [k for k in range(len(x.shape)) if k not in axes]
     extreme = arrays.broadcast(arrays.reduce(op, x, axes), x.shape, kept)

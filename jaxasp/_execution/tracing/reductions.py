@@ -4,10 +4,10 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from jax import lax
 
+from jaxasp._core.jaxpr_types import Shaped
 from jaxasp._execution.ir import arrays, loops
 from jaxasp._execution.ir.arrays import Index, along
 from jaxasp._execution.ir.nodes import BOOL, Node, constant, maximum, minimum
@@ -42,7 +42,10 @@ for _name, _op in (_REDUCTIONS | {op: op for op in ("and", "or", "xor")}).items(
 
 
 def _contracted(
-    operands: Sequence[tuple[Value, list[Index]]], terms: Sequence[int], result: Any, precision: Any
+    operands: Sequence[tuple[Value, list[Index]]],
+    terms: Sequence[int],
+    result: Shaped,
+    precision: lax.PrecisionLike,
 ) -> Value:
     """The sum of the products of two reads, over axes of these lengths after the result's own."""
     levels = precision if isinstance(precision, tuple) else [precision]
@@ -79,7 +82,14 @@ def _like_the_larger(indices: list[Index], rank: int, count: int) -> list[int]:
 
 
 @rule("dot_general")
-def _product(x: Value, y: Value, *, dimension_numbers: Any, precision: Any, result: Any) -> Value:
+def _product(
+    x: Value,
+    y: Value,
+    *,
+    dimension_numbers: lax.DotDimensionNumbers,
+    precision: lax.PrecisionLike,
+    result: Shaped,
+) -> Value:
     summed, batch = dimension_numbers
     free, operands, sides = len(batch[0]), [], []
     for value, own_summed, own_batch in zip((x, y), summed, batch, strict=True):
@@ -102,19 +112,19 @@ def _convolution(
     kernel: Value,
     *,
     window_strides: Sequence[int],
-    padding: Any,
+    padding: Sequence[tuple[int, int]],
     lhs_dilation: Sequence[int],
     rhs_dilation: Sequence[int],
-    dimension_numbers: Any,
+    dimension_numbers: lax.ConvDimensionNumbers,
     feature_group_count: int,
     batch_group_count: int,
-    precision: Any,
-    result: Any,
+    precision: lax.PrecisionLike,
+    result: Shaped,
 ) -> Value:
     if (feature_group_count, batch_group_count) != (1, 1):
         raise Unsupported("it uses a convolution in groups")
     (own, taps, out), rank = dimension_numbers, len(result.shape)
-    config: list[Any] = [(0, 0, 0)] * rank
+    config: list[tuple[int, int, int]] = [(0, 0, 0)] * rank
     signal, weights = {own[0]: along(out[0]), own[1]: along(rank)}, {taps[0]: along(out[1])}
     weights[taps[1]] = along(rank)
     for i in range(rank - 2):

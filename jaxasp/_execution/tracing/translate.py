@@ -2,12 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxasp._core import jaxprs
+from jaxasp._core.arrays import EitherArray
+from jaxasp._core.jaxpr_types import Equation, Shaped, Traced, Variable
 from jaxasp._core.unstable import Tracer, is_literal
 from jaxasp._execution.ir.nodes import Node, Program, constant, filled
 from jaxasp._execution.report import Unsupported
@@ -37,8 +40,11 @@ _HARMLESS = frozenset(
 )
 
 
+Function = TypeVar("Function", bound=Callable[..., Value])
+
+
 class _Rule(NamedTuple):
-    function: Callable[..., Any]
+    function: Callable[..., Value]
     keywords: frozenset[str]
     takes_any: bool  # other parameters, whatever their values
 
@@ -46,14 +52,14 @@ class _Rule(NamedTuple):
 _RULES: dict[str, _Rule] = {}
 
 
-def rule(*names: str) -> Callable[[Any], Any]:
+def rule(*names: str) -> Callable[[Function], Function]:
     """Register a function of a primitive's operands. Its keywords are the parameters that it reads.
 
     It may also ask for the abstract ``result`` (the first), the ``equation`` and the
     ``translation``. Any other parameter must be harmless or unset, unless it ends with ``**_``.
     """
 
-    def register(function: Any) -> Any:
+    def register(function: Function) -> Function:
         declared = inspect.signature(function).parameters.values()
         keywords = frozenset(x.name for x in declared if x.kind == x.KEYWORD_ONLY)
         takes_any = any(x.kind == x.VAR_KEYWORD for x in declared)
@@ -63,12 +69,10 @@ def rule(*names: str) -> Callable[[Any], Any]:
     return register
 
 
-def translate(jaxpr: Any) -> tuple[Program, list[Any]]:
+def translate(jaxpr: Traced) -> tuple[Program, list[EitherArray]]:
     """The program, and the constant arrays that follow the jaxpr's own inputs as its arguments."""
     translation = Translation()
-    inputs = [
-        translation.argument(variable.aval) for variable in getattr(jaxpr, "jaxpr", jaxpr).invars
-    ]
+    inputs = [translation.argument(variable.aval) for variable in jaxprs.opened(jaxpr).invars]
     results = tuple(map(values.packed, translation.run(jaxpr, inputs)))
     tables = [table for table, _ in translation.tables.values()]
     return Program(tuple(translation.arguments), results), tables
@@ -77,14 +81,14 @@ def translate(jaxpr: Any) -> tuple[Program, list[Any]]:
 class Translation:
     def __init__(self) -> None:
         self.arguments: list[Node] = []
-        self.tables: dict[int, tuple[Any, Value]] = {}
+        self.tables: dict[int, tuple[EitherArray, Value]] = {}
 
-    def argument(self, like: Any) -> Value:
+    def argument(self, like: Shaped) -> Value:
         shape, dtype = values.stored_shape(like), values.part_type(like)
         self.arguments.append(stored := Node("argument", (), shape, dtype, len(self.arguments)))
         return values.unpacked(stored) if values.part_count(like) == 2 else stored
 
-    def constant(self, value: Any, like: Any) -> Value:
+    def constant(self, value: EitherArray, like: Shaped) -> Value:
         if isinstance(value, Tracer):
             raise Unsupported("it closes over a traced value")
         dtype = values.part_type(like)
@@ -95,13 +99,13 @@ class Translation:
         numbers = np.asarray(value).astype(like.dtype).reshape(1).view(dtype)
         return values.joined([filled(constant(x, dtype), like.shape) for x in numbers])
 
-    def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(closed, "jaxpr", closed)
+    def run(self, closed: Traced, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr = jaxprs.opened(closed)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             known[variable] = self.constant(value, variable.aval)
 
-        def read(atom: Any) -> Value:
+        def read(atom: Variable) -> Value:
             return self.constant(atom.val, atom.aval) if is_literal(atom) else known[atom]
 
         for equation in jaxprs.needed(jaxpr):
@@ -109,7 +113,9 @@ class Translation:
             known.update(zip(equation.outvars, results, strict=True))
         return [*map(read, jaxpr.outvars)]
 
-    def expand(self, equation: Any, function: Callable[..., Any], *inputs: Value) -> Any:
+    def expand(
+        self, equation: Equation, function: Callable[..., Array | Sequence[Array]], *inputs: Value
+    ) -> Value:
         """An equation's results, by a JAX function that is written with simpler primitives."""
         likes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
         lenient = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
@@ -118,7 +124,7 @@ class Translation:
         results = self.run(traced, inputs)
         return results if equation.primitive.multiple_results else results[0]
 
-    def _apply(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def _apply(self, equation: Equation, operands: list[Value]) -> list[Value]:
         name, likes = equation.primitive.name, [variable.aval for variable in equation.outvars]
         if (found := _RULES.get(name)) is None:
             raise Unsupported(f"it uses {name}")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxasp._core.jaxpr_types import Shaped
 from jaxasp._execution.ir import arrays
 from jaxasp._execution.ir.nodes import Node
 from jaxasp._execution.report import Unsupported
@@ -26,15 +27,15 @@ _REAL = ["bool", "float32", "float64", *(f"{u}int{n}" for u in ("", "u") for n i
 _PARTS = {name: name for name in _REAL}
 _PARTS |= {"complex64": "float32", "complex128": "float64", KEY: "uint32"}
 _PART_TYPES = {name: np.dtype(part) for name, part in _PARTS.items()}
-_NAMES: dict[Any, str] = {}
+_NAMES: dict[np.dtype, str] = {}
 
 
-def name_of(dtype: Any) -> str:
+def name_of(dtype: np.dtype) -> str:
     """NumPy takes microseconds to name a type, and this is asked at each operation."""
     return _NAMES.get(dtype) or _NAMES.setdefault(dtype, str(dtype))
 
 
-def part_type(like: Any) -> np.dtype:
+def part_type(like: Shaped) -> np.dtype:
     """The type of each part of an abstract array."""
     name = name_of(like.dtype) if hasattr(like, "dtype") else str(like)
     if name not in _PART_TYPES:
@@ -42,7 +43,7 @@ def part_type(like: Any) -> np.dtype:
     return _PART_TYPES[name]
 
 
-def part_count(like: Any) -> int:
+def part_count(like: Shaped) -> int:
     return 1 if name_of(part_type(like)) == name_of(like.dtype) else 2
 
 
@@ -64,13 +65,13 @@ def flat(values: Iterable[Value]) -> list[Node]:
     return [part for value in values for part in parts(value)]
 
 
-def regrouped(nodes: Iterable[Node], likes: Iterable[Any]) -> list[Value]:
+def regrouped(nodes: Iterable[Node], likes: Iterable[Shaped]) -> list[Value]:
     """Undo ``flat``, for values of these abstract types."""
     rest = iter(nodes)
     return [joined([next(rest) for _ in range(part_count(like))]) for like in likes]
 
 
-def stored_shape(like: Any) -> tuple[int, ...]:
+def stored_shape(like: Shaped) -> tuple[int, ...]:
     """In memory, two parts lie side by side."""
     return (*like.shape, 2) if part_count(like) == 2 else tuple(like.shape)
 

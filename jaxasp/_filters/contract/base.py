@@ -1,7 +1,7 @@
 """What an adaptive filter is: a gain for the one equation, and the memory that the gain needs."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_choice, check_traceable
 from jaxasp._core.equation import apply, correct
 from jaxasp._core.fields import Field, annotated, is_static
-from jaxasp._core.pytree import Pytree, cast, select
+from jaxasp._core.pytree import PyTree, Pytree, cast, select
 from jaxasp._filters.contract import guards
 from jaxasp._filters.contract.block import Block
 from jaxasp._filters.contract.inputs import as_channels
@@ -22,12 +22,19 @@ from jaxasp._filters.contract.setup import Setup
 # How the work for one sample grows with the taps. The place in this list is the power.
 COSTS = ("block", "linear", "quadratic", "cubic")
 
+if TYPE_CHECKING:  # Python's own TypeVar takes a default only from 3.13
+    import typing_extensions
 
-class FilterState(NamedTuple):
+    Memory = typing_extensions.TypeVar("Memory", default=PyTree)
+else:
+    Memory = TypeVar("Memory")
+
+
+class FilterState(NamedTuple, Generic[Memory]):
     """All that the next step needs."""
 
     weights: Array
-    memory: Any
+    memory: Memory
 
 
 class Filter(Pytree):
@@ -93,13 +100,13 @@ class Filter(Pytree):
         weights = jnp.asarray(weights)
         return FilterState(weights, cast(self, weights.dtype).init_memory(weights))
 
-    def init_memory(self, weights: Array) -> Any:
+    def init_memory(self, weights: Array) -> PyTree:
         """The memory before the first row: any pytree of arrays."""
         return ()
 
     # Learning from a row.
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, PyTree]:
         """The gain vector ``K`` for this row, and the new memory."""
         has_blocks = type(self).update_block is not Filter.update_block
         missing = "rows_per_block(), for its blocks" if has_blocks else "gain(state, row, error)"
@@ -181,16 +188,16 @@ class ChannelFilter(Filter):
 
 
 def learn_or_skip(
-    algorithm: Filter, state: FilterState, row: Array, desired: Array, missing: Array
-) -> tuple[FilterState, Array]:
+    algorithm: Filter, state: FilterState[Memory], row: Array, desired: Array, missing: Array
+) -> tuple[FilterState[Memory], Array]:
     updated, output = guards.checked_update(algorithm, state, row, jnp.where(missing, 0, desired))
     skipped = sparing_rings(state, guards.checked_skip(algorithm, state, row), updated)
     return select(missing, skipped, updated), output
 
 
 def corrected(
-    algorithm: Filter, state: FilterState, row: Array, desired: Array, origin: Array
-) -> tuple[FilterState, Array]:
+    algorithm: Filter, state: FilterState[Memory], row: Array, desired: Array, origin: Array
+) -> tuple[FilterState[Memory], Array]:
     """``origin + K (b − a·x)``, where ``origin`` is the weights, perhaps shrunk by a penalty."""
     if row.size != state.weights.size:
         raise ValueError(
@@ -203,7 +210,7 @@ def corrected(
     return FilterState(correct(origin, gain, error), memory), output
 
 
-def _listed_as_array(field: Field, value: Any) -> Any:
+def _listed_as_array(field: Field, value: PyTree) -> PyTree:
     """A list of numbers as an array. A list of layers, of unlike shapes or kinds, stays one."""
     if not isinstance(value, list | tuple | range) or hasattr(value, "_fields"):
         return value

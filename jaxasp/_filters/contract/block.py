@@ -1,12 +1,15 @@
 """What a block filter learns from: several rows of the equation at once."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._filters.contract import guards
 from jaxasp._filters.contract.inputs import windows
+
+if TYPE_CHECKING:
+    from jaxasp._filters.contract.base import Filter, FilterState, Memory
 
 
 class Block(NamedTuple):
@@ -40,7 +43,9 @@ class Block(NamedTuple):
         """``desired − outputs``, but 0 at a missing sample, so that nothing is learnt from it."""
         return error_or_zero(self.desired, outputs)
 
-    def feed(self, algorithm: Any, state: Any) -> tuple[Any, Array]:
+    def feed(
+        self, algorithm: "Filter", state: "FilterState[Memory]"
+    ) -> "tuple[FilterState[Memory], Array]":
         """Run another filter over this block, by its own rows or blocks, which must divide it.
 
         Returns that filter's new state and its outputs.
@@ -54,7 +59,7 @@ class Block(NamedTuple):
                 f"block of {length}. Return a multiple of {own} from rows_per_block."
             )
 
-        def advance(state: Any, start: Array) -> tuple[Any, Array]:
+        def advance(state: "FilterState", start: Array) -> "tuple[FilterState, Array]":
             part = part_of(self, start, own or 1)
             if own:
                 return guards.checked_update_block(algorithm, state, part)

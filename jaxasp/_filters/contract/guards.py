@@ -3,16 +3,25 @@
 All of this happens while the filter is traced, so it costs nothing as it runs.
 """
 
+from __future__ import annotations
+
 import contextvars
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.checks import check_size
 from jaxasp._core.fields import is_key
+from jaxasp._core.pytree import PyTree
+
+if TYPE_CHECKING:
+    from jaxasp._core.equation import Linear
+    from jaxasp._filters.contract.base import Filter, FilterState, Memory
+    from jaxasp._filters.contract.block import Block
 
 _TRACED = (
     "In {}, the data and every field that is not asp.static() are traced: use jax.numpy and "
@@ -22,7 +31,7 @@ _TRACED = (
 _in_a_block: contextvars.ContextVar[type | None] = contextvars.ContextVar("block", default=None)
 
 
-def check_takes_rows(algorithm: Any) -> None:
+def check_takes_rows(algorithm: Filter) -> None:
     """Only a block filter's own ``update_block`` may take its rows one by one."""
     if (length := block_length(algorithm) or 1) > 1 and _in_a_block.get() is not type(algorithm):
         raise TypeError(
@@ -32,7 +41,9 @@ def check_takes_rows(algorithm: Any) -> None:
         )
 
 
-def checked_gain(algorithm: Any, state: Any, row: Array, error: Array) -> tuple[Any, Any]:
+def checked_gain(
+    algorithm: Filter, state: FilterState[Memory], row: Array, error: Array
+) -> tuple[Linear, Memory]:
     name = f"{type(algorithm).__name__}.gain"
     try:
         result = algorithm.gain(state, row, error)
@@ -71,10 +82,12 @@ class _Watched:
         return ()
 
 
-def _fails_for_want_of_memory(algorithm: Any, state: Any, row: Array, error: Array) -> bool:
+def _fails_for_want_of_memory(
+    algorithm: Filter, state: FilterState, row: Array, error: Array
+) -> bool:
     if not isinstance(state.memory, tuple) or state.memory or _defines_memory(algorithm):
         return False
-    watched = _Watched(state.weights)
+    watched: Any = _Watched(state.weights)  # it passes for a state
     try:
         algorithm.gain(watched, row, error)
     except (AttributeError, IndexError, TypeError, ValueError) as failure:
@@ -82,20 +95,24 @@ def _fails_for_want_of_memory(algorithm: Any, state: Any, row: Array, error: Arr
     return False
 
 
-def _defines_memory(algorithm: Any) -> bool:
+def _defines_memory(algorithm: Filter) -> bool:
     return sum("init_memory" in vars(kind) for kind in type(algorithm).__mro__) > 1
 
 
-def checked_update(algorithm: Any, state: Any, row: Array, desired: Array) -> tuple[Any, Array]:
+def checked_update(
+    algorithm: Filter, state: FilterState[Memory], row: Array, desired: Array
+) -> tuple[FilterState[Memory], Array]:
     """``update``, with a new state of the same form as the old, as a loop needs it."""
     return _checked(algorithm, "update", state, row, desired)
 
 
-def checked_update_block(algorithm: Any, state: Any, block: Any) -> tuple[Any, Array]:
+def checked_update_block(
+    algorithm: Filter, state: FilterState[Memory], block: Block
+) -> tuple[FilterState[Memory], Array]:
     return _checked(algorithm, "update_block", state, block)
 
 
-def block_length(algorithm: Any) -> int | None:
+def block_length(algorithm: Filter) -> int | None:
     if not callable(algorithm.rows_per_block):
         name = type(algorithm).__name__
         raise TypeError(f"{name}.rows_per_block must be a method that returns the number.")
@@ -108,20 +125,24 @@ def block_length(algorithm: Any) -> int | None:
     return length
 
 
-def _checked(algorithm: Any, method: str, state: Any, *data: Any) -> tuple[Any, Array]:
+def _checked(
+    algorithm: Filter, method: str, state: FilterState[Memory], *data: PyTree
+) -> tuple[FilterState[Memory], Array]:
     updated, output = learn(algorithm, method, state, *data)
     like = jnp.result_type(state.weights, *jax.tree.leaves(data))
     return _like(state, updated, algorithm, like), _in_precision(output, like)
 
 
-def checked_skip(algorithm: Any, state: Any, row: Array) -> Any:
+def checked_skip(algorithm: Filter, state: FilterState[Memory], row: Array) -> FilterState[Memory]:
     skipped = algorithm.skip(state, row)
     if not isinstance(skipped, type(state)):
         raise TypeError(f"{type(algorithm).__name__}.skip must return an asp.FilterState.")
     return _like(state, skipped, algorithm, jnp.result_type(state.weights, row))
 
 
-def learn(algorithm: Any, method: str, state: Any, *data: Any) -> tuple[Any, Array]:
+def learn(
+    algorithm: Filter, method: str, state: FilterState[Memory], *data: PyTree
+) -> tuple[FilterState[Memory], Array]:
     """Call ``update`` or ``update_block``, and check the form of what it returns."""
     name = type(algorithm).__name__
     token = _in_a_block.set(type(algorithm) if method == "update_block" else _in_a_block.get())
@@ -153,7 +174,9 @@ def learn(algorithm: Any, method: str, state: Any, *data: Any) -> tuple[Any, Arr
     return result[0], result[1]
 
 
-def _like(old: Any, new: Any, algorithm: Any, dtype: Any) -> Any:
+def _like(
+    old: FilterState[Memory], new: FilterState[Memory], algorithm: Filter, dtype: DTypeLike
+) -> FilterState[Memory]:
     """The new state in the precision of the old, which a stray float64 constant would widen."""
     if jnp.iscomplexobj(new.weights) and not jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError(
@@ -165,7 +188,7 @@ def _like(old: Any, new: Any, algorithm: Any, dtype: Any) -> Any:
     return type(old)(_in_precision(new.weights, dtype), memory)
 
 
-def _in_precision(value: Any, like: Any) -> Any:
+def _in_precision(value: Array, like: Array | DTypeLike) -> Array:
     """The value in the other's dtype, unless that would drop a fraction or an imaginary part."""
     if is_key(value) or is_key(like) or getattr(like, "weak_type", False):
         return value
@@ -175,12 +198,12 @@ def _in_precision(value: Any, like: Any) -> Any:
     return jnp.asarray(value).astype(dtype) if number_kind(own) <= number_kind(dtype) else value
 
 
-def number_kind(dtype: Any) -> int:
+def number_kind(dtype: DTypeLike) -> int:
     kinds = jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating
     return next(i for i, kind in enumerate(kinds) if jnp.issubdtype(dtype, kind))
 
 
-def memory_leaves(old: Any, new: Any, algorithm: Any) -> list[Any]:
+def memory_leaves(old: FilterState, new: FilterState, algorithm: Filter) -> list[Array]:
     """The leaves of the new memory, once it is known to have the old one's shapes."""
     before, after = (jax.tree.map(_Shape.of, state.memory) for state in (old, new))
     name = type(algorithm).__name__
@@ -202,14 +225,14 @@ class _Shape:
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, leaf: Any) -> "_Shape":
+    def of(cls, leaf: ArrayLike) -> _Shape:
         return cls(jnp.shape(leaf))
 
     def __repr__(self) -> str:
         return f"array{list(self.shape)}" if self.shape else "number"
 
 
-def _as_tuples(shapes: Any) -> Any:
+def _as_tuples(shapes: PyTree) -> PyTree:
     """So that a list may stand for a tuple, and a tuple for a named one."""
     if isinstance(shapes, list | tuple):
         return tuple(map(_as_tuples, shapes))

@@ -1,14 +1,16 @@
 """Check the signals that users pass to a filter, and arrange them into rows."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import as_floats
+from jaxasp._core.arrays import EitherArray, as_floats
 from jaxasp._core.checks import check_finite, check_size
+
+Signal = TypeVar("Signal", Array, np.ndarray)
 
 
 def delay_rows(u: ArrayLike, taps: int) -> Array:
@@ -35,11 +37,11 @@ def windows(segment: Array, taps: int) -> Array:
     return segment[newest - jnp.arange(taps)].reshape(count, taps * segment.shape[1])
 
 
-def as_channels(signal: Any) -> Any:
+def as_channels(signal: Signal) -> Signal:
     return signal[:, None] if signal.ndim == 1 else signal
 
 
-def check_signal(name: str, signal: Any) -> None:
+def check_signal(name: str, signal: EitherArray) -> None:
     if signal.ndim not in (1, 2) or 0 in signal.shape[1:]:
         raise ValueError(
             f"{name} must have shape (T,) or (T, channels), got {signal.shape}. "
@@ -48,7 +50,7 @@ def check_signal(name: str, signal: Any) -> None:
     check_finite(name, signal)
 
 
-def check_rows(A: Any) -> None:
+def check_rows(A: EitherArray) -> None:
     if A.ndim != 2 or not A.shape[1]:
         raise ValueError(
             f"A must have shape (T, n), one row a step, got {A.shape}. "
@@ -57,7 +59,7 @@ def check_rows(A: Any) -> None:
     check_finite("A", A)
 
 
-def checked_desired(name: str, desired: Any, input_name: str, inputs: Any) -> Any:
+def checked_desired(name: str, desired: Signal, input_name: str, inputs: EitherArray) -> Signal:
     """The desired signal, as long as the input: a vector, or a column for each of several."""
     if desired.ndim == 2 and desired.shape[1] == 1:
         desired = desired[:, 0]

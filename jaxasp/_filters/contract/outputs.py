@@ -5,7 +5,7 @@ kept and updated once. That holds until one signal lacks a sample that another h
 """
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from jaxasp._filters.contract.start import first_state, zeros_for_a_step
 
 # Where samples may be missing: nowhere, in all desired signals at once, or anywhere.
 Gaps = Literal["none", "alike", "any"]
+Stepped = tuple[FilterState, Array]  # the new state, and the output
+Results = TypeVar("Results")
 
 
 class Copies(Filter):
@@ -42,7 +44,7 @@ class Copies(Filter):
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
         return self._each(lambda own, b: self._step(own, row, b, desired[0]), state, desired)
 
-    def _step(self, state: FilterState, row: Array, desired: Array, first: Array) -> Any:
+    def _step(self, state: FilterState, row: Array, desired: Array, first: Array) -> Stepped:
         if self.gaps == "none":
             return guards.checked_update(self.inner, state, row, desired)
         missing = jnp.isnan(first if self.gaps == "alike" else desired)
@@ -52,7 +54,7 @@ class Copies(Filter):
         return self.inner.rows_per_block()
 
     def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
-        def feed(own: FilterState, desired: Array) -> Any:
+        def feed(own: FilterState, desired: Array) -> Stepped:
             return Block(block.samples, desired).feed(self.inner, own)
 
         state, outputs = self._each(feed, state, block.desired.T)
@@ -61,15 +63,17 @@ class Copies(Filter):
     def read_weights(self, state: FilterState) -> Array:
         return jax.vmap(self.inner.read_weights, (self._axes(state),), 1)(state)
 
-    def _each(self, function: Callable[..., Any], state: FilterState, *own: Array) -> Any:
+    def _each(self, function: Callable[..., Stepped], state: FilterState, *own: Array) -> Stepped:
         """Map a function that returns a state and an output over the copies."""
         axes = self._axes(state)
         return jax.vmap(function, (axes, *[0] * len(own)), (axes, 0))(state, *own)
 
-    def _axes(self, state: FilterState) -> Any:
+    def _axes(self, state: FilterState) -> FilterState:
         return self._on_shared(lambda _: None, jax.tree.map(lambda _: 0, state))
 
-    def _on_shared(self, function: Callable[[Any], Any], state: FilterState) -> FilterState:
+    def _on_shared(
+        self, function: Callable[[Array], Array | None], state: FilterState
+    ) -> FilterState:
         if self.gaps == "any":
             return state
         leaves, structure = jax.tree.flatten(state)
@@ -148,14 +152,17 @@ def going_on(algorithm: Filter, layout: Filter, state: FilterState) -> tuple[Fil
 
 
 def sharing_if_possible(
-    scan: Callable[..., Any], algorithm: Filter, state: FilterState, desired: Array
-) -> Any:
+    scan: Callable[[Filter, FilterState], tuple[FilterState, Results]],
+    algorithm: Filter,
+    state: FilterState,
+    desired: Array,
+) -> tuple[FilterState, Results]:
     """``scan(algorithm, state)``. Copies that are ready to part still share while they have not."""
     if not (isinstance(algorithm, Copies) and algorithm.gaps == "any" and any(algorithm.common)):
         return scan(algorithm, state)
     alike = algorithm.replace(gaps="alike")
 
-    def together() -> Any:
+    def together() -> tuple[FilterState, Results]:
         last, results = scan(alike, alike.narrowed(state))
         return alike.widened(last), results
 

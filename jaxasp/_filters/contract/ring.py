@@ -1,10 +1,15 @@
 """A history to which a step writes one row, and in which it moves none."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxasp._core.pytree import PyTree
+
+State = TypeVar("State")
 
 
 class Ring(NamedTuple):
@@ -14,10 +19,12 @@ class Ring(NamedTuple):
     place: Array  # of the oldest
     # For steps that read only this row. If they read it just before the write that replaces it,
     # XLA would copy all the rows.
-    oldest: Any
+    oldest: Array | None
 
     @classmethod
-    def of_zeros(cls, shape: tuple[int, ...], dtype: Any, *, with_oldest: bool = False) -> "Ring":
+    def of_zeros(
+        cls, shape: tuple[int, ...], dtype: DTypeLike, *, with_oldest: bool = False
+    ) -> "Ring":
         rows = jnp.zeros(shape, dtype)
         return cls(rows, jnp.int32(0), rows[0] if with_oldest else None)
 
@@ -31,23 +38,23 @@ class Ring(NamedTuple):
         return Ring(rows, place, None if self.oldest is None else oldest)
 
 
-def worked_on(state: Any) -> list[Any]:
+def worked_on(state: PyTree) -> list[Array]:
     """The arrays of a state that a step goes through."""
     nodes = jax.tree.leaves(state, is_leaf=_is_ring)
     return [(x.rows if x.oldest is None else x.oldest) if _is_ring(x) else x for x in nodes]
 
 
-def sparing_rings(before: Any, skipped: Any, stepped: Any) -> Any:
+def sparing_rings(before: State, skipped: State, stepped: State) -> State:
     """``skipped``, with the rows of ``stepped`` in each ring that it left as it was ``before``.
 
     A choice between the two then copies no rows. They differ only where the next row will go.
     """
 
-    def spared(old: Any, own: Any, other: Any) -> Any:
+    def spared(old: PyTree, own: PyTree, other: PyTree) -> PyTree:
         return own._replace(rows=other.rows) if _is_ring(old) and own.rows is old.rows else own
 
     return jax.tree.map(spared, before, skipped, stepped, is_leaf=_is_ring)
 
 
-def _is_ring(node: Any) -> bool:
+def _is_ring(node: PyTree) -> bool:
     return isinstance(node, Ring)

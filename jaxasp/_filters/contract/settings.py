@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxasp._core.fields import Field, can_sweep
 from jaxasp._core.pytree import Pytree
+
+Settings = TypeVar("Settings", bound=Pytree)
 
 
 def settings(algorithm: Pytree, prefix: str = "") -> Iterator[tuple[str, Field, Any]]:
@@ -25,7 +27,7 @@ def hyperparameters(algorithm: Pytree) -> Iterator[tuple[str, Any]]:
     return ((name, x) for name, field, x in settings(algorithm) if can_sweep(field, x))
 
 
-def with_values(algorithm: Any, values: dict[str, Any]) -> Any:
+def with_values(algorithm: Settings, values: dict[str, Any]) -> Settings:
     """A copy of the algorithm with the fields of these dotted names replaced."""
     changes: dict[str, Any] = {}
     for name, value in values.items():

@@ -1,7 +1,7 @@
 """What a filter is told before its first row."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.checks import check_size
+
+if TYPE_CHECKING:
+    from jaxasp._filters.contract.base import Filter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +96,7 @@ def check_delay_line(name: str, setup: Setup, otherwise: str) -> None:
         )
 
 
-def refusal(algorithm: Any, setup: Setup) -> str | None:
+def refusal(algorithm: "Filter", setup: Setup) -> str | None:
     """Why a filter does not take this input, in its own words; None if it does."""
     try:
         jax.eval_shape(lambda: algorithm.init_for(setup))
@@ -102,10 +105,10 @@ def refusal(algorithm: Any, setup: Setup) -> str | None:
     return None
 
 
-def needs_delay_line(algorithm: Any) -> bool:
+def needs_delay_line(algorithm: "Filter") -> bool:
     line = Setup(taps=2)
     return refusal(algorithm, line.on_rows(2)) is not None and refusal(algorithm, line) is None
 
 
-def weight_count(algorithm: Any, setup: Setup) -> int:
+def weight_count(algorithm: "Filter", setup: Setup) -> int:
     return jax.eval_shape(lambda: algorithm.init_for(setup.replace(initial=None))).weights.size

@@ -1,21 +1,21 @@
 """Make a filter's first state fit for a loop, and try one step on it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxasp._core.describe import is_ours
 from jaxasp._core.fields import is_key
+from jaxasp._core.jaxpr_types import ClosedJaxpr, Shaped
 from jaxasp._core.user_code.purity import trace_pure
-from jaxasp._filters.contract.base import FilterState
+from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.block import Block
 from jaxasp._filters.contract.guards import block_length, learn, memory_leaves, number_kind
 from jaxasp._filters.contract.setup import Setup
 
 
-def first_state(algorithm: Any, setup: Setup) -> FilterState:
+def first_state(algorithm: Filter, setup: Setup) -> FilterState:
     """``init_for``, as drivers call it."""
     state = algorithm.init_for(setup)
     if is_ours(algorithm):
@@ -28,17 +28,17 @@ def first_state(algorithm: Any, setup: Setup) -> FilterState:
     return _with_lasting_types(algorithm, state, setup)
 
 
-def trace_step(algorithm: Any, state: Any, setup: Setup) -> Any:
+def trace_step(algorithm: Filter, state: FilterState, setup: Setup) -> ClosedJaxpr:
     """The jaxpr of one step, once it is known to take no random numbers from outside JAX."""
 
-    def step(algorithm: Any, state: Any) -> Any:
+    def step(algorithm: Filter, state: FilterState) -> tuple[FilterState, Array]:
         return algorithm.step(state, *zeros_for_a_step(algorithm, setup))
 
     remedy = "Keep a JAX key in the filter's memory, and split it at each step."
     return trace_pure(type(algorithm).__name__, remedy, step, algorithm, state)
 
 
-def _with_lasting_types(algorithm: Any, state: Any, setup: Setup) -> Any:
+def _with_lasting_types(algorithm: Filter, state: FilterState, setup: Setup) -> FilterState:
     """A first state whose memory has the types that steps will give it.
 
     So ``0`` may start a count or a sum, and ``0.0`` a complex value, in any precision.
@@ -49,7 +49,7 @@ def _with_lasting_types(algorithm: Any, state: Any, setup: Setup) -> Any:
     if not any(_may_change(leaf, dtype) for leaf in jax.tree.leaves(memory)):
         return state
 
-    def stepped(state: Any) -> Any:
+    def stepped(state: FilterState) -> FilterState:
         data = zeros_for_a_step(algorithm, setup)
         if block_length(algorithm):
             return learn(algorithm, "update_block", state, Block(*data))[0]
@@ -65,7 +65,7 @@ def _with_lasting_types(algorithm: Any, state: Any, setup: Setup) -> Any:
     return state
 
 
-def zeros_for_a_step(algorithm: Any, setup: Setup) -> list[Array]:
+def zeros_for_a_step(algorithm: Filter, setup: Setup) -> list[Array]:
     outputs = (setup.outputs,) * (setup.outputs > 1)
     shapes: list[tuple[int, ...]] = [(setup.columns,), outputs]
     if length := block_length(algorithm):
@@ -73,11 +73,11 @@ def zeros_for_a_step(algorithm: Any, setup: Setup) -> list[Array]:
     return [jnp.zeros(shape, setup.dtype) for shape in shapes]
 
 
-def _may_change(leaf: Array, dtype: Any) -> bool:
+def _may_change(leaf: Array, dtype: DTypeLike) -> bool:
     return not is_key(leaf) and (leaf.weak_type or leaf.dtype != dtype)
 
 
-def _widened(old: Array, new: Any, dtype: Any) -> Array:
+def _widened(old: Array, new: Shaped, dtype: DTypeLike) -> Array:
     """The old leaf in a type that holds the new one. A float follows the data's precision."""
     if is_key(old):
         return old

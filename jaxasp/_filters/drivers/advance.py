@@ -3,14 +3,15 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxasp._core.describe import is_ours
 from jaxasp._core.fields import is_key, key_as_words
+from jaxasp._core.pytree import PyTree
 from jaxasp._execution import Builder
 from jaxasp._execution.scheduling import memory, sizing
 from jaxasp._execution.scheduling.devices import on_cpu
@@ -30,12 +31,12 @@ from jaxasp._filters.drivers import loops
 from jaxasp._filters.drivers.old_memory import upgraded
 from jaxasp._filters.drivers.stream import Stream, report, watch
 
-Advanced = tuple[dict[str, Any], dict[str, Any]]  # fields of a Fit, and of its Stream
+Advanced = tuple[dict[str, PyTree], dict[str, PyTree]]  # fields of a Fit, and of its Stream
 
 
 def advance(
     algorithm: Filter,
-    given: dict[str, Any],
+    given: dict[str, PyTree],
     inputs: Array,
     desired: Array,
     weights: Array | None,
@@ -67,7 +68,7 @@ def advance(
     has_gaps = gaps != "none"
     plain = functools.partial(_moved, delay_line=taps is not None, gaps=has_gaps, history=history)
     data = algorithm, stream.replace(algorithm=None), inputs, desired, count
-    fast: Any = functools.partial(plain, in_windows=len(desired) > 0)
+    fast: Callable[..., Advanced] = functools.partial(plain, in_windows=len(desired) > 0)
     if has_gaps and build.limit == "nested" and desired.ndim == 1 and _is_large(state, setup):
         fast = functools.partial(_by_its_gaps, fast)
     fit, changes = build.loop(fast, plain, *data)
@@ -89,7 +90,7 @@ def _is_large(state: FilterState, setup: Setup) -> bool:
     return any(x.size >= max(setup.columns**2, 256) for x in jax.tree.leaves(state))
 
 
-def _by_its_gaps(move: Callable[..., Advanced], *data: Any) -> Advanced:
+def _by_its_gaps(move: Callable[..., Advanced], *data: PyTree) -> Advanced:
     """Traced data may have gaps, but seldom does. That is found out as it runs."""
     branches = (functools.partial(move, *data, gaps=flag) for flag in (True, False))
     return lax.cond(jnp.isnan(data[3]).any(), *branches)
@@ -121,9 +122,9 @@ def _moved(
         changes["filled"] = (stream.filled + taken % block) % block
     else:
         along_a_line = loops.scan_windows if in_windows else loops.scan_delay_line
-        scan: Any = along_a_line if delay_line else loops.scan_rows
+        scan: Callable[..., loops.Scanned] = along_a_line if delay_line else loops.scan_rows
 
-        def along(algorithm: Filter, state: FilterState) -> Any:
+        def along(algorithm: Filter, state: FilterState) -> loops.Scanned:
             return scan(loops.stepper(algorithm, gaps, history), state, segment, desired, count)
 
         scanned = sharing_if_possible(along, algorithm, state, desired)
@@ -140,7 +141,7 @@ def _moved(
 
 
 def _ready(
-    algorithm: Filter, setup: Setup, gaps: Gaps, given: dict[str, Any], past: Array | None
+    algorithm: Filter, setup: Setup, gaps: Gaps, given: dict[str, PyTree], past: Array | None
 ) -> tuple[Filter, Stream]:
     """The filter for all the desired signals, and its stream: the user's, if that fits."""
     whole = for_outputs(algorithm, setup, gaps)
@@ -181,11 +182,11 @@ def _conformed(stream: Stream, fresh: Stream) -> Stream | None:
     return jax.tree.unflatten(structure, map(_converted, leaves, wanted))
 
 
-def _stored_shape(leaf: Any) -> tuple[int, ...]:
+def _stored_shape(leaf: ArrayLike) -> tuple[int, ...]:
     return jnp.shape(key_as_words(leaf))
 
 
-def _converted(leaf: Any, like: Any) -> Array:
+def _converted(leaf: Array, like: Array) -> Array:
     if is_key(like):  # a file holds a key as its words
         return jax.random.wrap_key_data(key_as_words(leaf), impl=jax.random.key_impl(like))
     return jnp.asarray(leaf, jnp.result_type(like))

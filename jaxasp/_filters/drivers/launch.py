@@ -2,11 +2,15 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
+from jaxasp._core.arrays import EitherArray
 from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import assemble, cast, is_concrete
 from jaxasp._core.unstable import tracing
@@ -24,10 +28,10 @@ _compiled = Program("filtering with", advance, "taps", "gaps", "history")
 def launch(
     algorithm: Filter,
     state: Stream | None,
-    inputs: Any,
-    desired: Any,
-    weights: Any,
-    past: Any,
+    inputs: EitherArray,
+    desired: EitherArray,
+    weights: EitherArray | None,
+    past: EitherArray | None,
     taps: int | None,
     history: bool,
 ) -> Fit:
@@ -38,7 +42,7 @@ def launch(
     return _launch(algorithm, algorithm, state, *data, taps=taps, gaps=gaps, history=bool(history))
 
 
-def _gaps(desired: Any) -> Gaps:
+def _gaps(desired: EitherArray) -> Gaps:
     # An empty start of several outputs gives the state that a user's own scan will carry.
     if not is_concrete(desired) or (desired.ndim == 2 and not len(desired)):
         return "any"
@@ -48,7 +52,12 @@ def _gaps(desired: Any) -> Gaps:
 
 
 def resume(
-    algorithm: Any, state: Any, inputs: Any, desired: Any, taps: int | None, history: Any
+    algorithm: Filter,
+    state: Stream | None,
+    inputs: ArrayLike,
+    desired: ArrayLike,
+    taps: int | None,
+    history: bool,
 ) -> Fit | None:
     """Go on with a stream, if a glance shows that nothing needs to be converted or refused."""
     if not (type(state) is Stream and isinstance(algorithm, Filter)) or tracing():
@@ -72,12 +81,14 @@ def resume(
     return _launch(*data, taps=taps, gaps="none", history=bool(history))
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: ArrayLike) -> TypeGuard[EitherArray]:
     return type(value) is np.ndarray or (isinstance(value, jax.Array) and not value.weak_type)
 
 
 @functools.lru_cache(64, typed=True)
-def _prepared(structure: Any, dtype: Any, *leaves: float) -> tuple[Filter, Filter, list[Any]]:
+def _prepared(
+    structure: PyTreeDef, dtype: np.dtype, *leaves: float
+) -> tuple[Filter, Filter, list[Array]]:
     """A filter in the data's precision, the same with its numbers on the device, and those."""
     algorithm = cast(jax.tree.unflatten(structure, leaves), dtype)
     placed = jax.tree.map(lambda x: x if type(x) is int else jax.device_put(x), algorithm)
@@ -88,10 +99,10 @@ def _launch(
     algorithm: Filter,
     placed: Filter,
     state: Stream | None,
-    inputs: Any,
-    desired: Any,
-    weights: Any,
-    past: Any,
+    inputs: EitherArray,
+    desired: EitherArray,
+    weights: EitherArray | None,
+    past: EitherArray | None,
     **options: Any,
 ) -> Fit:
     data, length, count, taps = [inputs, desired], len(desired), None, options["taps"]

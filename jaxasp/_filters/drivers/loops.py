@@ -6,7 +6,7 @@ a ``count``, the data is padded, and only that many steps are taken.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,13 @@ from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.block import Block, part_of
 from jaxasp._filters.contract.guards import block_length, checked_update
 
-Scanned = tuple[FilterState, tuple[Array, Any]]
+Carry = TypeVar("Carry")
+Item = TypeVar("Item")  # a scan takes these stacked, and gives its results stacked
+Result = TypeVar("Result")
+
+Outputs = tuple[Array, Array | None]  # the filter's output, and its weights if they are recorded
+Scanned = tuple[FilterState, Outputs]
+_Delayed = tuple[FilterState, Array]  # with the delay line
 Step = Callable[[FilterState, Array, Array], Scanned]
 
 
@@ -38,17 +44,22 @@ def stepper(algorithm: Filter, gaps: bool, history: bool) -> Step:
     return step
 
 
-def scan(body: Callable[..., Any], carry: Any, items: Any, count: Array | None) -> Any:
+def scan(
+    body: Callable[[Carry, Item], tuple[Carry, Result]],
+    carry: Carry,
+    items: Item,
+    count: Array | None,
+) -> tuple[Carry, Result]:
     """``lax.scan`` over the first ``count`` items. Later results are zeros."""
     if count is None:
         return lax.scan(body, carry, items)
     length, once = len(jax.tree.leaves(items)[0]), jax.jit(body)  # traced for shapes, and reused
 
-    def take(i: Any) -> Any:
+    def take(i: int | Array) -> Item:
         options = {"keepdims": False, "allow_negative_indices": False}
         return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, **options), items)
 
-    def advance(i: Array, sofar: Any) -> Any:
+    def advance(i: Array, sofar: tuple[Carry, Result]) -> tuple[Carry, Result]:
         carry, results = once(sofar[0], take(i))
         put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
         return carry, jax.tree.map(put, sofar[1], results)
@@ -59,18 +70,22 @@ def scan(body: Callable[..., Any], carry: Any, items: Any, count: Array | None) 
 
 
 def scan_rows(
-    step: Callable[..., Any], state: Any, rows: Array, desired: Any, count: Array | None = None
-) -> Any:
+    step: Callable[[Carry, Array, Item], tuple[Carry, Result]],
+    state: Carry,
+    rows: Array,
+    desired: Item,
+    count: Array | None = None,
+) -> tuple[Carry, Result]:
     return scan(lambda state, item: step(state, *item), state, (rows, desired), count)
 
 
 def scan_windows(
-    step: Callable[..., Any],
-    state: Any,
+    step: Callable[[Carry, Array, Item], tuple[Carry, Result]],
+    state: Carry,
     segment: Array,
-    desired: Any,
+    desired: Item,
     count: Array | None = None,
-) -> Any:
+) -> tuple[Carry, Result]:
     """Slice each row out of the signal: the fastest way, since nothing is copied.
 
     ``desired`` may be a pytree, to hand each step more than one value.
@@ -80,7 +95,7 @@ def scan_windows(
     # With room for one more row, a kernel can look a step ahead and need not clamp its place.
     backwards = lax.pad(segment[::-1].ravel(), np.zeros((), segment.dtype), [(channels, 0, 0)])
 
-    def body(state: Any, item: Any) -> tuple[Any, Any]:
+    def body(state: Carry, item: tuple[Array, Item]) -> tuple[Carry, Result]:
         start = channels * (length - item[0])
         row = lax.dynamic_slice(backwards, [start], [width], allow_negative_indices=False)
         return step(state, row, item[1])
@@ -94,7 +109,7 @@ def scan_delay_line(
     """Carry the delay line along, for transformed code: a slice's gradient costs O(T) a step."""
     older = len(segment) - len(desired)
 
-    def body(carry: tuple[FilterState, Array], item: tuple[Array, Array]) -> tuple[Any, Any]:
+    def body(carry: _Delayed, item: tuple[Array, Array]) -> tuple[_Delayed, Outputs]:
         state, line = carry
         row = jnp.concatenate([item[0], line])
         state, result = step(state, row, item[1])
@@ -126,7 +141,7 @@ def scan_blocks(
     padding = [(0, 2 * block), (0, 0)]
     padded = Block(jnp.pad(segment, padding), jnp.pad(desired, padding[: desired.ndim]))
 
-    def body(state: FilterState, start: Array) -> tuple[FilterState, Any]:
+    def body(state: FilterState, start: Array) -> tuple[FilterState, Outputs]:
         updated, outputs = part_of(padded, start, block).feed(algorithm, state)
         updated = select(start + block <= end, updated, state)
         if not history:

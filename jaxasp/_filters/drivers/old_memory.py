@@ -1,12 +1,12 @@
 """Bring the memory of a filter state that was stored in an earlier version up to date."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from jaxasp._core.pytree import PyTree
 
-def upgraded(memory: Any, like: Any) -> Any:
+
+def upgraded(memory: PyTree, like: PyTree) -> PyTree:
     """``memory`` in the layout of the fresh memory ``like``, or as it is if it needs no change.
 
     A file holds the leaves in order. A part whose layout has changed reads its own leaves in
@@ -27,9 +27,9 @@ def upgraded(memory: Any, like: Any) -> Any:
     return memory  # it is another filter's, as `adapt` will say
 
 
-def _shapes(tree: Any) -> list[tuple[int, ...]]:
+def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
     return [*map(np.shape, jax.tree.leaves(tree))]
 
 
-def _has_changed(part: Any) -> bool:
+def _has_changed(part: PyTree) -> bool:
     return hasattr(part, "from_version")

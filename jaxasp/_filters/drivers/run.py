@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import as_floats
+from jaxasp._core.arrays import EitherArray, as_floats
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import check_rows, check_signal, checked_desired
@@ -98,7 +98,13 @@ def adapt(
         if before.shape[1:] != signal.shape[1:]:
             raise ValueError(f"past has shape {before.shape}, but u has {signal.shape}.")
 
-    def go(algorithm: Filter, signal: Any, initial: Any, before: Any, taps: int) -> Fit:
+    def go(
+        algorithm: Filter,
+        signal: EitherArray,
+        initial: EitherArray | None,
+        before: EitherArray | None,
+        taps: int,
+    ) -> Fit:
         return launch(algorithm, state, signal, desired, initial, before, taps, history)
 
     given = algorithm, signal, initial, before, int(taps)

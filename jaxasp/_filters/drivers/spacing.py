@@ -1,12 +1,12 @@
 """Fractional spacing: several input samples for each output, taken as so many channels."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasp._core.arrays import EitherArray
 from jaxasp._core.pytree import assemble, static
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.setup import needs_delay_line
@@ -26,7 +26,7 @@ class Shortened(Wrapper):
         return row[: self.columns]
 
 
-def in_groups(signal: Any, size: int) -> Any:
+def in_groups(signal: EitherArray, size: int) -> EitherArray:
     """A row for each group of samples, newest first, so that a delay line keeps their order."""
     module = np if isinstance(signal, np.ndarray) else jnp
     signal = module.pad(signal, [(-len(signal) % size, 0)] + [(0, 0)] * (signal.ndim - 1))
@@ -35,11 +35,11 @@ def in_groups(signal: Any, size: int) -> Any:
 
 
 def spaced(
-    launch: Callable[[Filter, Any, Any, Any, int], Fit],
+    launch: Callable[[Filter, EitherArray, EitherArray | None, EitherArray | None, int], Fit],
     algorithm: Filter,
-    signal: Any,
-    weights: Any,
-    past: Any,
+    signal: EitherArray,
+    weights: EitherArray | None,
+    past: EitherArray | None,
     taps: int,
     oversampling: int,
 ) -> Fit:

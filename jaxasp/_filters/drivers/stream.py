@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.pytree import Pytree
+from jaxasp._core.pytree import PyTree, Pytree
 
 # An output this many times the largest desired sample so far (120 dB) counts as divergence.
 BLOW_UP = 1e6
@@ -18,7 +18,7 @@ class Stream(Pytree):
 
     algorithm: Any  # the settings last used, which are saved with the state
     weights: Array
-    memory: Any
+    memory: PyTree
     past: Array  # the last input samples, (samples, channels), oldest first
     pending: Array  # the last desired samples, for a block that is not yet full
     filled: Array  # how many of those belong to that block
@@ -69,7 +69,7 @@ class Fit(Pytree):
             return functools.reduce(jnp.logical_or, flags, jnp.zeros(shape, bool))
 
 
-def _can_tell(part: Any) -> bool:
+def _can_tell(part: PyTree) -> bool:
     return hasattr(part, "is_unresolved")
 
 
@@ -110,7 +110,7 @@ def _has_diverged(output: Array, peak: Array) -> Array:
     return ~jnp.isfinite(size) | ((size > BLOW_UP * peak) & (peak > 0))
 
 
-def report(stream: Stream, weights: Array, count: Any, found: Watched) -> dict[str, Any]:
+def report(stream: Stream, weights: Array, count: int | Array, found: Watched) -> dict[str, Array]:
     """A stream's fields on divergence, after ``count`` more steps."""
     # Weights that broke on the last row show in the next output, wherever the data is split.
     first = jnp.where((found.first < 0) & ~jnp.isfinite(weights).all(), count, found.first)

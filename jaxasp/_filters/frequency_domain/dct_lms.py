@@ -66,7 +66,7 @@ class DCTLMS(ChannelFilter, name="dct-lms"):
         powers = jnp.zeros_like(weights.real if len(weights) > 1 else weights.real.T)
         return _Memory(powers, powers)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, _Memory]:
+    def gain(self, state: FilterState[_Memory], row: Array, error: Array) -> tuple[Array, _Memory]:
         powers, peaks = state.memory
         bins = _dct(row.reshape(powers.shape))
         # Powers that started from zero would make the first steps far too long.

@@ -117,7 +117,7 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(block_size=scale.block)
 
-    def init_for(self, setup: Setup) -> FilterState:
+    def init_for(self, setup: Setup) -> FilterState[Memory]:
         if not setup.delay_line:
             raise ValueError("EchoCanceller needs a signal rather than rows. Use adapt.")
         return super().init_for(setup)
@@ -136,7 +136,9 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
     def rows_per_block(self) -> int:
         return self.block_size
 
-    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+    def update_block(
+        self, state: FilterState[Memory], block: Block
+    ) -> tuple[FilterState[Memory], Array]:
         paths, before, energies, drift, profile, trim = state.memory
         heard = echo_path.transform(*block)
         level = echo_path.loudness(before, heard)

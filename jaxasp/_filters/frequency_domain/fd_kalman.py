@@ -1,6 +1,6 @@
 """The frequency-domain Kalman filter."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,9 @@ from jaxasp._filters.frequency_domain.leakage import least_divisor, line_shares
 from jaxasp._filters.frequency_domain.overlap_save import OverlapSave, Spectra, input_spectra
 
 _SURPRISE = 10.0  # empirical: an error this many times the output's power may be a new plant
+
+_Bins = tuple[Array, Array]  # the variance P of each weight's bins, and the noise in each bin
+_Memory = tuple[Array, _Bins]  # with the last block of input
 
 
 class FDKalman(OverlapSave):
@@ -54,17 +57,19 @@ class FDKalman(OverlapSave):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(block_size=scale.block, initial_var=scale.gain**2)
 
-    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+    def update_block(
+        self, state: FilterState[_Memory], block: Block
+    ) -> tuple[FilterState[_Memory], Array]:
         (weights, memory), outputs = super().update_block(state, block)
         # With nothing to learn from, nothing would make up for shrinking.
         heard = jnp.any(input_spectra(state.memory[0], block.samples) != 0)
         learnt = heard & ~jnp.isnan(block.desired).all()
         return FilterState(jnp.where(learnt, weights * self.transition, weights), memory), outputs
 
-    def _init_bins(self, zeros: Array) -> tuple[Array, Array]:
+    def _init_bins(self, zeros: Array) -> _Bins:
         return zeros + self.initial_var, zeros[0, 0]
 
-    def _correction(self, memory: Any, spectra: Spectra, present: Array) -> tuple[Array, Any]:
+    def _correction(self, memory: _Bins, spectra: Spectra, present: Array) -> tuple[Array, _Bins]:
         (P, noise), (X, W, E) = memory, spectra
         noise += (power(E) - present * noise) * (1 - self.smoothing)
         heard = power(X)

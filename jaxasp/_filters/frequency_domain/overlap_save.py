@@ -1,12 +1,12 @@
 """Partitioned overlap-save: a long convolution and its gradient, by short FFTs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasp._core.checks import check_size
-from jaxasp._core.pytree import static
+from jaxasp._core.pytree import PyTree, static
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
 from jaxasp._filters.contract.block import Block
 
@@ -31,18 +31,18 @@ class OverlapSave(ChannelFilter, cost="block"):
     def check(self) -> None:
         check_size("block_size", self.block_size, at_least=2)
 
-    def _init_bins(self, zeros: Array) -> Any:
+    def _init_bins(self, zeros: Array) -> PyTree:
         """The subclass's memory, from real zeros of shape ``(channels, partitions, bins)``."""
         raise NotImplementedError
 
-    def _correction(self, memory: Any, spectra: Spectra, present: Array) -> tuple[Array, Any]:
+    def _correction(self, memory: PyTree, spectra: Spectra, present: Array) -> tuple[Array, PyTree]:
         """``step · X* E`` and the new memory. ``present`` is the share of samples not missing."""
         raise NotImplementedError
 
     def rows_per_block(self) -> int:
         return self.block_size
 
-    def init_memory(self, weights: Array) -> tuple[Array, Any]:
+    def init_memory(self, weights: Array) -> tuple[Array, PyTree]:
         (taps, channels), block = weights.shape, self.block_size
         bins = 2 * block if jnp.iscomplexobj(weights) else block + 1
         zeros = jnp.zeros((channels, -(-taps // block), bins), weights.real.dtype)

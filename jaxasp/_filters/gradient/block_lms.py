@@ -1,6 +1,6 @@
 """Block LMS."""
 
-from typing import Any, Self
+from typing import Self
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -35,13 +35,15 @@ class BlockLMS(Filter):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(block_size=8, step_size=1 / (8 * scale.peak_energy))  # no block overshoots
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, tuple[()]]:
         return row.conj() * self.step_size, ()  # for a block of 1
 
     def rows_per_block(self) -> int | None:
         return self.block_size if self.block_size > 1 else None
 
-    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+    def update_block(
+        self, state: FilterState, block: Block
+    ) -> tuple[FilterState[tuple[()]], Array]:
         A = block.rows
         outputs = matmul(A, state.weights)
         errors = block.errors(outputs) * self.step_size

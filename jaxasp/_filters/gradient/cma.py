@@ -40,15 +40,17 @@ class CMA(Filter):
         step = 0.02 / (scale.peak_energy * scale.input_power)
         return cls(step_size=step, dispersion=scale.input_power)
 
-    def init(self, weights: Array) -> FilterState:
+    def init(self, weights: Array) -> FilterState[tuple[()]]:
         weights = jnp.asarray(weights)
         spike = jnp.zeros_like(weights).at[(weights.size - 1) // 2].set(1)
         return FilterState(jnp.where(weights.any(), weights, spike), ())
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState, row: Array, desired: Array
+    ) -> tuple[FilterState[tuple[()]], Array]:
         return self.skip(state, row), apply(row, state.weights)
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
+    def skip(self, state: FilterState, row: Array) -> FilterState[tuple[()]]:
         output = apply(row, state.weights)
         error = output * (self.dispersion - power(output))
         return FilterState(correct(state.weights, row.conj() * self.step_size, error), ())

@@ -37,8 +37,8 @@ class Frost(Filter):
     [ 1.5 -0.5]
     """
 
-    constraints: Any = vector()
-    response: Any = vector(default=1.0)
+    constraints: ArrayLike = vector()
+    response: ArrayLike = vector(default=1.0)
     step_size: ArrayLike = 0.01
     regularization: ArrayLike | None = None
     _inverse: Any = dataclasses.field(
@@ -66,8 +66,8 @@ class Frost(Filter):
         inverse = np.linalg.pinv(np.asarray(C)) if is_concrete(C) else pseudoinverse_of_rows(C)
         self._set(constraints=given if given.ndim == 3 else C, response=f.ravel(), _inverse=inverse)
 
-    def init_for(self, setup: Setup) -> FilterState:
-        shape, window = self.constraints.shape[1:], (setup.taps, setup.channels)
+    def init_for(self, setup: Setup) -> FilterState[tuple[()]]:
+        shape, window = np.shape(self.constraints)[1:], (setup.taps, setup.channels)
         if len(shape) == 2 and setup.delay_line and shape != window:
             raise ValueError(f"Each row of constraints is {shape}, but the weights have {window}.")
         if (count := math.prod(shape)) != setup.columns:
@@ -80,10 +80,12 @@ class Frost(Filter):
         return FilterState(ready._constrained(weights) if setup.initial is None else weights, ())
 
     def _constrained(self, x: Array) -> Array:
-        C = self.constraints.reshape(len(self.constraints), -1)
-        return correct(x, self._inverse, residual(x, C, self.response))
+        C = jnp.reshape(self.constraints, (np.shape(self.constraints)[0], -1))
+        return correct(x, self._inverse, residual(x, C, jnp.asarray(self.response)))
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState, row: Array, desired: Array
+    ) -> tuple[FilterState[tuple[()]], Array]:
         output, step = apply(row, state.weights), self.step_size
         if self.regularization is not None:
             step = divide(step, energy(row) + self.regularization)

@@ -1,13 +1,13 @@
 """Filtered-x LMS, for active noise control."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import as_array, divide, energy
+from jaxasp._core.arrays import EitherArray, as_array, divide, energy
 from jaxasp._core.checks import check_finite, check_number
 from jaxasp._core.equation import correct, matmul
 from jaxasp._core.pytree import cast, vector
@@ -42,10 +42,10 @@ class FxLMS(ChannelFilter, name="fxlms"):
     Array([-0.5], dtype=float32)
     """
 
-    secondary_path: Any = vector()
+    secondary_path: ArrayLike = vector()
     step_size: ArrayLike = 0.01
     regularization: ArrayLike | None = None
-    path_model: Any = vector(default=None, kw_only=True)
+    path_model: ArrayLike | None = vector(default=None, kw_only=True)
 
     def check(self) -> None:
         self._set(secondary_path=self._path("secondary_path"))
@@ -55,7 +55,7 @@ class FxLMS(ChannelFilter, name="fxlms"):
         if self.regularization is not None:
             check_number("regularization", self.regularization, at_least=0)
 
-    def _path(self, name: str) -> Any:
+    def _path(self, name: str) -> EitherArray:
         path = as_array(name, getattr(self, name))
         if not path.size or path.size != max(path.shape, default=1):
             raise ValueError(
@@ -67,24 +67,24 @@ class FxLMS(ChannelFilter, name="fxlms"):
 
     @classmethod
     def suited_to(cls, scale: Scale) -> Self:
-        return cls(secondary_path=[1.0], step_size=0.25, regularization=scale.faint_energy)
+        return cls(secondary_path=np.ones(1), step_size=0.25, regularization=scale.faint_energy)
 
     @property
     def _model(self) -> Array:
-        return self.secondary_path if self.path_model is None else self.path_model
+        return jnp.asarray(self.secondary_path if self.path_model is None else self.path_model)
 
-    def init_for(self, setup: Setup) -> FilterState:
+    def init_for(self, setup: Setup) -> FilterState[_Lines]:
         check_delay_line("FxLMS", setup, "use LMS")
         return super().init_for(setup)
 
     def init_memory(self, weights: Array) -> _Lines:
         if jnp.result_type(weights, self.secondary_path, self._model) != weights.dtype:
             raise TypeError("The path is complex, but the data is real. Make the data complex.")
-        path, model = self.secondary_path.shape, self._model.shape
+        path, model = np.shape(self.secondary_path), self._model.shape
         shapes = path[:2], (model[0], weights.shape[1]), (weights.size, *model[1:])
         return _Lines(*(jnp.zeros(shape, weights.dtype) for shape in shapes))
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
+    def skip(self, state: FilterState[_Lines], row: Array) -> FilterState[_Lines]:
         drive, reference, filtered = state.memory
         channels = reference.shape[1]
         drive = jnp.concatenate([matmul(row, state.weights)[None], drive[:-1]])
@@ -93,9 +93,11 @@ class FxLMS(ChannelFilter, name="fxlms"):
         filtered = jnp.concatenate([newest.reshape(-1, *filtered.shape[1:]), filtered[:-channels]])
         return FilterState(state.weights, _Lines(drive, reference, filtered))
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Lines], row: Array, desired: Array
+    ) -> tuple[FilterState[_Lines], Array]:
         lines, step = self.skip(state, row).memory, self.step_size
-        path = self.secondary_path
+        path = jnp.asarray(self.secondary_path)
         output = matmul(lines.drive.ravel(), path.reshape(-1, *path.shape[2:]))
         if self.regularization is not None:
             step = divide(step, energy(lines.filtered) + self.regularization)
@@ -120,7 +122,7 @@ class MultichannelFxLMS(FxLMS, name="multichannel-fxlms"):
     Array([[2., 1.]], dtype=float32)
     """
 
-    def _path(self, name: str) -> Any:
+    def _path(self, name: str) -> EitherArray:
         path = 1.0 * as_array(name, getattr(self, name))
         if path.ndim != 3 or not path.size or path.shape[1:] != np.shape(self.secondary_path)[1:]:
             like = " as in secondary_path" * (name == "path_model")
@@ -137,14 +139,14 @@ class MultichannelFxLMS(FxLMS, name="multichannel-fxlms"):
     def joins_outputs(self) -> bool:
         return True
 
-    def init(self, weights: Array) -> FilterState:
+    def init(self, weights: Array) -> FilterState[_Lines]:
         raise TypeError(
             "Start a MultichannelFxLMS with init_for(asp.Setup(taps, outputs=sensors))."
         )
 
-    def init_for(self, setup: Setup) -> FilterState:
+    def init_for(self, setup: Setup) -> FilterState[_Lines]:
         check_delay_line("MultichannelFxLMS", setup, "use LMS")
-        _, sources, sensors = self.secondary_path.shape
+        _, sources, sensors = np.shape(self.secondary_path)
         if setup.outputs != sensors:
             raise ValueError(
                 f"secondary_path has {sensors} sensors on its last axis, so the desired signal "

@@ -1,6 +1,6 @@
 """Least mean fourth."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,7 +37,7 @@ class LMF(Filter):
         # The fourth power takes over from the limit once the error is 20 dB down.
         return cls(step_size=50 / (scale.energy * scale.desired_power), limit=0.5)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, tuple[()]]:
         step = power(error) * self.step_size
         if self.limit is not None:
             step = jnp.minimum(step, divide(self.limit, energy(row)))

@@ -1,7 +1,7 @@
 """Least mean squares (Anjum 2015, §3)."""
 
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Self
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -38,7 +38,7 @@ class LMS(Filter):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(step_size=scale.lms_step)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, tuple[()]]:
         return row.conj() * self.step_size, ()
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:

@@ -1,7 +1,7 @@
 """The maximum correntropy criterion."""
 
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -45,13 +45,13 @@ class MCC(Filter):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(step_size=scale.lms_step, kernel_width=scale.desired_rms)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, tuple[()]]:
         square = power(error / self.kernel_width)
         trust = jnp.exp(-square / 2) if self.shape is None else _generalised(square, self.shape)
         return row.conj() * (trust * self.step_size), ()
 
 
-def _generalised(square: Array, shape: Any) -> Array:
+def _generalised(square: Array, shape: ArrayLike) -> Array:
     limits = jnp.finfo(square.dtype)
     log = jnp.log(clip(square, float(limits.tiny), float(limits.max))) / 2
     log = smaller(log, _NO_TRUST / shape)

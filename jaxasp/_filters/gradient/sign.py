@@ -26,7 +26,9 @@ class _SignFilter(Filter):
         """What stands for the row and for the error in the LMS update."""
         raise NotImplementedError
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState, row: Array, desired: Array
+    ) -> tuple[FilterState[tuple[()]], Array]:
         output = apply(row, state.weights)
         row, error = self._factors(row, desired - output)
         return FilterState(correct(state.weights, row.conj() * self.step_size, error), ()), output

@@ -1,8 +1,9 @@
 """Steepest descent (Anjum 2015, §9)."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,6 +14,8 @@ from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.least_squares.wiener import check_correlations
 from jaxasp._filters.numerics.running_sum import RunningSum
+
+_Averages = tuple[RunningSum, RunningSum, Array]  # R, p and the count of rows
 
 
 class SteepestDescent(Filter, cost="quadratic"):
@@ -28,36 +31,38 @@ class SteepestDescent(Filter, cost="quadratic"):
     """
 
     step_size: ArrayLike = 0.05
-    R: Any = vector(default=None, kw_only=True)
-    p: Any = vector(default=None, kw_only=True)
+    R: ArrayLike | None = vector(default=None, kw_only=True)
+    p: ArrayLike | None = vector(default=None, kw_only=True)
 
     def check(self) -> None:
         check_number("step_size", self.step_size, at_least=0)
         if (self.R is None) != (self.p is None):
             raise ValueError("Give both R and p, or neither to average them from the data.")
-        if self.R is not None:
+        if self.R is not None and self.p is not None:
             check_correlations(self.R, self.p)
 
     @classmethod
     def suited_to(cls, scale: Scale) -> Self:
         return cls(step_size=1 / scale.peak_energy)
 
-    def init_memory(self, weights: Array) -> Any:
-        if self.R is None:
+    def init_memory(self, weights: Array) -> _Averages | tuple[()]:
+        if self.p is None:
             zeros = jnp.zeros_like(weights)
             R, p = RunningSum.of(jnp.outer(zeros, zeros)), RunningSum.of(zeros)
             return R, p, jnp.zeros((), weights.real.dtype)
-        if self.p.shape != weights.shape:
-            raise ValueError(f"p has {self.p.size} entries, but the filter has {weights.size}.")
+        if np.shape(self.p) != weights.shape:
+            raise ValueError(f"p has {np.size(self.p)} entries, but the filter has {weights.size}.")
         return ()
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
-        R, p, memory = self.R, self.p, state.memory
-        if R is None:
+        memory = state.memory
+        if self.R is None or self.p is None:
             R, p, count = memory
             count = count + 1
             R = R.plus((jnp.outer(row.conj(), row) - R.total) * (1 / count))
             p = p.plus((row.conj() * desired - p.total) * (1 / count))
             R, p, memory = R.total, p.total, (R, p, count)
+        else:
+            R, p = self.R, self.p
         weights = correct(state.weights, self.step_size, residual(state.weights, R, p))
         return FilterState(weights, memory), apply(row, state.weights)

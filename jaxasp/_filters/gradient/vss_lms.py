@@ -44,7 +44,7 @@ class VSSLMS(Filter, name="vss-lms"):
     def init_memory(self, weights: Array) -> Array:
         return jnp.asarray(self.step_size)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
+    def gain(self, state: FilterState[Array], row: Array, error: Array) -> tuple[Array, Array]:
         step = state.memory
         following = step * self.decay + power(error) * self.sensitivity
         return row.conj() * step, jnp.clip(following, self.min_step, self.step_size)

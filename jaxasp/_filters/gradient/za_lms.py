@@ -1,7 +1,7 @@
 """Zero-attracting LMS."""
 
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,7 +43,7 @@ class ZALMS(Filter, name="za-lms"):
         step = scale.lms_step
         return cls(step_size=step, attraction=1e-3 * step * scale.input_power * scale.gain)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, tuple[()]]:
         return row.conj() * self.step_size, ()
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:

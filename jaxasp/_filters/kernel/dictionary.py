@@ -1,6 +1,6 @@
 """What kernel filters share: a dictionary of stored rows, with a weight for each."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,10 @@ from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.pytree import static
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.setup import Setup
+from jaxasp._filters.drivers.stream import Stream
+
+Own = TypeVar("Own")
+Dictionary = tuple[Array, Array, Own]  # the stored rows, their count, and a filter's own memory
 
 
 class KernelFilter(Filter):
@@ -37,7 +41,7 @@ class KernelFilter(Filter):
         return FilterState(weights, (centres, jnp.int32(0), self.init_memory(weights)))
 
     @staticmethod
-    def centres(state: Any) -> Array:
+    def centres(state: FilterState | Stream) -> Array:
         """The stored rows of a state, such as ``fit.state``: one for each weight."""
         return state.memory[0]
 

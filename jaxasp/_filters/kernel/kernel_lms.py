@@ -11,7 +11,9 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct
 from jaxasp._filters.contract.base import FilterState
 from jaxasp._filters.contract.scale import Scale
-from jaxasp._filters.kernel.dictionary import KernelFilter
+from jaxasp._filters.kernel.dictionary import Dictionary, KernelFilter
+
+_Memory = Dictionary[tuple[()]]
 
 
 class KernelLMS(KernelFilter):
@@ -46,7 +48,9 @@ class KernelLMS(KernelFilter):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(kernel_width=scale.energy**0.5, radius=0.25)
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Memory], row: Array, desired: Array
+    ) -> tuple[FilterState[_Memory], Array]:
         (centres, count, _), index = state.memory, jnp.arange(self.capacity, dtype=jnp.int32)
         distances, kernels = self._compare(centres, row)
         distances = jnp.where(index < count, distances, jnp.inf)

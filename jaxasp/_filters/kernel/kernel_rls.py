@@ -11,10 +11,13 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, residual
 from jaxasp._filters.contract.base import FilterState
 from jaxasp._filters.contract.scale import Scale
-from jaxasp._filters.kernel.dictionary import KernelFilter
+from jaxasp._filters.kernel.dictionary import Dictionary, KernelFilter
 from jaxasp._filters.numerics.linalg import back_substitute, forward_substitute, rotated_change
 
 _LEAST_RIDGE = 4  # empirical: epsilons for each stored row
+
+
+_Memory = Dictionary[tuple[Array, Array]]  # the kernel matrix's triangle, and the desired samples
 
 
 class KernelRLS(KernelFilter):
@@ -48,7 +51,9 @@ class KernelRLS(KernelFilter):
     def init_memory(self, weights: Array) -> tuple[Array, Array]:
         return jnp.eye(self.capacity, dtype=weights.real.dtype), jnp.zeros_like(weights)
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Memory], row: Array, desired: Array
+    ) -> tuple[FilterState[_Memory], Array]:
         (centres, count, (R, targets)), size = state.memory, self.capacity
         kernels = jnp.where(jnp.arange(size) < size - count, 0, self._compare(centres, row)[1])
         output = apply(kernels, state.weights)

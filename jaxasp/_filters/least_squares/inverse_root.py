@@ -101,7 +101,7 @@ def absorb(
         gain, root = floor.potter(memory.root, row, forgetting)
     recent, pull = memory.recent + power(row[: memory.recent.size]), jnp.zeros_like(weights)
 
-    def review() -> tuple[Array, ...]:
+    def review() -> tuple[Array, Array, Array, Array, Array]:
         learnt, fade = correct(weights, gain, error), forgetting**age
         levels = memory.levels + first_ridge * jnp.array([[0], [1], [1], [1]], recent.dtype)
         solution, levels = _reviewed(learnt, root, memory.initial, recent, levels, fade)

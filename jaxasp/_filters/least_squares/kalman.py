@@ -48,7 +48,7 @@ class Kalman(Filter, cost="quadratic"):
     def init_memory(self, weights: Array) -> Array:
         return jnp.eye(weights.size, dtype=weights.dtype) * self.initial_var
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Array]:
+    def gain(self, state: FilterState[Array], row: Array, error: Array) -> tuple[Array, Array]:
         P = state.memory
         direction = matmul(P, row.conj())
         noise = jnp.maximum(_rounding_of_variance(P, row), self.observation_var)
@@ -56,11 +56,13 @@ class Kalman(Filter, cost="quadratic"):
         half = direction / jnp.sqrt(variance)
         return direction / variance, P - jnp.outer(half, half.conj())
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[Array], row: Array, desired: Array
+    ) -> tuple[FilterState[Array], Array]:
         state, output = super().update(state, row, desired)
         return self.skip(state, row), output
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
+    def skip(self, state: FilterState[Array], row: Array) -> FilterState[Array]:
         drift = self.process_var * jnp.eye(row.size, dtype=row.real.dtype)
         P = state.memory * self.transition**2 + drift
         return FilterState(state.weights * self.transition, P)

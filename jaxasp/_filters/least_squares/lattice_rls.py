@@ -1,6 +1,6 @@
 """Recursive least squares on a lattice."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +17,9 @@ from jaxasp._filters.numerics.limits import epsilon, faintest
 # These are empirical.
 _MOST_GROWTH = 20  # nepers of λ⁻ᵐ in the first energies, which would overflow on a long lattice
 _UNHEARD = 1 / 8  # the regularization for samples before the start, over their energy
+
+
+_Predictors = tuple[Array, Array, Array, Array]  # the weights, forward, backward, and Kalman's gain
 
 
 class _Lattice(NamedTuple):
@@ -68,7 +71,7 @@ class LatticeRLS(Filter):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(regularization=1e-3 * scale.input_power)
 
-    def init_for(self, setup: Setup) -> FilterState:
+    def init_for(self, setup: Setup) -> FilterState[_Lattice]:
         check_delay_line("LatticeRLS", setup, "use RLS")
         if setup.channels != 1:
             raise ValueError(f"LatticeRLS takes one input channel, got {setup.channels}. Use RLS.")
@@ -81,15 +84,17 @@ class LatticeRLS(Filter):
         growth = jnp.exp(jnp.minimum(nepers, _MOST_GROWTH))
         return _Lattice(zeros, zeros, ones, growth, zeros, ones, 0 * ones[0])
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Lattice], row: Array, desired: Array
+    ) -> tuple[FilterState[_Lattice], Array]:
         lattice, gains, outputs = self._absorb(state, row)
         return FilterState(state.weights + gains * (desired - outputs), lattice), outputs[-1]
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
+    def skip(self, state: FilterState[_Lattice], row: Array) -> FilterState[_Lattice]:
         lattice, gains, outputs = self._absorb(state, row)
         return FilterState(state.weights + gains * (outputs[-1] - outputs), lattice)
 
-    def _absorb(self, state: FilterState, row: Array) -> tuple[_Lattice, Array, Array]:
+    def _absorb(self, state: FilterState[_Lattice], row: Array) -> tuple[_Lattice, Array, Array]:
         """The new lattice, the ladder's gains, and the output of every order."""
         old: _Lattice = state.memory
         sample, (fading, least, level) = row[0], self._fading(old, row)
@@ -142,12 +147,12 @@ class LatticeRLS(Filter):
         usual = floor.RELATIVE_RIDGE * power(row[0]) if given is None else given
         return (usual + energy(row[1:]) * _UNHEARD) * self.forgetting
 
-    def read_weights(self, state: FilterState) -> Array:
+    def read_weights(self, state: FilterState[_Lattice]) -> Array:
         """Levinson's recursion, made exact by stepping each backward predictor back in time."""
-        lattice: _Lattice = state.memory
+        lattice = state.memory
         gains = _gain(lattice.backward, lattice.conversion, lattice.backward_energy)
 
-        def extend(carry: tuple[Array, ...], stage: tuple[Array, ...]) -> tuple[Any, None]:
+        def extend(carry: _Predictors, stage: tuple[Array, ...]) -> tuple[_Predictors, None]:
             weights, forward, backward, kalman_gain = carry
             ladder, forward_reflection, backward_reflection, error, gain = stage
             earlier = _shift(jnp.zeros_like(error), backward + kalman_gain * error)

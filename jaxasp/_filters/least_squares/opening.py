@@ -5,7 +5,7 @@ units, the difference between two similar columns, or all that follows a click. 
 those from chance. So the first ``2n + 1`` rows are kept, and fitted afresh without the ridge.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,6 +18,9 @@ from jaxasp._filters.contract.base import FilterState
 from jaxasp._filters.least_squares import floor
 from jaxasp._filters.least_squares.floor import RELATIVE_RIDGE
 from jaxasp._filters.numerics.limits import faintest
+
+if TYPE_CHECKING:
+    from jaxasp._filters.least_squares.inverse_root import InverseRoot
 
 
 class Opening(NamedTuple):
@@ -72,7 +75,7 @@ def _judged(state: FilterState, forgetting: ArrayLike) -> FilterState:
     return select(is_harmful, FilterState(exact.weights, fresh), state)
 
 
-def _admitted(memory: Any, row: Array, is_late: Array) -> Any:
+def _admitted(memory: "InverseRoot", row: Array, is_late: Array) -> "InverseRoot":
     """Set the ridge of columns that are first heard after the opening, if it would swamp them.
 
     Nothing is known of such a weight yet, so its row of ``S`` may be scaled freely.

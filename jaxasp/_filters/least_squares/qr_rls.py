@@ -57,7 +57,9 @@ class QRRLS(Filter, name="qr-rls", cost="quadratic"):
         identity = jnp.eye(weights.size, dtype=weights.dtype)
         return _Factors.of(sqrt(self.regularization) * jnp.column_stack([identity, weights]))
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Factors], row: Array, desired: Array
+    ) -> tuple[FilterState[_Factors], Array]:
         old, equation = state.memory.total, jnp.concatenate([row, desired[None]])
         share = (1 - self.forgetting) / (1 + jnp.sqrt(self.forgetting))  # 1 − √λ
         change, is_idle = rotated_change(old - share * old, equation, self._negligible(old))

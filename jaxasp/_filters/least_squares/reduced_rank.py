@@ -75,7 +75,7 @@ class ReducedRankRLS(Filter, cost="cubic"):
         )
         return _Memory(RunningSum.of(gram), zeros[0].real, weights, zeros, zeros)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, _Memory]:
+    def gain(self, state: FilterState[_Memory], row: Array, error: Array) -> tuple[Array, _Memory]:
         memory = state.memory
         forgotten = (1 - self.forgetting) * memory.gram.total
         memory = memory._replace(gram=memory.gram.plus(jnp.outer(row.conj(), row) - forgotten))
@@ -87,7 +87,7 @@ class ReducedRankRLS(Filter, cost="cubic"):
             ), memory
 
         inverse, null = pseudoinverse_and_null_space(matrix)
-        gain, owed = _solved(gram, inverse, row.conj()), self.forgetting * memory.owed
+        gain, owed = _solved(gram, inverse, row.conj()), memory.owed * self.forgetting
         # No row corrects what rounding drops. If that was learnt before the signal rose to a new
         # height, it may be all noise, and gives way to the initial weights.
         peak = larger(memory.peak, gram.trace().real)
@@ -97,7 +97,9 @@ class ReducedRankRLS(Filter, cost="cubic"):
         owed = residual(gain * error + pull, gram, owed + row.conj() * error)
         return gain, memory._replace(peak=peak, owed=owed, pull=pull)
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Memory], row: Array, desired: Array
+    ) -> tuple[FilterState[_Memory], Array]:
         (weights, memory), output = super().update(state, row, desired)
         return FilterState(weights + getattr(memory, "pull", 0), memory), output
 

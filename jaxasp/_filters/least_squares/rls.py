@@ -1,6 +1,6 @@
 """Recursive least squares (Anjum 2015, §7)."""
 
-from typing import Any, Self
+from typing import Self, TypeGuard
 
 import jax
 from jax import Array
@@ -8,9 +8,11 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, matmul
+from jaxasp._core.pytree import PyTree
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup
+from jaxasp._filters.drivers.stream import Stream
 from jaxasp._filters.least_squares import inverse_root, opening
 from jaxasp._filters.least_squares.inverse_root import InverseRoot
 
@@ -47,7 +49,9 @@ class RLS(Filter, cost="quadratic"):
     def init_memory(self, weights: Array) -> InverseRoot:
         return inverse_root.init(weights, self.regularization)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, InverseRoot]:
+    def gain(
+        self, state: FilterState[InverseRoot], row: Array, error: Array
+    ) -> tuple[Array, InverseRoot]:
         unscaled = self.regularization is None
         return inverse_root.absorb(
             state.memory, state.weights, row, error, self.forgetting, unscaled=unscaled
@@ -63,13 +67,13 @@ class RLS(Filter, cost="quadratic"):
         return FilterState(weights + memory.pull, memory), output
 
     def init_for(self, setup: Setup) -> FilterState:
-        def fitted(part: Any) -> Any:
+        def fitted(part: PyTree) -> PyTree:
             return part.in_one_unit() if _is_root(part) and setup.channels == 1 else part
 
         return jax.tree.map(fitted, super().init_for(setup), is_leaf=_is_root)
 
     @staticmethod
-    def inverse_correlation(state: Any) -> Array:
+    def inverse_correlation(state: FilterState | Stream) -> Array:
         """The matrix ``P`` of a state, such as ``fit.state``."""
         root = state.memory[0]  # by position, as a loaded state has it
         return matmul(root, root.conj().mT)
@@ -81,6 +85,6 @@ def check_forgetting_and_ridge(forgetting: ArrayLike, regularization: ArrayLike 
         check_number("regularization", regularization, above=0)
 
 
-def _is_root(memory: Any) -> bool:
+def _is_root(memory: PyTree) -> TypeGuard[InverseRoot]:
     """A subclass may keep more in its memory."""
     return isinstance(memory, InverseRoot)

@@ -6,7 +6,7 @@ have grown: as when a loud passage or an outlier leaves the window.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -113,8 +113,11 @@ class SlidingRLS(Filter, cost="quadratic"):
             inverse, weights, gauges[0], gauges[:, 0], weights, rows, desired, jnp.int32(0)
         )
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Memory], row: Array, desired: Array
+    ) -> tuple[FilterState[_Memory], Array]:
         x, memory = state
+        assert memory.rows.oldest is not None and memory.desired.oldest is not None
         output, leaving = apply(row, x), (memory.rows.oldest, memory.desired.oldest[0])
         memory = _with_centre(memory, x)
         x, inverse, is_worn = _slid(x, memory.inverse, row, desired - output, *leaving)
@@ -130,7 +133,7 @@ class SlidingRLS(Filter, cost="quadratic"):
         for_all = is_worn | (memory.age == 0) | _is_delicate(inverse, memory.rows.place == 0)
         for_weights = for_all | ~(loudness[0] >= epsilon(x) ** _DIGITS_RISKED * loudness[1])
 
-        def refit() -> Any:
+        def refit() -> tuple[tuple[Array, Array], _Inverse]:
             weights, fresh = self._refit(memory)
             own = weights, jnp.stack(2 * [energy(memory.desired.rows)])
             return select(for_weights, own, (x, loudness)), select(for_all, fresh, inverse)

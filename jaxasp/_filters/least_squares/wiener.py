@@ -1,7 +1,6 @@
 """Wiener filters: the solutions that the adaptive filters approach (Anjum 2015, §10, 11.1)."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +67,9 @@ def least_squares(
     return correct(x, gain, residual(x, rows, desired))  # a second step removes most rounding
 
 
-def check_truncation(rank: int | None, threshold: Any, size: int | None = None) -> None:
+def check_truncation(
+    rank: int | None, threshold: ArrayLike | None, size: int | None = None
+) -> None:
     if rank is not None:
         check_size("rank", rank)
         if size is not None and rank > size:
@@ -77,7 +78,7 @@ def check_truncation(rank: int | None, threshold: Any, size: int | None = None) 
         check_number("threshold", threshold, at_least=0, below=1)
 
 
-def check_correlations(R: Any, p: Any) -> None:
+def check_correlations(R: ArrayLike, p: ArrayLike) -> None:
     if np.ndim(p) != 1 or np.shape(R) != 2 * np.shape(p):
         raise ValueError(f"R must be (n, n) and p (n,), got {np.shape(R)} and {np.shape(p)}.")
     check_finite("R", R)

@@ -1,17 +1,19 @@
 """A signal through a fixed FIR filter, in a way that suits the filter's length."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxasp._core.arrays import EitherArray
 
 # These are empirical.
 _GROUP = 8  # taps that are added in one pass over the signal
 _LONG = 2048  # taps, from which three FFTs are quicker than the sums
 
 
-def convolve(response: Any, signal: Array) -> Array:
+def convolve(response: ArrayLike, signal: Array) -> Array:
     """An FIR filter's outputs, from the first for which its delay line is full.
 
     It is NumPy's ``convolve(signal, response, "valid")``, in a form that a kernel can hold.
@@ -20,7 +22,7 @@ def convolve(response: Any, signal: Array) -> Array:
     return (_by_sums if len(response) < _LONG else _by_fft)(response, signal)
 
 
-def from_rest(response: Any, signal: Array) -> Array:
+def from_rest(response: EitherArray, signal: Array) -> Array:
     """Its outputs from the start, with zeros before that."""
     return convolve(response, jnp.pad(signal, (len(response) - 1, 0)))
 
@@ -29,7 +31,7 @@ def _by_sums(response: Array, signal: Array) -> Array:
     """Shifted copies of the signal, which vectorise where XLA's batched convolution does not."""
     taps, count = len(response), len(signal) - len(response) + 1
 
-    def share(first: Any, size: int) -> Array:
+    def share(first: int | Array, size: int) -> Array:
         weights = lax.dynamic_slice(response, [first], [size], allow_negative_indices=False)
         start, length = taps - size - first, count + size - 1
         part = lax.dynamic_slice(signal, [start], [length], allow_negative_indices=False)

@@ -1,10 +1,9 @@
 """Small dense linear algebra that stays finite, with finite gradients, on singular matrices."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, energy, power, sqrt
 from jaxasp._core.equation import matmul
@@ -38,7 +37,9 @@ def solve_semidefinite(gram: Array, b: Array) -> Array:
     return system[1]
 
 
-def rotated_change(triangle: Array, row: Array, negligible: Any = -1.0) -> tuple[Array, Array]:
+def rotated_change(
+    triangle: Array, row: Array, negligible: ArrayLike = -1.0
+) -> tuple[Array, Array]:
     """What an upper trapezoid with a real diagonal gains, as Givens rotations absorb a row.
 
     Also which of its rows were passed over, for an entry whose power was ``negligible``.
@@ -75,7 +76,9 @@ def forward_substitute(triangle: Array, sides: tuple[Array, ...]) -> tuple[Array
     """Solve ``Rᵀ x = b`` for each of some ``b``, where ``R`` is upper triangular and regular."""
     index = jnp.arange(len(triangle))
 
-    def solve(sides: tuple[Array, ...], item: tuple[Array, Array]) -> tuple[Any, Any]:
+    def solve(
+        sides: tuple[Array, ...], item: tuple[Array, Array]
+    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         upper, j = item
         found = tuple(b[j] / upper[j] for b in sides)
         return tuple(b - x * upper for b, x in zip(sides, found, strict=True)), found
@@ -86,10 +89,13 @@ def forward_substitute(triangle: Array, sides: tuple[Array, ...]) -> tuple[Array
 def pivoted_qr(matrix: Array) -> tuple[Array, Array, Array]:
     """``Q``, ``R`` and the order of the columns, for a matrix with no fewer rows than columns."""
 
-    def by_lapack(matrix: Array) -> tuple[Array, ...]:
-        return tuple(jax.scipy.linalg.qr(matrix, mode="economic", pivoting=True))
+    def by_lapack(matrix: Array) -> tuple[Array, Array, Array]:
+        Q, R, order = jax.scipy.linalg.qr(matrix, mode="economic", pivoting=True)
+        return Q, R, order
 
-    def on_the_device(matrix: Array) -> tuple[Array, ...]:  # JAX's own would go through the host
+    def on_the_device(
+        matrix: Array,
+    ) -> tuple[Array, Array, Array]:  # JAX's own would go through the host
         order = pivots(matrix)
         return *jnp.linalg.qr(matrix[:, order]), order
 
@@ -122,7 +128,9 @@ def ridge_fit(A: Array, b: Array, ridge: Array, centre: Array) -> tuple[Array, A
     """
     index, scale = jnp.arange(A.shape[1]), jnp.sqrt(ridge)
 
-    def orthogonalise(carry: Any, j: Array) -> tuple[Any, None]:
+    def orthogonalise(
+        carry: tuple[Array, Array, Array], j: Array
+    ) -> tuple[tuple[Array, Array, Array], None]:
         columns, rest, x = carry
         unit = lax.dynamic_index_in_dim(columns, j, keepdims=False, allow_negative_indices=False)
         unit *= lax.rsqrt(energy(unit))

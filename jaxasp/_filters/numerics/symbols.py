@@ -1,7 +1,7 @@
 """Constellations of unit power, and the choice of a point from one."""
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ def _square(side: int) -> list[complex]:
 
 
 # A study's draws depend on the order of the points.
-_CONSTELLATIONS: dict[str, Any] = {
+_CONSTELLATIONS: dict[str, Sequence[complex] | np.ndarray] = {
     "bpsk": (-1, 1),
     "4-pam": (-3, -1, 1, 3),
     "qpsk": (1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j),

@@ -13,6 +13,8 @@ from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.numerics.linalg import solve_semidefinite
 
+_Memory = tuple[Array, Array]  # the earlier rows, and their desired samples
+
 
 class AffineProjection(Filter, name="ap"):
     """Affine projection: ``x ← x + μ Aᴴ (A Aᴴ + δ I)⁻¹ (b − A x)`` (Anjum 2015, Eq. 15).
@@ -39,11 +41,13 @@ class AffineProjection(Filter, name="ap"):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(regularization=scale.faint_energy)
 
-    def init_memory(self, weights: Array) -> tuple[Array, Array]:
+    def init_memory(self, weights: Array) -> _Memory:
         older = self.order - 1
         return jnp.zeros((older, weights.size), weights.dtype), jnp.zeros(older, weights.dtype)
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Memory], row: Array, desired: Array
+    ) -> tuple[FilterState[_Memory], Array]:
         older_rows, older_desired = state.memory
         A = jnp.concatenate([row[None], older_rows])
         b = jnp.concatenate([desired[None], older_desired])

@@ -14,6 +14,8 @@ from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.ring import Ring
 from jaxasp._filters.contract.scale import Scale
 
+_Memory = tuple[Ring, Ring]  # the last rows, and their desired samples
+
 
 class APSA(Filter):
     """The affine projection sign algorithm, for coloured input and impulsive noise::
@@ -44,11 +46,13 @@ class APSA(Filter):
         step = 0.02 * scale.gain / scale.size**0.5  # as fast as SignError's
         return cls(step_size=step, regularization=scale.faint_energy)
 
-    def init_memory(self, weights: Array) -> tuple[Ring, Ring]:
+    def init_memory(self, weights: Array) -> _Memory:
         dtype = weights.dtype
         return Ring.of_zeros((self.order, weights.size), dtype), Ring.of_zeros((self.order,), dtype)
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Memory], row: Array, desired: Array
+    ) -> tuple[FilterState[_Memory], Array]:
         A, b = state.memory[0].pushed(row), state.memory[1].pushed(desired)
         outputs = matmul(A.rows, state.weights)
         errors = b.rows - outputs

@@ -46,7 +46,9 @@ class BCNLMS(Filter, name="bc-nlms"):
         noise_var = 1e-6 * scale.input_power  # a stand-in, since the signals do not tell it
         return cls(input_noise_var=noise_var, regularization=scale.faint_energy)
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState, row: Array, desired: Array
+    ) -> tuple[FilterState[tuple[()]], Array]:
         output, loudness = apply(row, state.weights), energy(row)
         floor = row.size * self.input_noise_var
         inverse, faint = divide(1, larger(loudness, floor) + self.regularization), loudness < floor

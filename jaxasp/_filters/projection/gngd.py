@@ -1,6 +1,6 @@
 """Generalised normalised gradient descent."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,8 @@ from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
+
+_Memory = tuple[Array, Array]  # the regularization δ, and −∂x/∂δ
 
 
 class GNGD(Filter):
@@ -40,10 +42,10 @@ class GNGD(Filter):
         sensitivity = 0.1 * scale.energy**2 / scale.desired_power
         return cls(regularization=0.1 * scale.energy, sensitivity=sensitivity)
 
-    def init_memory(self, weights: Array) -> tuple[Array, Array]:
+    def init_memory(self, weights: Array) -> _Memory:
         return jnp.asarray(self.regularization), jnp.zeros_like(weights)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState[_Memory], row: Array, error: Array) -> tuple[Array, _Memory]:
         regularization, slope = state.memory  # the slope is −∂x/∂δ
         descent = (error.conj() * self.sensitivity * apply(row, slope)).real
         regularization = jnp.maximum(regularization - descent, 0)

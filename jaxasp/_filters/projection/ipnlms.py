@@ -1,6 +1,6 @@
 """Improved proportionate NLMS."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -40,7 +40,7 @@ class IPNLMS(Filter):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(regularization=scale.faint_energy)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, tuple[()]]:
         sizes, even = jnp.abs(state.weights), (1 - self.proportionality) / (2 * row.size)
         shares = sizes * divide(1 + self.proportionality, 2 * jnp.sum(sizes)) + even
         norm = jnp.sum(shares * power(row)) + even * self.regularization

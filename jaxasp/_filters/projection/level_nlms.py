@@ -1,7 +1,5 @@
 """NLMS for signals whose level varies."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -9,6 +7,8 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import divide, energy
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
+
+_Memory = tuple[Array, Array]  # the rows' fading total energy, and their usual energy
 
 
 class LevelNLMS(Filter):
@@ -37,11 +37,11 @@ class LevelNLMS(Filter):
         check_number("share", self.share, at_least=0)
         check_number("smoothing", self.smoothing, at_least=0, at_most=1)
 
-    def init_memory(self, weights: Array) -> tuple[Array, Array]:
+    def init_memory(self, weights: Array) -> _Memory:
         zero = jnp.zeros((), weights.real.dtype)
         return zero, zero
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState[_Memory], row: Array, error: Array) -> tuple[Array, _Memory]:
         (total, level), loudness = state.memory, energy(row)
         total = jnp.where(loudness > 0, self.smoothing, 1) * total + loudness
         weight = divide(loudness, total)

@@ -1,7 +1,7 @@
 """Normalised least mean squares (Anjum 2015, §4)."""
 
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Self
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -37,7 +37,7 @@ class NLMS(Filter):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(regularization=scale.faint_energy)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, tuple[()]]:
         return row.conj() * divide(self.step_size, energy(row) + self.regularization), ()
 
     def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:

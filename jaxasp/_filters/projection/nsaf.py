@@ -92,7 +92,9 @@ class NSAF(ChannelFilter):
     def rows_per_block(self) -> int:
         return self.bands
 
-    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+    def update_block(
+        self, state: FilterState[_Memory], block: Block
+    ) -> tuple[FilterState[_Memory], Array]:
         (input, place, desired, blocks, had_past, levels), x = state.memory, state.weights
         samples, latest, bands = block.samples[::-1], block.desired[::-1], self.bands
         outputs = jnp.stack([apply(samples[i:][: block.taps].ravel(), x) for i in range(bands)])

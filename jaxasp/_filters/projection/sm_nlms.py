@@ -1,6 +1,6 @@
 """Set-membership NLMS."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,7 +35,7 @@ class SMNLMS(Filter, name="sm-nlms"):
     def suited_to(cls, scale: Scale) -> Self:
         return cls(bound=0.03 * scale.desired_rms, regularization=scale.faint_energy)
 
-    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, Any]:
+    def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, tuple[()]]:
         size = jnp.abs(error)
         step = divide(jnp.maximum(size - self.bound, 0), size)
         return row.conj() * divide(step, energy(row) + self.regularization), ()

@@ -36,6 +36,9 @@ class _Mixer(NamedTuple):
         return self.mix(*(jnp.concatenate([x, jnp.zeros(size - len(x), x.dtype)]) for x in both))
 
 
+_Memory = tuple[FilterState, FilterState, _Mixer]
+
+
 class Combination(Filter):
     """Run any two filters side by side, and mix them to follow whichever is doing better::
 
@@ -74,7 +77,7 @@ class Combination(Filter):
             second.suited_to(scale) if second else nlms.replace(step_size=0.1),
         )
 
-    def init(self, weights: Array) -> FilterState:
+    def init(self, weights: Array) -> FilterState[_Memory]:
         weights = as_channels(jnp.asarray(weights))
         setup = Setup(*weights.shape, dtype=jnp.result_type(weights, 1.0), initial=weights.ravel())
 
@@ -86,7 +89,7 @@ class Combination(Filter):
             setup = setup.replace(taps=fewer)
         return self.init_for(setup)
 
-    def init_for(self, setup: Setup) -> FilterState:
+    def init_for(self, setup: Setup) -> FilterState[_Memory]:
         parts, setups = (self.first, self.second), [setup, setup]
         if setup.initial is not None:
             counts = [weight_count(part, setup) for part in parts]
@@ -104,13 +107,15 @@ class Combination(Filter):
         logit = jnp.clip(mixer.logit + divide(slope * self.mixing_rate, spread), -_EDGE, _EDGE)
         return _Mixer(logit, jnp.where(jnp.isnan(desired), mixer.spread, spread)), output
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Memory], row: Array, desired: Array
+    ) -> tuple[FilterState[_Memory], Array]:
         first, first_output = self.first.update(state.memory[0], row, desired)
         second, second_output = self.second.update(state.memory[1], row, desired)
         mixer, output = self._learn(state.memory[2], (first_output, second_output, desired))
         return _join(first, second, mixer), output
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
+    def skip(self, state: FilterState[_Memory], row: Array) -> FilterState[_Memory]:
         first, second, mixer = state.memory
         return _join(self.first.skip(first, row), self.second.skip(second, row), mixer)
 
@@ -118,17 +123,19 @@ class Combination(Filter):
         first, second = self.first.rows_per_block(), self.second.rows_per_block()
         return math.lcm(first, second) if first and second else first or second
 
-    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+    def update_block(
+        self, state: FilterState[_Memory], block: Block
+    ) -> tuple[FilterState[_Memory], Array]:
         first, first_outputs = block.feed(self.first, state.memory[0])
         second, second_outputs = block.feed(self.second, state.memory[1])
         samples = first_outputs, second_outputs, block.desired
         mixer, outputs = lax.scan(self._learn, state.memory[2], samples)
         return _join(first, second, mixer), outputs
 
-    def read_weights(self, state: FilterState) -> Array:
+    def read_weights(self, state: FilterState[_Memory]) -> Array:
         first, second, mixer = state.memory
         return mixer.mix_weights(self.first.read_weights(first), self.second.read_weights(second))
 
 
-def _join(first: FilterState, second: FilterState, mixer: _Mixer) -> FilterState:
+def _join(first: FilterState, second: FilterState, mixer: _Mixer) -> FilterState[_Memory]:
     return FilterState(mixer.mix_weights(first.weights, second.weights), (first, second, mixer))

@@ -1,12 +1,13 @@
 """An equaliser that goes on learning from its own decisions."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import as_array
+from jaxasp._core.arrays import EitherArray, as_array
 from jaxasp._core.checks import check_finite, check_number, check_size
 from jaxasp._core.pytree import static, vector
 from jaxasp._filters.contract.base import Filter, FilterState
@@ -16,7 +17,9 @@ from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.numerics.symbols import constellation, nearest
 from jaxasp._filters.projection.nlms import NLMS
-from jaxasp._filters.structures.feedback import FedBack, joined, parts, pushed
+from jaxasp._filters.structures.feedback import Fed, FedBack, joined, parts, pushed
+
+_Memory = Fed[Array]  # its own part counts the steps
 
 
 class DecisionDirected(FedBack):
@@ -37,7 +40,7 @@ class DecisionDirected(FedBack):
     [-1.  1.] [0.25]
     """
 
-    symbols: str | Any = vector()
+    symbols: str | EitherArray = vector()
     training: int | None = None
     feedback: int = static(default=0)
 
@@ -46,8 +49,8 @@ class DecisionDirected(FedBack):
         super().check()
         if self.training is not None:
             check_number("training", self.training, at_least=0, below=2**31 - 1)
-        is_named = isinstance(self.symbols, str)
-        points = constellation(self.symbols) if is_named else as_array("symbols", self.symbols)
+        given = self.symbols
+        points = constellation(given) if isinstance(given, str) else as_array("symbols", given)
         check_finite("symbols", points)
         if points.ndim != 1 or len(points) < 2:
             raise ValueError(f"symbols must list two or more points, got shape {points.shape}.")
@@ -57,7 +60,7 @@ class DecisionDirected(FedBack):
     def suited_to(cls, scale: Scale, inner: type[Filter] = NLMS) -> Self:
         return cls(inner.suited_to(scale), constellation("bpsk") * scale.desired_rms)
 
-    def decide(self, output: Any) -> Array:
+    def decide(self, output: ArrayLike) -> Array:
         """The nearest symbol to each output, such as those of ``fit.output``."""
         points = jnp.asarray(self.symbols)
         return jnp.vectorize(lambda value: nearest(points, value))(jnp.asarray(output))
@@ -65,7 +68,7 @@ class DecisionDirected(FedBack):
     def fed_back(self) -> int:
         return self.feedback
 
-    def init_for(self, setup: Setup) -> FilterState:
+    def init_for(self, setup: Setup) -> FilterState[_Memory]:
         if jnp.iscomplexobj(self.symbols) and not jnp.issubdtype(setup.dtype, jnp.complexfloating):
             raise TypeError("The symbols are complex, but the data is real. Make the data complex.")
         return super().init_for(setup)
@@ -79,7 +82,9 @@ class DecisionDirected(FedBack):
         decision = nearest(jnp.asarray(self.symbols), output)
         return jnp.where(jnp.isnan(desired) | is_over, decision, desired)
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Memory], row: Array, desired: Array
+    ) -> tuple[FilterState[_Memory], Array]:
         inner, line, step = parts(state)
         row = jnp.concatenate([row, line])
         # An output comes before the learning, so the compiler drops the rest of this first call.
@@ -88,10 +93,12 @@ class DecisionDirected(FedBack):
         inner = checked_update(self.inner, inner, row, symbol)[0]
         return joined(inner, pushed(line, symbol), _later(step, 1)), output
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
+    def skip(self, state: FilterState[_Memory], row: Array) -> FilterState[_Memory]:
         return self.update(state, row, jnp.full((), jnp.nan, row.dtype))[0]
 
-    def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
+    def update_block(
+        self, state: FilterState[_Memory], block: Block
+    ) -> tuple[FilterState[_Memory], Array]:
         (inner, line, step), length = parts(state), len(block.desired)
         unknown = block._replace(desired=jnp.full_like(block.desired, jnp.nan))
         outputs, steps = unknown.feed(self.inner, inner)[1], _later(step, jnp.arange(length))
@@ -100,5 +107,5 @@ class DecisionDirected(FedBack):
         return joined(inner, line, _later(step, length)), outputs
 
 
-def _later(step: Array, count: Any) -> Array:
+def _later(step: Array, count: ArrayLike) -> Array:
     return (step + jnp.minimum(count, jnp.iinfo(jnp.int32).max - step)).astype(jnp.int32)

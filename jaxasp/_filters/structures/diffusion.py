@@ -1,18 +1,16 @@
 """Diffusion: a network of filters, each of which averages its weights with its neighbours'."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import as_array
+from jaxasp._core.arrays import EitherArray, as_array
 from jaxasp._core.batching import varying
 from jaxasp._core.checks import check_instance, check_number
 from jaxasp._core.equation import matmul
-from jaxasp._core.pytree import is_concrete, static, vector
+from jaxasp._core.pytree import PyTree, is_concrete, static, vector
 from jaxasp._filters.contract.base import Filter, FilterState, learn_or_skip
 from jaxasp._filters.contract.outputs import first_states
 from jaxasp._filters.contract.setup import Setup, refusal
@@ -40,7 +38,7 @@ class Diffusion(Filter):
     """
 
     inner: Filter
-    combination: Any = vector()
+    combination: ArrayLike = vector()
     combine_first: bool = static(default=False, kw_only=True)
 
     def check(self) -> None:
@@ -70,7 +68,7 @@ class Diffusion(Filter):
         return True
 
     def init_for(self, setup: Setup) -> FilterState:
-        nodes = len(self.combination)
+        nodes = np.shape(self.combination)[0]
         if setup.outputs != nodes or setup.channels % nodes:
             raise ValueError(
                 f"combination has {nodes} nodes, so the input and the desired signal each need a "
@@ -85,7 +83,7 @@ class Diffusion(Filter):
         weights, memory = jax.eval_shape(lambda: first_state(self.inner, node))
         memories = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), memory)
 
-        def read(weights: Array, memory: Any, _: Array) -> Array:
+        def read(weights: Array, memory: PyTree, _: Array) -> Array:
             return self.inner.read_weights(FilterState(weights, memory))
 
         is_bound = any(varying(read, (None, 0, 0), weights, memories, jnp.zeros(1)))
@@ -103,7 +101,7 @@ class Diffusion(Filter):
         def combined(state: FilterState) -> FilterState:
             return state._replace(weights=matmul(self.combination, state.weights))
 
-        rows = row.reshape(-1, len(self.combination)).T
+        rows = row.reshape(-1, np.shape(self.combination)[0]).T
         state = combined(state) if self.combine_first else state
         state, outputs = jax.vmap(learn)(state, rows, desired.ravel())
         return state if self.combine_first else combined(state), outputs.reshape(desired.shape)
@@ -112,12 +110,12 @@ class Diffusion(Filter):
         return jax.vmap(self.inner.read_weights, out_axes=1)(state)
 
 
-def _square(name: str, value: Any) -> Any:
+def _square(name: str, value: ArrayLike) -> EitherArray:
     matrix = as_array(name, value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be (nodes, nodes), got shape {matrix.shape}.")
     return matrix
 
 
-def _sum_to_one(rows: Any) -> bool:
+def _sum_to_one(rows: EitherArray) -> bool:
     return np.allclose(np.sum(rows, axis=1), 1, rtol=1e-6)

@@ -1,15 +1,19 @@
 """What structures share that lengthen each row by earlier values of their own."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasp._core.pytree import PyTree
 from jaxasp._filters.contract.base import FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, needs_delay_line
 from jaxasp._filters.contract.start import first_state
 from jaxasp._filters.contract.wrapper import Wrapper
+
+Own = TypeVar("Own")
+Fed = tuple[PyTree, Array, Own]  # the memory of a FedBack
 
 
 class FedBack(Wrapper):
@@ -40,12 +44,12 @@ class FedBack(Wrapper):
         return self.inner.read_weights(parts(state)[0])
 
 
-def parts(state: FilterState) -> tuple[FilterState, Array, Any]:
+def parts(state: FilterState[Fed[Own]]) -> tuple[FilterState, Array, Own]:
     memory, line, own = state.memory
     return FilterState(state.weights, memory), line, own
 
 
-def joined(inner: FilterState, line: Array, own: Any) -> FilterState:
+def joined(inner: FilterState, line: Array, own: Own) -> FilterState[Fed[Own]]:
     return FilterState(inner.weights, (inner.memory, line, own))
 
 

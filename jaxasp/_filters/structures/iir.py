@@ -1,6 +1,6 @@
 """Filters with poles, for plants whose response is long or resonant."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,10 @@ from jaxasp._filters.contract.guards import checked_skip, checked_update
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, weight_count
 from jaxasp._filters.least_squares.rls import RLS
-from jaxasp._filters.structures.feedback import FedBack, joined, lengthened, parts, pushed
+from jaxasp._filters.structures.feedback import Fed, FedBack, joined, lengthened, parts, pushed
+
+_Lines = Fed[tuple[()]]
+_Gradients = Fed[Array]  # its own part is the gradient of each output that is fed back
 
 
 class _Recursive(FedBack):
@@ -57,12 +60,14 @@ class EquationError(_Recursive):
     [2.] [ 1.  -0.5]
     """
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Lines], row: Array, desired: Array
+    ) -> tuple[FilterState[_Lines], Array]:
         inner, line, _ = parts(state)
         inner, output = checked_update(self.inner, inner, jnp.concatenate([row, line]), desired)
         return joined(inner, pushed(line, desired), ()), output
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
+    def skip(self, state: FilterState[_Lines], row: Array) -> FilterState[_Lines]:
         (inner, line, _), output = parts(state), self.update(state, row, jnp.zeros_like(row[0]))[1]
         inner = checked_skip(self.inner, inner, jnp.concatenate([row, line]))
         return joined(inner, pushed(line, output), ())
@@ -97,7 +102,7 @@ class OutputError(_Recursive):
         super().check()
         check_number("max_radius", self.max_radius, above=0, at_most=1)
 
-    def init_for(self, setup: Setup) -> FilterState:
+    def init_for(self, setup: Setup) -> FilterState[_Gradients]:
         rows = setup.on_rows(setup.columns + self.poles)
         if weight_count(self.inner, rows) != rows.columns:
             name = type(self.inner).__name__
@@ -107,34 +112,38 @@ class OutputError(_Recursive):
     def init_memory(self, weights: Array) -> Array:
         return jnp.zeros((self.poles, weights.size), weights.dtype)
 
-    def _filtered(self, state: FilterState, row: Array) -> tuple[Array, Array, tuple[Any, Any]]:
+    def _filtered(
+        self, state: FilterState[_Gradients], row: Array
+    ) -> tuple[Array, Array, tuple[Array, Array]]:
         """The output, its gradient, and the lines of both after them."""
         (_, line, gradients), x = parts(state), self.read_weights(state)
         row = jnp.concatenate([row, line])
         output, gradient = apply(row, x), row + matmul(x[-self.poles :], gradients)
         return output, gradient, (pushed(line, output), pushed(gradients, gradient))
 
-    def update(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
+    def update(
+        self, state: FilterState[_Gradients], row: Array, desired: Array
+    ) -> tuple[FilterState[_Gradients], Array]:
         output, gradient, lines = self._filtered(state, row)
         target = apply(gradient, self.read_weights(state)) + (desired - output)
         moved = checked_update(self.inner, parts(state)[0], gradient, target)[0]
         return self._if_stable(moved, state, *lines), output
 
-    def skip(self, state: FilterState, row: Array) -> FilterState:
+    def skip(self, state: FilterState[_Gradients], row: Array) -> FilterState[_Gradients]:
         _, gradient, lines = self._filtered(state, row)
         moved = checked_skip(self.inner, parts(state)[0], gradient)
         return self._if_stable(moved, state, *lines)
 
     def _if_stable(
-        self, moved: FilterState, state: FilterState, line: Array, gradients: Array
-    ) -> FilterState:
+        self, moved: FilterState, state: FilterState[_Gradients], line: Array, gradients: Array
+    ) -> FilterState[_Gradients]:
         feedback = self.inner.read_weights(moved)[-self.poles :]
         inner = select(_has_poles_within(feedback, self.max_radius), moved, parts(state)[0])
         change = self.inner.read_weights(inner) - self.read_weights(state)
         return joined(inner, line + matmul(gradients, change), gradients)
 
 
-def _has_poles_within(feedback: Array, radius: Any) -> Array:
+def _has_poles_within(feedback: Array, radius: ArrayLike) -> Array:
     """The Schur-Cohn test: every reflection coefficient is below 1."""
     rest, inside = [-c / radius ** (i + 1) for i, c in enumerate(feedback)], jnp.bool_(True)
     while rest:

@@ -5,12 +5,13 @@ within rounding. A filter that took that remainder for a variance would divide b
 recognised by the size of the terms that cancelled, and removed before it can build up.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasp._core.arrays import EitherArray
 from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace.covariances.roots import (
     clean_product,
@@ -25,13 +26,15 @@ from jaxasp._statespace.covariances.roots import (
 )
 from jaxasp._statespace.covariances.triangular import reveal_rank
 
+_Rows = tuple[Array, Array]  # rows, and the size of the terms that each entry was summed from
+
 
 class Constraints(NamedTuple):
     known: Array  # (m,): whether the prior and the outputs before it fix an output
     substitution: Array  # (n, n): writes each state that the constraints fix in terms of the rest
 
 
-def may_be_exact(noise: Any) -> bool:
+def may_be_exact(noise: EitherArray) -> bool:
     """False if this covariance is plainly nonsingular, so that none of this need be compiled."""
     if not is_concrete(noise):
         return True
@@ -82,7 +85,7 @@ def _eliminate(rows: Array, terms: Array, deviations: Array) -> tuple[Array, Arr
     """
     count, size = rows.shape
 
-    def solve(carry: tuple[Array, Array], position: Array) -> tuple[Any, Any]:
+    def solve(carry: _Rows, position: Array) -> tuple[_Rows, _Rows]:
         rows, terms = carry
         terms = jnp.where(rows == 0, 0, terms)
         row, own = entry(rows, position), entry(terms, position)

@@ -4,8 +4,6 @@ LAPACK's Cholesky factorisation fails on a singular matrix, and a call to it ins
 more than a small filter's whole step. These use plain arithmetic, which compiles into the loop.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,7 +42,7 @@ def diagonal(square: Array) -> Array:
     return jnp.sum(jnp.where(jnp.eye(len(square), dtype=bool), square.real, 0), axis=1)
 
 
-def entry(array: Array, index: Any, axis: int = 0) -> Array:
+def entry(array: Array, index: int | Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
@@ -99,7 +97,7 @@ def square_root(matrix: Array) -> Array:
     units = jnp.sqrt(jnp.where(variances == 0, 1, variances))
     correlations = matrix / units[:, None] / units[None]  # whose remainders cannot underflow
 
-    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[Any, Array]:
+    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         rest, errors = carry
         shares = jnp.where(diagonal(rest) <= errors, 0, divide(diagonal(rest), whole))
         pivot = jnp.argmax(shares)

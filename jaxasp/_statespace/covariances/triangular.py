@@ -1,9 +1,8 @@
 """The lower triangular ``L`` with ``L Lᴴ = rows rowsᴴ``, in a quick way and a careful one."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, energy, power
 from jaxasp._statespace.covariances.roots import (
@@ -23,7 +22,7 @@ def gram_schmidt(rows: Array) -> Array:
     """
     limits = jnp.finfo(rows.dtype)
 
-    def eliminate(rows: Array, position: Any) -> tuple[Array, Array]:
+    def eliminate(rows: Array, position: int | Array) -> tuple[Array, Array]:
         row = entry(rows, position)
         overlaps = product(rows, row.conj())
         square = entry(overlaps, position).real
@@ -54,7 +53,7 @@ def reveal_rank(rows: Array, terms: Array) -> Array:
     That is judged to within rounding, for rows made from ``terms`` of these sizes, one a row.
     """
 
-    def eliminate(carry: tuple[Array, Array], position: Array) -> tuple[Any, Array]:
+    def eliminate(carry: tuple[Array, Array], position: Array) -> tuple[tuple[Array, Array], Array]:
         rows, errors = carry
         error = entry(errors, position)
         rows, column = _reflect(rows, position, error)
@@ -71,7 +70,7 @@ def reveal_leading(rows: Array, terms: Array, count: int) -> tuple[Array, Array]
     Here each entry has its own ``terms``, so the columns may be in any units too.
     """
 
-    def eliminate(carry: tuple[Array, Array], position: Array) -> tuple[Any, Array]:
+    def eliminate(carry: tuple[Array, Array], position: Array) -> tuple[tuple[Array, Array], Array]:
         rows, terms = carry
         terms = jnp.where(rows == 0, 0, terms)
         rows, column = _reflect(rows, position, 0)
@@ -83,7 +82,7 @@ def reveal_leading(rows: Array, terms: Array, count: int) -> tuple[Array, Array]
     return columns.T, rest
 
 
-def _reflect(rows: Array, position: Array, floor: Any) -> tuple[Array, Array]:
+def _reflect(rows: Array, position: Array, floor: ArrayLike) -> tuple[Array, Array]:
     """Reflect one row onto its largest entry. Return the other columns, and that column.
 
     Choosing the largest keeps its rounding error out of the small columns. A row with no entry

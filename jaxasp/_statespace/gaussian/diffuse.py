@@ -12,7 +12,7 @@ keeps the recursion stable, and gives an exact output a weight.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.arrays import energy
+from jaxasp._core.pytree import PyTree
 from jaxasp._statespace.covariances.differentiable import Covariance, add, log_normal
 from jaxasp._statespace.covariances.evidence import Fit, fit, unbounded, unknown_part, with_rows
 from jaxasp._statespace.covariances.roots import adjoint, product
@@ -28,15 +29,17 @@ from jaxasp._statespace.gaussian.recursion import Record, init
 from jaxasp._statespace.gaussian.results import DiffuseKalmanState, KalmanState, Posterior, State
 from jaxasp._statespace.gaussian.spans import accumulate
 from jaxasp._statespace.models import data, prior
+from jaxasp._statespace.models.additive import GaussianModel
 from jaxasp._statespace.models.observability import Sight, natural_units, watch
 
+Result = TypeVar("Result")
 Pass = Callable[..., tuple[Posterior, Record]]  # as `recursion.forward` is
 
 _WANTED = "predicted", "whitened", "update"
 _BLOCK = 256  # terms that are summed apart, since one long sum drifts in float32
 
 
-def first_state(model: Any, derivatives: bool = True) -> State:
+def first_state(model: GaussianModel, derivatives: bool = True) -> State:
     state, flags = init(model, derivatives), prior.diffuse_states(model)
     if not flags.any():
         return state
@@ -50,7 +53,9 @@ def first_state(model: Any, derivatives: bool = True) -> State:
     return DiffuseKalmanState(state.mean, cov, *given, unseen, nothing, nothing, *sight)
 
 
-def from_any_prior(run: Pass, model: Any, state: Any, *series: Any, **options: Any) -> Any:
+def from_any_prior(
+    run: Pass, model: GaussianModel, state: State | None, *series: Any, **options: Any
+) -> tuple[Posterior, Record]:
     """What ``run`` gives, from the model's prior if there is no state."""
     state = first_state(model, options["derivatives"]) if state is None else state
     if isinstance(state, KalmanState):
@@ -60,7 +65,13 @@ def from_any_prior(run: Pass, model: Any, state: Any, *series: Any, **options: A
 
 
 def _runs(
-    run: Pass, model: Any, state: Any, y: Array, observed: Array, inputs: Any, **options: Any
+    run: Pass,
+    model: GaussianModel,
+    state: DiffuseKalmanState,
+    y: Array,
+    observed: Array,
+    inputs: Array | None,
+    **options: Any,
 ) -> tuple[Posterior, Record]:
     """Along a last axis: a run with no data from each column of ``δ``, then that on the data."""
 
@@ -75,7 +86,7 @@ def _runs(
 
 
 def _with_regressors(
-    run: Pass, model: Any, state: Any, *series: Any, **options: Any
+    run: Pass, model: GaussianModel, state: DiffuseKalmanState, *series: Any, **options: Any
 ) -> tuple[Posterior, Record]:
     columns, found = both = _runs(run, model, state, *series, **options)
     given, records = jax.tree.map(lambda field: field[..., -1], both)
@@ -124,12 +135,14 @@ def _with_regressors(
     return posterior, records._replace(predicted=predicted)
 
 
-def _each(function: Callable[..., Any], parallel: bool, *series: Any) -> Any:
+def _each(function: Callable[..., Result], parallel: bool, *series: PyTree) -> Result:
     """Map over the steps. In turn, each step's arrays stay in the cache."""
     return jax.vmap(function)(*series) if parallel else lax.map(lambda x: function(*x), series)
 
 
-def _residual(wrapped: Any, weight: Array, y: Array, predicted: Array) -> Array:
+def _residual(
+    wrapped: Callable[[Array, Array], Array], weight: Array, y: Array, predicted: Array
+) -> Array:
     return jnp.where(weight == 0, y - predicted, wrapped(y, predicted))
 
 
@@ -139,7 +152,7 @@ def _gathered(first: Covariance, rows: Array, parallel: bool) -> tuple[Covarianc
     def with_the_first(rest: Covariance) -> Covariance:
         return jax.tree.map(lambda one, many: jnp.concatenate([one[None], many]), first, rest)
 
-    def take_in(evidence: Covariance, rows: Array) -> tuple[Covariance, Any]:
+    def take_in(evidence: Covariance, rows: Array) -> tuple[Covariance, tuple[Covariance, Array]]:
         found = with_rows(evidence, rows)
         return found[0], found
 
@@ -154,7 +167,9 @@ def _gathered(first: Covariance, rows: Array, parallel: bool) -> tuple[Covarianc
     return with_the_first(evidence), residuals
 
 
-def _fit_at(evidence: Covariance, now: Any, sight: Sight, times: Array) -> tuple[Fit, Array]:
+def _fit_at(
+    evidence: Covariance, now: int | Array, sight: Sight, times: Array
+) -> tuple[Fit, Array]:
     """The fit after a step, and the columns that it leaves unknown."""
     is_seen = (times <= now)[None]
     seen, later = jnp.where(is_seen, sight.seen, 0), jnp.where(is_seen, 0, sight.seen)

@@ -6,33 +6,45 @@ mask for all series, ``vmap`` sees that the covariances are not batched and comp
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxasp._core.arrays import EitherArray
 from jaxasp._core.checks import check_instance
-from jaxasp._core.pytree import is_concrete
+from jaxasp._core.pytree import PyTree, is_concrete
 from jaxasp._core.unstable import tracing
 from jaxasp._execution import Builder, Program
 from jaxasp._statespace.covariances.exact import may_be_exact
 from jaxasp._statespace.covariances.flags import batched_and_all_set
 from jaxasp._statespace.covariances.roots import SMALL
-from jaxasp._statespace.gaussian.results import DiffuseKalmanState, KalmanState
+from jaxasp._statespace.gaussian.results import DiffuseKalmanState, KalmanState, State
 from jaxasp._statespace.gaussian.sigma_points import Unscented
 from jaxasp._statespace.models import data
-from jaxasp._statespace.models.additive import LinearGaussian
+from jaxasp._statespace.models.additive import GaussianModel, LinearGaussian
 from jaxasp._statespace.models.resolution import warn_unresolved
 
-Recursion = Callable[..., Any]  # (model, state, y, observed, inputs, **options)
+Model = TypeVar("Model", bound=GaussianModel)
+Result = TypeVar("Result")
+Recursion = Callable[..., Result]  # (model, state, y, observed, inputs, **options)
 
 
-def _one(model: Any, state: Any, y: Any, observed: Any, inputs: Any, *, loop: Any) -> Any:
+def _one(
+    model: GaussianModel,
+    state: State | None,
+    y: Array,
+    observed: Array | None,
+    inputs: Array | None,
+    *,
+    loop: Callable[..., Result],
+) -> Result:
     """``observed`` is None where it must be found from a traced ``y``."""
 
-    def run(observed: Any) -> Any:
+    def run(observed: Array) -> Result:
         return loop(model, state, y, observed, inputs)
 
     if observed is not None:
@@ -46,8 +58,8 @@ def _one(model: Any, state: Any, y: Any, observed: Any, inputs: Any, *, loop: An
 
 
 def _estimate(
-    *arguments: Any, recursion: Recursion, axes: Any, build: Builder, **options: Any
-) -> Any:
+    *arguments: Any, recursion: Recursion[Result], axes: PyTree, build: Builder, **options: Any
+) -> Result:
     """One series, or one for each place along the ``axes``."""
     plain = functools.partial(recursion, **options)
     model, _, y, *_ = arguments
@@ -68,19 +80,31 @@ _STATICS = "recursion", "order", "exact", "derivatives", "cross", "parallel", "a
 _run = Program("estimating with", _estimate, *_STATICS)
 
 
-def _observed(y: Any) -> Any:
+def _observed(y: EitherArray) -> Any:
     return ~np.isnan(y) if is_concrete(y) else None
 
 
-def _single(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
+def _single(
+    model: GaussianModel,
+    state: State | None,
+    y: EitherArray,
+    inputs: EitherArray | None,
+    **statics: Any,
+) -> Any:
     return _run(model, state, y, _observed(y), inputs, axes=None, **statics)
 
 
-def _alike(array: Any) -> bool:
+def _alike(array: EitherArray) -> bool:
     return is_concrete(array) and len(array) > 0 and bool((array == np.asarray(array)[0]).all())
 
 
-def _batch(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
+def _batch(
+    model: GaussianModel,
+    state: State | None,
+    y: EitherArray,
+    inputs: EitherArray | None,
+    **statics: Any,
+) -> Any:
     if inputs is not None and inputs.ndim < 3:
         inputs = jnp.broadcast_to(inputs, (len(y), *inputs.shape))
     observed, axes = _observed(y), (None, 0, 0, 0, 0)
@@ -94,12 +118,14 @@ def _batch(model: Any, state: Any, y: Any, inputs: Any, **statics: Any) -> Any:
     return _run(model, state, y, observed, inputs, axes=axes, **statics)
 
 
-def check_state(state: Any) -> None:
+def check_state(state: State) -> None:
     kinds = KalmanState, DiffuseKalmanState
     check_instance("state", state, kinds, "the .state of an earlier result")
 
 
-def checked(model: Any, y: Any, inputs: Any, state: Any) -> tuple[Any, Any, Any, Any]:
+def checked(
+    model: Model, y: ArrayLike, inputs: ArrayLike | None, state: State | None
+) -> tuple[Model, EitherArray, EitherArray | None, State | None]:
     """A public function's arguments, in one dtype."""
     if state is not None:
         check_state(state)
@@ -116,20 +142,20 @@ def checked(model: Any, y: Any, inputs: Any, state: Any) -> tuple[Any, Any, Any,
                 f"state has a mean of shape {state.mean.shape}, but this model and y need "
                 f"{wanted}. Continue with the model and the series that the state came from."
             )
-        state = state._make(data.convert(leaf, y.dtype) for leaf in state)
+        state = type(state)(*(data.convert(leaf, y.dtype) for leaf in state))
     return model, y, inputs, state
 
 
 def drive(
-    recursion: Recursion,
-    model: Any,
-    y: Any,
-    inputs: Any,
-    state: Any,
+    recursion: Recursion[Result],
+    model: GaussianModel,
+    y: ArrayLike,
+    inputs: ArrayLike | None,
+    state: State | None,
     order: int = 1,
     parallel: bool = False,
     **options: Any,
-) -> Any:
+) -> Result:
     """Check the arguments of a public function, and run it."""
     if isinstance(order, bool) or order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, got {order!r}.")

@@ -20,7 +20,7 @@ def check_gaussian(model: object) -> None:
     check_instance("model", model, (LinearGaussian, NonlinearGaussian), example)
 
 
-def check_linear(model: Any, instead: str, parallel: Any = False) -> None:
+def check_linear(model: Any, instead: str, parallel: bool = False) -> None:
     if isinstance(model, NonlinearGaussian):
         raise TypeError(f"model is a NonlinearGaussian. Use asp.{instead}.")
     check_instance("model", model, LinearGaussian, "asp.LinearGaussian(...)")

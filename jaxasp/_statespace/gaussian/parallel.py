@@ -6,7 +6,6 @@ of them at once. A window begins on the last step of the one before, and skips i
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,7 @@ from jaxasp._statespace.gaussian.results import (
     KalmanState,
     Posterior,
 )
-from jaxasp._statespace.gaussian.smoothing import Later, rotate_back, smooth
+from jaxasp._statespace.gaussian.smoothing import Later, Smoothed, rotate_back, smooth
 from jaxasp._statespace.gaussian.spans import accumulate, join, span_of, weigh
 from jaxasp._statespace.models import data
 from jaxasp._statespace.models.additive import LinearGaussian
@@ -53,11 +52,11 @@ def check_parallel(model: LinearGaussian) -> None:
 
 
 def in_windows(
-    model: Any,
+    model: LinearGaussian,
     state: KalmanState,
     y: Array,
     observed: Array,
-    inputs: Any,
+    inputs: Array | None,
     *,
     smooths: bool,
     exact: bool,
@@ -76,9 +75,11 @@ def in_windows(
     observed &= ((times < steps) & ((times > times[:, :1]) | is_first[:, None]))[..., None]
 
     def filter_from(starts: KalmanState, tracked: int) -> Record:
-        def one(matrices: Any, *rest: Any) -> Record:
-            options: Any = {"order": 1, "exact": exact, "tracked": tracked}
-            return forward(data.unchecked(model, **matrices), *rest, derivatives=True, **options)[1]
+        def one(matrices: dict[str, Array], start: KalmanState, *series: Array | None) -> Record:
+            own = data.unchecked(model, **matrices)
+            return forward(
+                own, start, *series, derivatives=True, order=1, exact=exact, tracked=tracked
+            )[1]
 
         starts = jax.tree.map(lambda own, rest: jnp.concatenate([own[None], rest]), state, starts)
         return jax.vmap(one)(matrices, starts, y, observed, inputs)
@@ -108,7 +109,8 @@ def in_windows(
     later = accumulate(join, jax.tree.map(lambda field: field[1:], spans), reverse=True).evidence
     later = jax.tree.map(lambda field: jnp.pad(field, ((0, 1), (0, 0), (0, 0))), later)
     found = jax.vmap(functools.partial(_smooth, cross=cross))(records, later)
-    cross_cov = lax.collapse(found["cross_cov"], 0, 2)[: steps - 1] if cross else None
+    if (cross_cov := found["cross_cov"]) is not None:
+        cross_cov = lax.collapse(cross_cov, 0, 2)[: steps - 1]
     mean, cov = whole(found["mean"]), whole(found["cov"])
     diverged = filtered.diverged | ~jnp.isfinite(mean).all()
     smoothed = filtered.replace(mean=mean, cov=cov, cross_cov=cross_cov, diverged=diverged)
@@ -123,7 +125,7 @@ def _windows_disagree(estimates: Estimate) -> Array:
     return jnp.any(abs(ends - starts) > jnp.finfo(ends.dtype).eps ** 0.25 * (deviations + sizes))
 
 
-def _smooth(records: Record, later: Covariance, cross: bool) -> dict[str, Any]:
+def _smooth(records: Record, later: Covariance, cross: bool) -> Smoothed:
     last = jax.tree.map(lambda field: field[-1], records)
     point, size = jnp.append(last.estimate.mean, 1), len(last.F)
     update, keep = weigh(last.update.cov, later, tracked=size)

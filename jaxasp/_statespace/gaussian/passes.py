@@ -9,7 +9,9 @@ from jaxasp._statespace.gaussian.results import Posterior
 from jaxasp._statespace.gaussian.smoothing import forward_and_back
 
 
-def _pass(*arguments: Any, smooths: bool = False, parallel: bool = False, **options: Any) -> Any:
+def _pass(
+    *arguments: Any, smooths: bool = False, parallel: bool = False, **options: Any
+) -> tuple[Posterior, Record]:
     if parallel and len(arguments[2]):
         cross = options.get("cross", False)
         return in_windows(*arguments, smooths=smooths, exact=options["exact"], cross=cross)

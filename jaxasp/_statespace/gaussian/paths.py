@@ -26,6 +26,8 @@ from jaxasp._statespace.models import data, sampling
 from jaxasp._statespace.models.additive import LinearGaussian
 from jaxasp._statespace.models.resolution import warn_unresolved
 
+_Drawn = tuple[Array, Array, ArrayLike]  # the paths, the undetermined states, and `unresolved`
+
 
 def sample_posterior(
     model: LinearGaussian,
@@ -63,17 +65,33 @@ def sample_posterior(
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "exact"))
-def _draw(model: Any, state: Any, y: Array, inputs: Any, key: Array, **statics: Any) -> Any:
-    one: Any = functools.partial(_of_one_series, model, **statics)
+def _draw(
+    model: LinearGaussian,
+    state: State | None,
+    y: Array,
+    inputs: Array | None,
+    key: Array,
+    *,
+    draws: int,
+    exact: bool,
+) -> _Drawn:
+    one = functools.partial(_of_one_series, model, draws=draws, exact=exact)
     if y.ndim == 2:
         return one(state, y, inputs, key)
-    axes = 0, 0, 0 if np.ndim(inputs) == 3 else None, 0
+    axes = 0, 0, 0 if inputs is not None and inputs.ndim == 3 else None, 0
     return jax.vmap(one, axes)(state, y, inputs, jax.random.split(key, len(y)))
 
 
 def _of_one_series(
-    model: Any, state: Any, y: Array, inputs: Any, key: Array, *, draws: int, exact: bool
-) -> tuple[Array, Array, ArrayLike]:
+    model: LinearGaussian,
+    state: State | None,
+    y: Array,
+    inputs: Array | None,
+    key: Array,
+    *,
+    draws: int,
+    exact: bool,
+) -> _Drawn:
     state, observed = first_state(model) if state is None else state, ~jnp.isnan(y)
     (steps, outputs), size = y.shape, len(state.mean)
     options: Any = {"order": 1, "exact": exact, "derivatives": True}
@@ -87,7 +105,9 @@ def _of_one_series(
     filtered, records = forward(model, state, y, observed, inputs, **options, tracked=size)
     noisy = sampling.ready(model)
 
-    def step(model: Any, error: Array, record: Record, seen: Array, white: Array) -> Any:
+    def step(
+        model: LinearGaussian, error: Array, record: Record, seen: Array, white: Array
+    ) -> tuple[Array, tuple[Array, Array]]:
         noise = jnp.where(seen, product(model.observation_cov, white[size:]), 0)
         surprise = product(record.H, error) + noise
         error -= product(record.update.gain, surprise)
@@ -98,7 +118,7 @@ def _of_one_series(
         first_key, later_key = jax.random.split(jax.random.fold_in(key, index))
         start = offset + product(first, jax.random.normal(first_key, first.shape[1:], y.dtype))
         white = jax.random.normal(later_key, (steps, size + outputs), y.dtype)
-        _, (errors, whitened) = data.scan(step, noisy, start, records, observed, white)
+        errors, whitened = data.scan(step, noisy, start, records, observed, white)[1]
         estimate = records.estimate.replace(mean=records.estimate.mean + errors)
         moved = records._replace(estimate=estimate, whitened=records.whitened - whitened)
         return smooth(moved, derivatives=True)["mean"]

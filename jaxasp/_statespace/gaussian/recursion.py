@@ -1,7 +1,7 @@
 """The Kalman recursion, linear, extended or unscented, on one series of checked data."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +43,9 @@ class Record(NamedTuple):
     following: KalmanState
 
 
+_Summed = tuple[KalmanState, Array, Array]  # with the log-likelihood, and what its rounding lost
+
+
 def init(model: GaussianModel, derivatives: bool = True) -> KalmanState:
     """Any diffuse part of the prior is left out."""
     root, slope = prior.finite_part(model, derivatives)
@@ -65,7 +68,9 @@ def step(
     ``exact`` says whether some outputs may have no noise.
     """
 
-    def linearize(name: str, function: Any, mean: Array, *covs: Covariance) -> tuple[Any, ...]:
+    def linearize(
+        name: str, function: Callable[[Array], Array], mean: Array, *covs: Covariance
+    ) -> tuple[Array, Array, Covariance]:
         if isinstance(model, LinearGaussian):
             return function(mean), getattr(model, name), covs[1]
         if isinstance(model, Unscented):
@@ -115,7 +120,7 @@ def forward(
     The records have the estimate and the ``wanted`` fields. The others would only take memory.
     """
 
-    def accumulate(model: GaussianModel, carry: Any, *now: Any) -> tuple[Any, Record]:
+    def accumulate(model: GaussianModel, carry: _Summed, *now: Array) -> tuple[_Summed, Record]:
         state, total, lost = carry
         state, record = step(model, state, *now, **options)
         unused: Any = {name: None for name in Record._fields[1:] if name not in wanted}

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, sqrt
 from jaxasp._statespace.covariances.differentiable import Covariance, add, cholesky
@@ -23,9 +24,11 @@ class Unscented(NonlinearGaussian):
     """A model together with the settings of its sigma points."""
 
     spread: Any = dataclasses.field(default=None, kw_only=True)  # alpha, beta and kappa
-    state_residual: Any = dataclasses.field(default=None, kw_only=True)
+    state_residual: Callable[[Array, Array], Array] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
 
-    def is_too_close(self, values: Array, variances: Array, counts: Any = True) -> Array:
+    def is_too_close(self, values: Array, variances: Array, counts: ArrayLike = True) -> Array:
         """Whether rounding passes for a bend. Close points magnify it by ``1/α²``."""
         alpha, _, kappa = jnp.unstack(self.spread.real)
         magnified = jnp.abs(values) / (alpha**2 * (1 + kappa / len(self.initial_mean)))

@@ -8,7 +8,7 @@ rotations. It cannot amplify an error, and a singular prediction needs no specia
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,19 @@ from jaxasp._statespace.covariances.roots import adjoint, gram, product
 from jaxasp._statespace.covariances.slope import slope_of
 from jaxasp._statespace.covariances.triangular import gram_schmidt
 from jaxasp._statespace.gaussian.recursion import Record, forward
-from jaxasp._statespace.gaussian.results import Posterior
+from jaxasp._statespace.gaussian.results import KalmanState, Posterior
 from jaxasp._statespace.models.additive import GaussianModel
 
 Scores = tuple[Array, Array]  # the slope and the curvature of the later outputs' log-likelihood
+Moments = tuple[Array, Array, Array | None]  # the smoothed mean, cov and cross_cov
+
+
+class Smoothed(TypedDict):
+    """The fields of a `Posterior` that later observations change."""
+
+    mean: Array
+    cov: Array
+    cross_cov: Array | None
 
 
 class Later(NamedTuple):
@@ -43,7 +52,7 @@ def rotate_back(later: Later, rotation: Array, whitened: Array) -> tuple[Later, 
     return Later(shift, gram_schmidt(jnp.hstack([common, unseen]))), common
 
 
-def _rotate(later: Later, record: Record) -> tuple[Later, Any]:
+def _rotate(later: Later, record: Record) -> tuple[Later, Moments]:
     L = record.update.cov.root
     root, cross_cov = product(L, later.spread), None
     earlier, common = rotate_back(later, record.update.rotation, record.whitened)
@@ -53,7 +62,7 @@ def _rotate(later: Later, record: Record) -> tuple[Later, Any]:
     return earlier, (record.estimate.mean + product(L, later.shift), gram(root), cross_cov)
 
 
-def _adjoint_back(later: Scores, record: Record, cross: bool) -> tuple[Scores, Any]:
+def _adjoint_back(later: Scores, record: Record, cross: bool) -> tuple[Scores, Moments]:
     """The same moments by the Bryson-Frazier recursion: less accurate, but smooth everywhere."""
     F, H, P, cross_cov = record.F, record.H, record.estimate.cov, None
     score, information = product(adjoint(F), later[0]), product(adjoint(F), later[1], F)
@@ -68,7 +77,7 @@ def _adjoint_back(later: Scores, record: Record, cross: bool) -> tuple[Scores, A
 
 def smooth(
     records: Record, derivatives: bool, cross: bool = False, end: tuple[Later, Scores] | None = None
-) -> dict[str, Any]:
+) -> Smoothed:
     """A posterior's smoothed fields. ``end`` is what any later outputs say of the last state."""
     zero = jnp.zeros(records.estimate.mean.shape[1:], records.estimate.mean.dtype)
     identity = jnp.eye(len(zero), dtype=zero.dtype)
@@ -80,17 +89,19 @@ def smooth(
         step = functools.partial(_adjoint_back, cross=cross)
         _, slopes = lax.scan(step, scores, records, reverse=True)
         values = jax.tree.map(lambda value, slope: value + slope_of(slope), values, slopes)
-    return {"mean": values[0], "cov": values[1], "cross_cov": values[2][:-1] if cross else None}
+    mean, cov, cross_cov = values
+    return {"mean": mean, "cov": cov, "cross_cov": None if cross_cov is None else cross_cov[:-1]}
 
 
 def forward_and_back(
     model: GaussianModel,
-    *arguments: Any,
+    state: KalmanState,
+    *series: Array | None,
     cross: bool = False,
     wanted: Sequence[str] = (),
     **options: Any,
 ) -> tuple[Posterior, Record]:
     wanted = Record._fields if options["derivatives"] else (*wanted, "update", "whitened")
     size = len(model.initial_mean)
-    filtered, records = forward(model, *arguments, **options, wanted=wanted, tracked=size)
+    filtered, records = forward(model, state, *series, **options, wanted=wanted, tracked=size)
     return filtered.replace(**smooth(records, options["derivatives"], cross)), records

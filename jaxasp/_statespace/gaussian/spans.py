@@ -5,7 +5,7 @@ its observations. Both are affine in ``x``, so they are linear in ``(x, 1)``.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ def _evidence(rows: Array, matrix: Array) -> Covariance:
 def span_of(records: Record, is_first: Array) -> Span:
     """From a filter that took ``x`` to be exactly 0. The first span owes it nothing."""
 
-    def follow(reach: Array, record: Record) -> tuple[Array, Any]:
+    def follow(reach: Array, record: Record) -> tuple[Array, tuple[Array, Array]]:
         seen = product(record.H, reach)
         row = jnp.column_stack([product(record.update.whitener, seen), -record.whitened])
         reach -= product(record.update.gain, seen)
@@ -50,7 +50,7 @@ def span_of(records: Record, is_first: Array) -> Span:
 
     last = jax.tree.map(lambda field: field[-1], records)
     identity = jnp.eye(len(last.F), dtype=last.F.dtype)
-    _, (reaches, rows) = lax.scan(follow, jnp.where(is_first, 0, identity), records)
+    reaches, rows = lax.scan(follow, jnp.where(is_first, 0, identity), records)[1]
     rows = rows.reshape(-1, len(identity) + 1)
     evidence = _evidence(rows, gram(adjoint(rows)))
     return Span(jnp.column_stack([reaches[-1], last.estimate.mean]), last.update.cov, evidence)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxasp._core.arrays import as_floats
+from jaxasp._core.arrays import EitherArray, as_floats
 from jaxasp._core.checks import check_finite, check_size
 from jaxasp._core.equation import correct, matmul, residual
 from jaxasp._core.pytree import Pytree
@@ -90,7 +90,7 @@ class StackedKalman(Pytree):
         system, rows = self._alike(self._rows(*as_floats(A=A)))
         return _gain(system.root, _widen(rows, len(system.root)))
 
-    def _rows(self, A: Any) -> Any:
+    def _rows(self, A: EitherArray) -> EitherArray:
         size = self.states.shape[1]
         if A.size == 0:
             return A.reshape(0, size)

@@ -1,11 +1,12 @@
 """Models with additive Gaussian noise."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_choice
 from jaxasp._core.equation import matmul
@@ -13,6 +14,7 @@ from jaxasp._core.pytree import Pytree, static
 from jaxasp._statespace.models import fields, prior
 
 NOISES = ("process_cov", "observation_cov")
+Result = TypeVar("Result")
 
 
 class GaussianModel(Pytree):
@@ -180,12 +182,12 @@ def _affine(matrix: Array, state: Array, coupling: Array | None, inputs: Any) ->
     return value if coupling is None else value + matmul(coupling, inputs)
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
+def call(function: Callable[..., Result], *arguments: Array | None) -> Result:
     """Call a user's function. The last argument is the inputs, left out if there are none."""
     return function(*(arguments[:-1] if arguments[-1] is None else arguments))
 
 
-def vector(name: str, value: Any, size: int, like: Array) -> Array:
+def vector(name: str, value: ArrayLike, size: int, like: Array) -> Array:
     """What a user's function returned, as a vector with the dtype of ``like``."""
     value = jnp.asarray(value)
     if value.size != size or value.shape not in [(), (size,), (size, 1)]:

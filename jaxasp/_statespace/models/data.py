@@ -10,18 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxasp._core.arrays import as_floats, is_gap
+from jaxasp._core.arrays import EitherArray, as_floats, is_gap
 from jaxasp._core.checks import check_finite
-from jaxasp._core.pytree import cast, is_static
+from jaxasp._core.pytree import PyTree, Pytree, cast, is_static
 from jaxasp._statespace.models.additive import NOISES, GaussianModel, LinearGaussian
 from jaxasp._statespace.models.fields import float_array
 from jaxasp._statespace.models.resolution import check_range
 
-Model = TypeVar("Model")
+Model = TypeVar("Model", bound=Pytree)
+Carry = TypeVar("Carry")
+Result = TypeVar("Result")  # of one step; a scan gives them stacked
 
 
-def convert(array: Any, dtype: Any) -> Any:
+def convert(array: ArrayLike, dtype: DTypeLike) -> Any:
     """Concrete NumPy arrays stay concrete, even under ``jit``."""
     if isinstance(array, jax.Array):
         return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
@@ -35,18 +38,18 @@ def unchecked(model: Model, **changes: Any) -> Model:
     return model
 
 
-def own_dtype(*trees: Any) -> np.dtype:
+def own_dtype(*trees: PyTree) -> np.dtype:
     """The common dtype of some models and states, for when there are no data to follow."""
     return jnp.result_type(1.0, *jax.tree.leaves(trees))
 
 
-def stated_dtype(dtype: Any, *trees: Any) -> np.dtype:
+def stated_dtype(dtype: DTypeLike | None, *trees: PyTree) -> np.dtype:
     """A user's ``dtype``, made complex if the trees are. By default, the trees' own."""
     own = own_dtype(*trees)
     return own if dtype is None else jnp.result_type(dtype, 1j if own.kind == "c" else 1.0)
 
 
-def cast_floats(leaf: Any, dtype: Any) -> Any:
+def cast_floats(leaf: Array, dtype: DTypeLike) -> Array:
     """Give a float the precision of ``dtype``, and leave an integer alone."""
     return cast(leaf, dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
 
@@ -64,11 +67,11 @@ def cast_model(model: Any, dtype: np.dtype) -> Any:
     return unchecked(model, **changes)
 
 
-def outputs_of(model: Any) -> int | None:
+def outputs_of(model: Pytree) -> int | None:
     return model.observation_cov.shape[-1] if isinstance(model, GaussianModel) else None
 
 
-def observations(y: Any) -> Any:
+def observations(y: ArrayLike) -> EitherArray:
     """``y`` as floats, with NaN for each missing value."""
     if y is None:
         raise TypeError("y must be an array, got None. To run with no observations, use forecast.")
@@ -82,7 +85,9 @@ def observations(y: Any) -> Any:
     return y
 
 
-def prepare(model: Any, y: Any, inputs: Any, state: Any, *, batch: bool = False) -> tuple[Any, ...]:
+def prepare(
+    model: Model, y: ArrayLike, inputs: ArrayLike | None, state: PyTree, *, batch: bool = False
+) -> tuple[Model, EitherArray, EitherArray | None]:
     """The model, ``y`` as (T, m), or as (series, T, m) for a ``batch``, and the inputs."""
     y = observations(y)
     given, outputs = y.shape, outputs_of(model)
@@ -101,7 +106,9 @@ def prepare(model: Any, y: Any, inputs: Any, state: Any, *, batch: bool = False)
     return cast_model(model, dtype), convert(y, dtype), cast(inputs, dtype)
 
 
-def check_inputs(model: Any, inputs: Any, shape: tuple[int, ...]) -> Any:
+def check_inputs(
+    model: Pytree, inputs: ArrayLike | None, shape: tuple[int, ...]
+) -> EitherArray | None:
     """Check all that has a row for each step, against ``shape`` = ([series,] steps)."""
     steps = shape[-1]
     for name, matrices in varying(model).items():
@@ -132,7 +139,9 @@ def check_inputs(model: Any, inputs: Any, shape: tuple[int, ...]) -> Any:
     return inputs
 
 
-def one_row(model: Any, y: Any, inputs: Any, dtype: Any) -> tuple[Any, Any]:
+def one_row(
+    model: Pytree, y: ArrayLike, inputs: ArrayLike | None, dtype: DTypeLike
+) -> tuple[EitherArray, EitherArray | None]:
     """One step's observation and inputs, as series of length 1. A lone gap is a row of them."""
     if is_gap(y):
         y = np.full(outputs_of(model) or 1, np.nan, dtype)
@@ -142,11 +151,11 @@ def one_row(model: Any, y: Any, inputs: Any, dtype: Any) -> tuple[Any, Any]:
     return y.reshape(1, -1), None if inputs is None else float_array("inputs", inputs)[None]
 
 
-def varying(model: Any) -> dict[str, Any]:
+def varying(model: Pytree) -> dict[str, Array]:
     return {name: getattr(model, name) for name in getattr(model, "time_varying", ())}
 
 
-def with_roots(model: Model, factor: Callable[[Array], Any]) -> Model:
+def with_roots(model: Model, factor: Callable[[Array], PyTree]) -> Model:
     """Replace each noise covariance by its factor, once, ahead of the loop."""
     per_step = varying(model)
     factors = {name: jax.vmap(factor) if name in per_step else factor for name in NOISES}
@@ -154,11 +163,17 @@ def with_roots(model: Model, factor: Callable[[Array], Any]) -> Model:
 
 
 def scan(
-    step: Callable[..., Any], model: Any, state: Any, *data: Any, reverse: bool = False
-) -> tuple[Any, Any]:
+    step: Callable[..., tuple[Carry, Result]],
+    model: Pytree,
+    state: Carry,
+    *data: PyTree,
+    reverse: bool = False,
+) -> tuple[Carry, Result]:
     """Run ``step(model at t, state, *data at t)`` over time."""
 
-    def body(state: Any, now: Any) -> Any:
+    def body(
+        state: Carry, now: tuple[dict[str, Array], tuple[PyTree, ...]]
+    ) -> tuple[Carry, Result]:
         return step(unchecked(model, **now[0]), state, *now[1])
 
     return lax.scan(body, state, (varying(model), data), reverse=reverse)

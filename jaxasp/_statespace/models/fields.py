@@ -1,17 +1,21 @@
 """Check and normalise the fields of a model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import as_array
+from jaxasp._core.arrays import EitherArray, as_array
 from jaxasp._core.checks import check_finite
 from jaxasp._core.pytree import is_concrete
 
+Result = TypeVar("Result")
 
-def float_array(name: str, value: Any) -> Any:
+
+def float_array(name: str, value: ArrayLike) -> EitherArray:
     """A finite float array. Concrete values are copied to NumPy, so that they can be checked."""
     array = as_array(name, value)
     array = np.array(array) if is_concrete(array) else array
@@ -19,7 +23,9 @@ def float_array(name: str, value: Any) -> Any:
     return array if array.dtype.kind in "fc" else array * 1.0
 
 
-def matrix(name: str, value: Any, rows: int | None, columns: int | None, varies: bool) -> Any:
+def matrix(
+    name: str, value: ArrayLike, rows: int | None, columns: int | None, varies: bool
+) -> EitherArray:
     """A matrix, or one for each step. A number is 1 × 1, and a vector is one row or column."""
     array = float_array(name, value)
     given, lead = array.shape, array.shape[: int(varies)]
@@ -40,7 +46,7 @@ def matrix(name: str, value: Any, rows: int | None, columns: int | None, varies:
     raise ValueError(f"{name} must have shape ({shape}), got {given}. {remedy}")
 
 
-def covariance(name: str, value: Any, size: int, varies: bool = False) -> Any:
+def covariance(name: str, value: ArrayLike, size: int, varies: bool = False) -> EitherArray:
     """A `matrix` that is Hermitian and positive semidefinite to within rounding."""
     if (
         name == "initial_cov"
@@ -78,13 +84,13 @@ def covariance(name: str, value: Any, size: int, varies: bool = False) -> Any:
     return array
 
 
-def function(name: str, value: Any, example: str) -> Callable[..., Any]:
+def function(name: str, value: Callable[..., Result], example: str) -> Callable[..., Result]:
     """A callable as a pytree. One that is a pytree already keeps its numbers as leaves."""
     if not callable(value):
         raise TypeError(f"{name} must be a function, as in {example}, got {type(value).__name__}.")
     return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
 
 
-def state_residual(value: Any) -> Callable[..., Any] | None:
+def state_residual(value: Callable[[Array, Array], Array] | None) -> Callable[..., Array] | None:
     example = "lambda state, other: state - other"
     return None if value is None else function("state_residual", value, example)

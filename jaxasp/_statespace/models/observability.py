@@ -1,6 +1,6 @@
 """What the outputs of a linear model can show of its first state, whatever the noise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxasp._statespace.covariances.roots import (
     product,
 )
 from jaxasp._statespace.covariances.triangular import reveal_leading
+from jaxasp._statespace.models.additive import GaussianModel
 from jaxasp._statespace.models.data import varying
 
 
@@ -27,7 +28,7 @@ class Sight(NamedTuple):
     carried: Array  # where the transitions have taken the unseen ones
 
 
-def watch(model: Any, sight: Sight, observed: Array) -> tuple[Sight, Array]:
+def watch(model: GaussianModel, sight: Sight, observed: Array) -> tuple[Sight, Array]:
     """The sight after some steps, and the step at which each of its columns was seen; −1 if before.
 
     The loop ends once there is nothing left to see, which is mostly within a few steps.
@@ -57,7 +58,7 @@ def watch(model: Any, sight: Sight, observed: Array) -> tuple[Sight, Array]:
     return (lax.while_loop(is_open, look, start) if steps else start)[1:]
 
 
-def natural_units(model: Any) -> Array:
+def natural_units(model: GaussianModel) -> Array:
     """For each state, about the change that would move some output by as much as its noise."""
     model = lax.stop_gradient(model)
     typical = vars(model) | {

@@ -1,16 +1,21 @@
 """What is known of the first state: a covariance, nothing, or that the model has long run."""
 
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxasp._core.checks import check_choice
 from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace.covariances.differentiable import Covariance, factor
 from jaxasp._statespace.covariances.lyapunov import settled
+
+if TYPE_CHECKING:
+    from jaxasp._statespace.models.additive import GaussianModel
 
 _ON_THE_CIRCLE = 32  # empirical: epsilons by which a unit eigenvalue may be computed too small
 
@@ -25,7 +30,7 @@ def named(word: str) -> Named:
     return Named(word)
 
 
-def chosen_states(value: Any, size: int) -> tuple[int, ...]:
+def chosen_states(value: Sequence[int], size: int) -> tuple[int, ...]:
     items = np.ravel(value).tolist()
     if items and all(isinstance(item, bool) for item in items) and len(items) == size:
         return tuple(np.flatnonzero(items).tolist())
@@ -36,21 +41,21 @@ def chosen_states(value: Any, size: int) -> tuple[int, ...]:
     return tuple(sorted({item % size for item in items}))
 
 
-def diffuse_states(model: Any) -> np.ndarray:
+def diffuse_states(model: "GaussianModel") -> np.ndarray:
     """A flag for each state."""
     chosen = np.isin(np.arange(len(model.initial_mean)), getattr(model, "diffuse", ()))
     return chosen | _is(model, "diffuse")
 
 
-def _is(model: Any, word: str) -> bool:
+def _is(model: "GaussianModel", word: str) -> bool:
     return isinstance(model.initial_cov, str) and model.initial_cov == word
 
 
-def _first(model: Any, name: str) -> Any:
+def _first(model: "GaussianModel", name: str) -> Array:
     return getattr(model, name)[0] if name in model.time_varying else getattr(model, name)
 
 
-def check_stationary(model: Any) -> None:
+def check_stationary(model: "GaussianModel") -> None:
     if not _is(model, "stationary"):
         return
     if not (model.transition.size and model.process_cov.size):
@@ -72,11 +77,11 @@ def check_stationary(model: Any) -> None:
         )
 
 
-def finite_part(model: Any, derivatives: bool = True) -> Covariance:
+def finite_part(model: "GaussianModel", derivatives: bool = True) -> Covariance:
     """The prior's covariance, with zeros for the diffuse states."""
     proper = ~diffuse_states(model)
 
-    def masked(matrix: Any) -> Any:
+    def masked(matrix: Array) -> Array:
         return matrix if proper.all() else jnp.where(np.outer(proper, proper), matrix, 0)
 
     if _is(model, "stationary"):

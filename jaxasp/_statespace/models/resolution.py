@@ -1,24 +1,28 @@
 """Say when a dtype is too coarse for a model's noise, or too narrow for its variances."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxasp._core.arrays import warn
-from jaxasp._core.pytree import is_concrete
+from jaxasp._core.arrays import EitherArray, warn
+from jaxasp._core.pytree import Pytree, is_concrete
 from jaxasp._statespace.models.additive import NOISES, GaussianModel, LinearGaussian
 
 # Empirical: rounding errors need not average out, so they must be this far below the noise.
 _MARGIN = 20
 
+Sizes = TypeVar("Sizes", Array, np.ndarray)
 
-def too_coarse(size_in_deviations: Any) -> Any:
+
+def too_coarse(size_in_deviations: Sizes) -> Sizes:
     """Whether numbers this many times their noise are rounded by enough to bias an estimate."""
     return size_in_deviations > 1 / (_MARGIN * float(jnp.finfo(size_in_deviations.dtype).eps))
 
 
-def warn_unresolved(flags: Any, dtype: Any, remedy: str = "") -> None:
+def warn_unresolved(flags: ArrayLike, dtype: DTypeLike, remedy: str = "") -> None:
     """Warn if any flag is set. Traced flags cannot be read."""
     if is_concrete(flags) and np.asarray(flags).any():
         real = np.finfo(dtype).dtype
@@ -30,7 +34,7 @@ def warn_unresolved(flags: Any, dtype: Any, remedy: str = "") -> None:
         )
 
 
-def check_draws(model: Any, y: Any, states: Any) -> None:
+def check_draws(model: Pytree, y: EitherArray, states: EitherArray) -> None:
     """`warn_unresolved` for a method that draws states, and so has no innovation covariance."""
     if not isinstance(model, GaussianModel) or not is_concrete((model, y, states)):
         return
@@ -46,7 +50,7 @@ def check_draws(model: Any, y: Any, states: Any) -> None:
     warn_unresolved(too_coarse(ratios), y.dtype)
 
 
-def check_range(model: GaussianModel, dtype: Any) -> None:
+def check_range(model: GaussianModel, dtype: DTypeLike) -> None:
     """Warn of a variance that would silently become zero in ``dtype``."""
     limits = np.finfo(dtype)
     for name in (*NOISES, "initial_cov"):

@@ -1,10 +1,12 @@
 """Models as things to draw from and to weigh, a whole cloud of states at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.checks import check_instance
 from jaxasp._core.equation import matmul
@@ -38,11 +40,11 @@ class SampledModel(Pytree):
     (500, 1)
     """
 
-    sample_initial: Any
-    sample_transition: Any
-    log_density: Any
-    sample_observation: Any = None
-    log_transition: Any = None
+    sample_initial: Callable[..., ArrayLike]
+    sample_transition: Callable[..., ArrayLike]
+    log_density: Callable[..., ArrayLike]
+    sample_observation: Callable[..., ArrayLike] | None = None
+    log_transition: Callable[..., ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -93,7 +95,9 @@ def _noise(key: Array, root: Array, count: int) -> Array:
     return matmul(jax.random.normal(key, (count, len(root)), root.dtype), root.T)
 
 
-def _draws(name: str, function: Any, key: Array, count: int, *cloud: Array) -> Array:
+def _draws(
+    name: str, function: Callable[..., ArrayLike], key: Array, count: int, *cloud: Array
+) -> Array:
     trace_pure(name, FROM_THE_KEY, function, key, *(states[0] for states in cloud))
     values = jax.vmap(lambda *each: jnp.atleast_1d(jnp.asarray(function(*each))))(
         jax.random.split(key, count), *cloud
@@ -103,7 +107,7 @@ def _draws(name: str, function: Any, key: Array, count: int, *cloud: Array) -> A
     return values
 
 
-def start(model: Model, key: Array, count: int, dtype: Any) -> Array:
+def start(model: Model, key: Array, count: int, dtype: DTypeLike) -> Array:
     """Draw ``count`` first states. A user's integer states stay integers."""
     if isinstance(model, GaussianModel):
         if prior.diffuse_states(model).any():
@@ -136,7 +140,8 @@ def observe(model: Model, key: Array, cloud: Array, inputs: Array | None) -> Arr
         means = jax.vmap(lambda state: model._observe(state, inputs, len(root)))(cloud)
         return means + _noise(key, root, len(cloud))
 
-    def draw(key: Array, state: Array) -> Array:
+    def draw(key: Array, state: Array) -> ArrayLike:
+        assert model.sample_observation is not None  # as `simulate` has checked
         return call(model.sample_observation, key, state, inputs)
 
     return _draws("sample_observation", draw, key, len(cloud), cloud)

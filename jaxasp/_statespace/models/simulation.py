@@ -1,10 +1,11 @@
 """Draw states and observations from a model."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -21,10 +22,14 @@ class Simulation(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))
-def _simulate(model: Model, key: Array, inputs: Any, steps: int, dtype: Any) -> Simulation:
+def _simulate(
+    model: Model, key: Array, inputs: Array | None, steps: int, dtype: np.dtype
+) -> Simulation:
     first_key, key = jax.random.split(sampling.own_key(key))
 
-    def step(model: Model, state: Array, time: Array, inputs: Any) -> tuple[Array, Simulation]:
+    def step(
+        model: Model, state: Array, time: Array, inputs: Array | None
+    ) -> tuple[Array, Simulation]:
         observe_key, move_key = jax.random.split(jax.random.fold_in(key, time))
         y = sampling.observe(model, observe_key, state, inputs)
         return sampling.move(model, move_key, state, inputs), Simulation(state[0], y[0])

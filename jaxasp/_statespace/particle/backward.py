@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,13 +29,17 @@ class ParticlePaths(Pytree):
     filtered: ParticlePosterior
 
 
+_Smoothed = tuple[Array, Array, Array, Array]  # the mean, the cov, the draws, and if any was lost
+
+
 def _log_densities(
-    model: Model, cloud: Array, inputs: Any, difference: Difference | None
+    model: Model, cloud: Array, inputs: Array | None, difference: Difference | None
 ) -> Callable[[Array], Array]:
     """``log p(later | particle)`` for each particle, as a function of ``later``."""
     if not isinstance(model, GaussianModel):
 
         def own(later: Array, state: Array) -> Array:
+            assert model.log_transition is not None  # as the driver has checked
             value = jnp.asarray(call(model.log_transition, later, state, inputs))
             return vector("log_transition", value, 1, value.real * 1.0)[0]
 
@@ -55,11 +58,18 @@ def _log_densities(
 
 @functools.partial(jax.jit, static_argnames="draws")
 def run(
-    model: Model, filtered: Any, inputs: Any, difference: Difference | None, draws: int
+    model: Model,
+    filtered: ParticlePosterior,
+    inputs: Array | None,
+    difference: Difference | None,
+    draws: int,
 ) -> ParticlePaths:
+    assert filtered.particles is not None  # it was run with its history
     clouds, key = filtered.particles, jax.random.fold_in(sampling.stream(filtered.state.key), 2**31)
 
-    def step(model: Model, later: Array, time: Array, cloud: Array, *now: Any) -> tuple[Array, Any]:
+    def step(
+        model: Model, later: Array, time: Array, cloud: Array, *now: Array
+    ) -> tuple[Array, _Smoothed]:
         log_weights, inputs = now
         logs = jax.vmap(_log_densities(model, cloud, inputs, difference))(later)
         logs = log_weights[None] + jnp.where(
@@ -74,9 +84,7 @@ def run(
 
     start = jnp.broadcast_to(filtered.state.particles[0], (draws, clouds.shape[-1]))
     series = jnp.arange(len(clouds)), clouds, filtered.log_weights, inputs
-    _, (mean, cov, paths, lost) = data.scan(
-        step, sampling.ready(model), start, *series, reverse=True
-    )
+    mean, cov, paths, lost = data.scan(step, sampling.ready(model), start, *series, reverse=True)[1]
     diverged = filtered.diverged | lost.any()
     return ParticlePaths(
         mean, cov, paths.swapaxes(0, 1), filtered.log_likelihood, diverged, filtered

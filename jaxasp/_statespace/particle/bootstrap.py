@@ -2,11 +2,12 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxasp._core.pytree import Pytree
 from jaxasp._statespace.models import data, sampling
@@ -52,12 +53,12 @@ class ParticlePosterior(Pytree):
     log_weights: Array | None  # (T, N), with history=True
 
 
-def _uniform(count: int, dtype: Any) -> Array:
+def _uniform(count: int, dtype: DTypeLike) -> Array:
     return jnp.full(count, -math.log(count), jnp.finfo(dtype).dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("count", "dtype"))
-def init(model: Model, key: Array, count: int, dtype: Any) -> ParticleState:
+def init(model: Model, key: Array, count: int, dtype: DTypeLike) -> ParticleState:
     draw_key, next_key = jax.random.split(sampling.own_key(key))
     cloud = sampling.start(model, draw_key, count, dtype)
     return ParticleState(cloud, _uniform(count, dtype), jax.random.key_data(next_key))
@@ -67,7 +68,7 @@ def step(
     model: Model,
     state: ParticleState,
     y: Array,
-    inputs: Any,
+    inputs: Array | None,
     *,
     threshold: Array,
     method: str,
@@ -109,7 +110,7 @@ def run(
     model: Model,
     state: ParticleState,
     y: Array,
-    inputs: Any,
+    inputs: Array | None,
     threshold: Array,
     method: str,
     difference: Difference | None,
@@ -137,7 +138,7 @@ def run_once(
     model: Model,
     state: ParticleState,
     y: Array,
-    inputs: Any,
+    inputs: Array | None,
     threshold: Array,
     method: str,
     difference: Difference | None,

@@ -1,12 +1,11 @@
 """The particle filter and smoother (Anjum 2015, §11.3)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxasp._core.arrays import EitherArray
 from jaxasp._core.checks import check_choice, check_instance, check_number, check_size
 from jaxasp._core.pytree import cast, is_concrete
 from jaxasp._statespace.models import data, fields
@@ -141,7 +140,14 @@ def particle_step(
     return state, estimate
 
 
-def _prepare(model: Any, y: Any, inputs: Any, state: Any, below: Any, method: str) -> Any:
+def _prepare(
+    model: Model,
+    y: ArrayLike,
+    inputs: ArrayLike | None,
+    state: ParticleState | None,
+    below: ArrayLike,
+    method: str,
+) -> tuple[Model, EitherArray, EitherArray | None, ArrayLike]:
     check_model(model)
     check_choice("resampling", method, METHODS)
     check_number("resample_below", below, at_least=0, at_most=1)
@@ -158,7 +164,7 @@ def _prepare(model: Any, y: Any, inputs: Any, state: Any, below: Any, method: st
     return model, y, inputs, cast(below, y.dtype)
 
 
-def _is_singular(cov: Any) -> bool:
+def _is_singular(cov: EitherArray) -> bool:
     """False for a traced one, which cannot be read."""
     try:
         if is_concrete(cov):
@@ -168,11 +174,13 @@ def _is_singular(cov: Any) -> bool:
     return False
 
 
-def _check_state(state: Any) -> None:
+def _check_state(state: ParticleState) -> None:
     check_instance("state", state, ParticleState, "the .state of an earlier particle filter")
 
 
-def _resume(model: Model, state: ParticleState, dtype: Any, count: int | None) -> ParticleState:
+def _resume(
+    model: Model, state: ParticleState, dtype: DTypeLike, count: int | None
+) -> ParticleState:
     _check_state(state)
     cloud = jnp.asarray(state.particles)
     size = len(model.initial_mean) if isinstance(model, GaussianModel) else cloud.shape[-1]
