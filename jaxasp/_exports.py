@@ -65,6 +65,8 @@ from jaxasp._filters.structures.iir import (
     EquationError as EquationError,
     OutputError as OutputError,
 )
+from jaxasp._filters.structures.online_fxlms import OnlineFxLMS as OnlineFxLMS
+from jaxasp._filters.structures.prediction_error import PredictionError as PredictionError
 from jaxasp._filters.structures.volterra import Volterra as Volterra
 from jaxasp._filters.structures.widely_linear import WidelyLinear as WidelyLinear
 from jaxasp._recordings.cancellation.cancel import cancel as cancel
@@ -75,6 +77,7 @@ from jaxasp._solvers.krylov.cg import CG as CG
 from jaxasp._solvers.krylov.gmres import GMRES as GMRES
 from jaxasp._solvers.krylov.lsqr import LSQR as LSQR
 from jaxasp._solvers.krylov.minres import MINRES as MINRES
+from jaxasp._solvers.matrices.system_matrix import SystemMatrix as SystemMatrix
 from jaxasp._solvers.multigrid.cycle import Multigrid as Multigrid
 from jaxasp._solvers.solution import Solution as Solution, SolverStatus as SolverStatus
 from jaxasp._solvers.solver import SolverState as SolverState
@@ -142,11 +145,13 @@ from jaxasp._studies.problems.beamforming import Beamforming as Beamforming
 from jaxasp._studies.problems.cancellation import NoiseCancellation as NoiseCancellation
 from jaxasp._studies.problems.closed_loop import ClosedLoop as ClosedLoop, Sample as Sample
 from jaxasp._studies.problems.equalization import ChannelEqualization as ChannelEqualization
+from jaxasp._studies.problems.feedback import AcousticFeedback as AcousticFeedback
 from jaxasp._studies.problems.identification import SystemIdentification as SystemIdentification
 from jaxasp._studies.problems.iir_plant import IIRIdentification as IIRIdentification
 from jaxasp._studies.problems.inputs import Input as Input
 from jaxasp._studies.problems.noise import Noise as Noise
 from jaxasp._studies.problems.noise_control import NoiseControl as NoiseControl
+from jaxasp._studies.problems.online_control import OnlineNoiseControl as OnlineNoiseControl
 from jaxasp._studies.problems.plants import Plant as Plant
 from jaxasp._studies.problems.prediction import LinearPrediction as LinearPrediction
 from jaxasp._studies.problems.series import SeriesPrediction as SeriesPrediction

@@ -3,13 +3,19 @@
 from typing import Any as _Any
 
 import jax.numpy as _jnp
+import numpy as _np
+from jax import Array as _Array
 
 from jaxasp._core.arrays import power as _power
+from jaxasp._core.equation import matmul as _matmul
+from jaxasp._studies.engine.metrics import Step as _Step
 
-__all__ = ["echo_return_loss_enhancement", "residual_isi", "symbol_error_rate"]
+__all__ = ["added_stable_gain", "echo_return_loss_enhancement", "residual_isi", "symbol_error_rate"]
+
+_SHORT = 32  # taps, up to which sums are quicker than an FFT, which no kernel holds
 
 
-def symbol_error_rate(step: _Any) -> _Any:
+def symbol_error_rate(step: _Step) -> _Array:
     """Whether the symbol that is nearest to an equaliser's output is the wrong one.
 
     >>> problem, metrics = asp.ChannelEqualization(), {"SER": asp.metrics.symbol_error_rate}
@@ -22,7 +28,7 @@ def symbol_error_rate(step: _Any) -> _Any:
     return _jnp.sum(~(distances > _power(step.error) * (1 + 1e-4))) != 1
 
 
-def residual_isi(step: _Any) -> _Any:
+def residual_isi(step: _Step) -> _Array:
     """Intersymbol interference: ``Σ|c|² / max|c|² − 1``, for the channel and equaliser together.
 
     It ignores the gain, the phase and the delay of their response ``c``, so it suits a blind
@@ -44,12 +50,37 @@ def residual_isi(step: _Any) -> _Any:
     return _jnp.sum(_jnp.where(powers == peak, 0, powers)) / peak + (_jnp.sum(powers == peak) - 1)
 
 
-def echo_return_loss_enhancement(step: _Any) -> _Any:
+def echo_return_loss_enhancement(step: _Step) -> tuple[_Array, _Array]:
     """The power of the desired signal over that of the error, each averaged over the trials."""
     return _power(step.desired).sum(), _power(step.error).sum()
 
 
-def _equalising(step: _Any) -> _Any:
+def added_stable_gain(step: _Step) -> tuple[_Array, _Array]:
+    """How much more forward gain a feedback canceller allows: ``max|F|² / max|F − W|²``.
+
+    ``F`` and ``W`` are the frequency responses of the plant and the weights, and each peak is
+    averaged over the trials. It is a ratio of powers, and allows for the worst phase.
+    """
+    if step.plant is None or step.weights.size != step.row.size:
+        raise ValueError(
+            "added_stable_gain needs a plant, and a filter with a weight for each tap."
+        )
+    size = max(step.plant.size, step.weights.size)
+    plant, weights = (_jnp.pad(x, (0, size - x.size)) for x in (step.plant, step.weights.ravel()))
+    return _peak(plant), _peak(plant - weights)
+
+
+def _peak(response: _Array) -> _Array:
+    """Of its power at 8 frequencies for each tap, which is within 0.2 dB of the true one."""
+    size, points = len(response), 8 * len(response)
+    if size > _SHORT or _jnp.iscomplexobj(response):
+        return _power(_jnp.fft.fft(response, points)).max()
+    angles = 2 * _np.pi / points * _np.outer(_np.arange(points // 2 + 1), _np.arange(size))
+    parts = (_matmul(wave(angles).astype(response.dtype), response) for wave in (_np.cos, _np.sin))
+    return (next(parts) ** 2 + next(parts) ** 2).max()
+
+
+def _equalising(step: _Step) -> _Any:
     if not hasattr(step.problem, "channel") or not hasattr(step.problem, "symbols"):
         raise TypeError(
             f"It needs the problem ChannelEqualization, not {type(step.problem).__name__}."

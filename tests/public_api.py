@@ -58,7 +58,9 @@ def signature(function):
 def members(kind):
     """Public methods and properties, but for those that every filter has."""
     inherited = set() if kind is asp.Filter else set(dir(asp.Filter))
-    inherited -= set() if issubclass(kind, asp.Filter) else {"init", "step", "update", "gain"}
+    inherited -= (
+        set() if issubclass(kind, asp.Filter) else {"init", "step", "update", "gain", "check"}
+    )
     fields = {f.name for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
     own = {n for base in kind.__mro__ if "jaxasp" in base.__module__ for n in vars(base)}
     for name in sorted(own - inherited - fields - set(getattr(kind, "_fields", ()))):

@@ -14,8 +14,8 @@ import jaxasp as asp
 from jaxasp._execution.scheduling import memory
 from jaxasp._filters.catalogue import offered
 from jaxasp._filters.contract.scale import of_white_noise
-from jaxasp._studies.engine import memory_fit as room
-from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine import memory_fit
+from jaxasp._studies.engine.plan import Request, plan
 
 CASES = ["nlms:5", "nlms:32", "rls:5", "rls:32"]
 COLUMNS = {
@@ -35,9 +35,9 @@ def measure(name, taps, device, trials, steps):
     kind, start = offered()[name], time.perf_counter()
     algorithm = kind() if name in ("nlms", "rls") else kind.suited_to(of_white_noise(taps))
     problem = asp.SystemIdentification(taps)
-    plan = Plan([(algorithm, 1)], problem, (device,), trials=trials, steps=steps, record=["mse"])
-    layout = room.fitted(plan)[0]
-    programs, calls = zip(*room.compiled(plan, layout), strict=True)
+    first = plan([(algorithm, 1)], problem, Request(trials, steps, ["mse"]), (device,))
+    layout = (fitted := memory_fit.fitted(first)).layout
+    programs, calls = zip(*memory_fit.compiled(fitted), strict=True)
     seconds, updates = time.perf_counter() - start, layout.width * layout.chunk
 
     # What begins a batch is in no chunk's calls.

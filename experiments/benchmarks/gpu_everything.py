@@ -22,8 +22,10 @@ from jaxasp._execution.scheduling.threads import workers
 from jaxasp._filters.catalogue import offered
 from jaxasp._filters.contract.scale import of_white_noise
 from jaxasp._solvers.driver import batches
-from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine import memory_fit
+from jaxasp._studies.engine.plan import Request, plan
 from jaxasp._studies.sums.names import RECORDS
+from jaxasp._studies.sums.tile import Kept
 
 DTYPES = "float32", "complex64", "float64"
 TAPS, STEPS = 8, 512
@@ -139,10 +141,9 @@ def everything(device, dtype):
     """Each piece of work by name, as a function that lowers its programs."""
 
     def study(algorithm, problem, programs=slice(None), record=RECORDS):
-        sizes = {"trials": 4096, "steps": 4 * STEPS - TAPS, "every": 2}
-        sizes |= {"quantiles": True, "per_trial": True}
-        plan = Plan([(algorithm, 1)], problem, (device,), **sizes, record=record)
-        return [lowered for lowered, _ in plan.programs(plan.layout)][programs]
+        request = Request(4096, 4 * STEPS - TAPS, record, kept=Kept(2, True, True))
+        planned = plan([(algorithm, 1)], problem, request, (device,))
+        return [lowered for lowered, _ in memory_fit.lowered(planned)][programs]
 
     def call(function, *shapes):
         arrays = sharding.described([np.zeros(shape, dtype) for shape in shapes], (device,))

@@ -14,7 +14,6 @@ from jaxasp._studies.problems.cancellation import NoiseCancellation
 from jaxasp._studies.problems.drawing import drawn_by
 from jaxasp._studies.problems.equalization import ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification
-from jaxasp._studies.problems.noise import Noise
 from jaxasp._studies.problems.prediction import LinearPrediction
 from jaxasp.theory import _textbook
 from jaxasp.theory._results import NoTheory
@@ -78,9 +77,12 @@ def _identification(problem: SystemIdentification) -> Statistics:
             "a non-circular input": bool(source.noncircularity),
             "several channels": source.channels > 1,
             "noise on the input": bool(source.noise_var),
+            "a rectified input": bool(source.rectifier),
         },
         other_refusals={
-            "given initial weights": problem._initial_weights() is not None,
+            "given initial weights": problem.starting_weights() is not None,
+            "noise in bursts": bool(noise.burst_rate),
+            "switches at random times": plant.switch_rate is not None,
             "coloured noise": not noise._is_white,
             "noise of infinite variance": not noise._has_variance,
             "a delay line that starts empty": source.starts_empty,
@@ -107,12 +109,12 @@ def _wiener(
         plants=(problem.optimum,),
         plant_taps=problem.taps,
         noise_power=problem.minimum_mse,
-        other_refusals={"given initial weights": problem._initial_weights() is not None},
+        other_refusals={"given initial weights": problem.starting_weights() is not None},
     )
 
 
 def _equalization(problem: ChannelEqualization) -> Statistics:
-    noise, derived = problem._option("noise", Noise()), problem._derived
+    noise, derived = problem._noise, problem._derived
     link = _textbook.Link(problem.channel, derived["noise_std"] ** 2, noise.ar, noise.ma)
     delay = problem.taps + len(problem.channel) - 2 - derived["first"]
     return dataclasses.replace(
@@ -125,6 +127,7 @@ def _equalization(problem: ChannelEqualization) -> Statistics:
             "a fractionally spaced equaliser": problem._rate > 1,
             "a channel that drifts": problem._given("drift") is not None,
             "noise of infinite variance": not noise._has_variance,
+            "noise in bursts": bool(noise.burst_rate),
         },
     )
 
@@ -137,11 +140,15 @@ def _prediction(problem: LinearPrediction) -> Statistics:
             _textbook.predictor_noise, ar, problem.horizon, problem.optimum, is_complex
         ),
         biases=("projection", "least squares"),
+        input_refusals={"prediction with an Input or a Noise": not problem._is_plain},
     )
 
 
 def _cancellation(problem: NoiseCancellation) -> Statistics:
-    return _wiener(problem, lambda lags: np.eye(1, lags)[0])
+    return dataclasses.replace(
+        _wiener(problem, lambda lags: np.eye(1, lags)[0]),
+        input_refusals={"noise cancellation with an Input or a Noise": not problem._is_plain},
+    )
 
 
 KINDS: dict[type[Problem], Callable[[Any], Statistics]] = {

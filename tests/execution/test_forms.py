@@ -256,14 +256,14 @@ def test_debug_nans_finds_a_nan_in_a_study_and_no_false_one():
 ON_TWO_DEVICES = """
 import jax, numpy as np, jaxasp as asp
 jax.config.update("jax_num_cpu_devices", 2)
-from jaxasp._studies.engine import plan
+from jaxasp._studies.engine import batch
 
-used, advance = set(), plan.DRAW_AND_ADVANCE.within
+used, advance = set(), batch.ADVANCE.within
 def watched(*args, **statics):
     result = advance(*args, **statics)
     used.update(result[1].diverged.devices())
     return result
-plan.DRAW_AND_ADVANCE.within = watched
+batch.ADVANCE.within = watched
 with jax.default_device(jax.devices()[1]):
     asp.monte_carlo(asp.LMS(), asp.SystemIdentification(2), 8, 10)
 assert used == {jax.devices()[1]}, used

@@ -15,7 +15,7 @@ import jaxasp as asp
 from jaxasp._execution import Program, compiler, program
 from jaxasp._execution.scheduling import sizing
 from jaxasp._execution.targets import cpu, handler
-from jaxasp._studies.engine import plan
+from jaxasp._studies.engine import batch
 
 
 @pytest.fixture
@@ -101,7 +101,7 @@ def test_memory_levels_off_under_ever_new_metrics():
 
 
 def test_a_grid_of_more_kinds_than_are_kept_compiles_each_once(compiled, monkeypatch):
-    for each in plan.BEGIN, plan.DRAW_AND_ADVANCE:
+    for each in batch.BEGIN, batch.ADVANCE:
         monkeypatch.setattr(each, "_latest", collections.deque(maxlen=1))
     sizes = sizing.Sizes(width=4, chunk=8, threads=1, tiles=2)
     monkeypatch.setattr(sizing, "choose", lambda *_: sizes)

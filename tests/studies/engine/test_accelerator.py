@@ -18,9 +18,11 @@ from jaxasp._core.pytree import cast
 from jaxasp._execution.accelerator import lanes
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.scheduling import sizing
-from jaxasp._studies.engine import batch
-from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine import batch, filtering
+from jaxasp._studies.engine.plan import Request, plan
+from jaxasp._studies.engine.records import Measures
 from jaxasp._studies.sums.names import RECORDS
+from jaxasp._studies.sums.tile import Kept
 
 BENCHMARKS = Path(__file__).parents[3] / "experiments" / "benchmarks"
 
@@ -78,7 +80,7 @@ def test_a_wide_batch_skips_a_branch_that_no_trial_takes(as_on_a_gpu, monkeypatc
 @pytest.mark.parametrize("steps", [1000, 10**5])
 def test_a_batch_fills_the_device_and_ends_in_seconds(as_on_a_gpu, algorithm, taps, steps):
     problem, devices = asp.SystemIdentification(taps, dtype="float32"), tuple(jax.devices())
-    width, chunk, *_ = Plan([(algorithm, 1)], problem, devices, trials=10**9, steps=steps).layout
+    width, chunk, *_ = plan([(algorithm, 1)], problem, Request(10**9, steps), devices).layout
     state = 4 * taps ** (2 if isinstance(algorithm, asp.RLS) else 1)
     seconds_a_step = 4 * width * state / 1e12  # four passes over the states, at 1 TB a second
     assert width * state > 10**6
@@ -123,14 +125,16 @@ def drawn(problem):
 def test_every_filter_lowers_for_cuda_at_full_precision(name):
     algorithm = cast(FILTERS[name].algorithm, "float32")
     trial = drawn(asp.SystemIdentification(4, drift=1e-6, dtype="float32"))
-    layout = batch.Layout(8, 240, 1, ("mse", "excess_mse", "msd", "mean_weights"), gaps=False)
+    measures = Measures(("mse", "excess_mse", "msd", "mean_weights"), gaps=False)
+    given = {"setup": filtering.setup_of(trial), "build": Builder("lanes")}
 
     def study_and_stream(algorithm, trial):
-        group = jax.vmap(lambda: (batch.initial(algorithm, trial), trial), 0, -1, axis_size=8)()
-        own = jax.tree.map(lambda x: x[None], (*group, np.ones(8, bool)))
-        study = batch.advance(
-            algorithm, np.int32([0, 1, 1, 240]), None, *own, layout=layout, build=Builder("lanes")
-        )
+        indices, extent = np.zeros((1, 8), np.uint32), np.int32([0, 1, 1, 240])
+        carries = batch.start(algorithm, None, np.uint32(0), indices, gaps=False, **given)
+        data = jax.vmap(lambda: trial, 0, -1, axis_size=8)()
+        own = carries, jax.tree.map(lambda x: x[None], data), np.ones((1, 8), bool)
+        sizes = {"kept": Kept(), "layout": batch.Layout(8, 240)}
+        study = batch.advance(algorithm, extent, None, measures, *own, **sizes, **given)
         return study, asp.adapt(algorithm, trial.input, trial.desired, 4)
 
     assert_fit_for_cuda(study_and_stream, algorithm, trial)
@@ -146,9 +150,10 @@ def test_every_filter_lowers_for_cuda_at_full_precision(name):
 )
 def test_drawing_lowers_for_cuda_at_full_precision(settings):
     def draw(problem, indices):
-        layout = batch.Layout(8, 8, 1, ("excess_mse", "msd"), gaps=False)
-        given, extent = {"layout": layout, "build": Builder("lanes")}, np.int32([0, 1, 1, 8])
-        return batch.draw_whole(problem, np.uint32(0), extent, indices[None], steps=None, **given)
+        given = {"layout": batch.Layout(8, 8), "build": Builder("lanes")}
+        extent = np.int32([0, 1, 1, 8])
+        sources = batch.begin(problem, np.uint32(0), extent, indices[None], steps=None, **given)
+        return batch.draw(problem, extent, sources, unused=(), **given)
 
-    problem = asp.SystemIdentification(4, dtype="float32", **settings)._for_steps(8)
+    problem = asp.SystemIdentification(4, dtype="float32", **settings).prepared_for(8)
     assert_fit_for_cuda(draw, problem, np.arange(8, dtype=np.uint32))

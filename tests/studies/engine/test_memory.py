@@ -10,20 +10,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxasp._studies.engine.rounds import Rounds
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
 from jaxasp._execution.program import Program
 from jaxasp._execution.scheduling import memory, sizing
-from jaxasp._studies.engine import memory_fit as room
+from jaxasp._studies.engine import memory_fit
+from jaxasp._studies.engine.plan import Request, plan
+from jaxasp._studies.engine.runner import Runner
 from jaxasp._studies.grid import Points
+from jaxasp._studies.sums.tile import Kept
 
 PROBLEM = asp.SystemIdentification(4)
 
 
-def rounds(algorithm, **sizes):
-    return Rounds([Points(algorithm)], Points(PROBLEM), seed=0, **sizes)
+def planned(algorithm, trials, steps, every=1):
+    request = Request(trials, steps, kept=Kept(every))
+    return plan([*Points(algorithm).kinds()], PROBLEM, request, tuple(jax.devices()))
+
+
+def runner(algorithm, **sizes):
+    return Runner([planned(algorithm, **sizes)], Points(algorithm), seed=0)
 
 
 class Wasteful(asp.Filter):
@@ -36,9 +43,9 @@ class Wasteful(asp.Filter):
 
 def test_temporaries_count_towards_a_batch(monkeypatch):
     monkeypatch.setattr(sizing, "accelerator_memory", lambda device: 32 * sizing.MIB)
-    (engine,) = rounds(Wasteful(), trials=10**4, steps=8).engines
-    analysis = room.compiled(engine.plan, engine.layout)[-1][0].memory_analysis()
-    assert engine.plan.layout.width * 128_000 > 32 * sizing.MIB
+    first = planned(Wasteful(), trials=10**4, steps=8)
+    analysis = memory_fit.compiled(memory_fit.fitted(first))[-1][0].memory_analysis()
+    assert first.layout.width * 128_000 > 32 * sizing.MIB
     assert 4 * sizing.MIB < analysis.temp_size_in_bytes < 16 * sizing.MIB
 
 
@@ -91,7 +98,7 @@ def test_a_study_that_runs_out_goes_on_with_the_same_result(runs_out, when, capl
 def test_progress_counts_each_trial_once_although_a_batch_is_run_again(runs_out):
     runs_out(lambda layout, start: layout.width > 2 and start > 0)
     work = []
-    list(rounds(asp.LMS(), trials=23, steps=19, every=3).after(0, work.append))
+    list(runner(asp.LMS(), trials=23, steps=19, every=3).rounds(0, work.append))
     assert min(work) < 0 and sum(work) == pytest.approx(23)
 
 
@@ -104,13 +111,13 @@ def test_a_study_that_always_runs_out_says_so(runs_out):
 
 def test_an_interrupt_waits_for_no_batch(monkeypatch):
     monkeypatch.setattr(sizing, "choose", lambda *_: sizing.Sizes(width=5, chunk=8, threads=1))
-    study, work = rounds(asp.LMS([0.1] * 9), trials=5, steps=10**6, every=3), []
+    study, work = runner(asp.LMS([0.1] * 9), trials=5, steps=10**6, every=3), []
 
     def report(done):
         work.append(done)
         study.cancelled.set()
 
-    assert [*study.after(0, report)] == [(5, [])] and len(work) == 1
+    assert [*study.rounds(0, report)] == [(5, [])] and len(work) == 1
 
 
 class Whole(asp.Problem):
