@@ -62,7 +62,7 @@ RELEASED = {
     "volterra": Entry(asp.Volterra(asp.NLMS(0.5), 2.0)),
 }
 _KERNEL = {"identifies": False, "refuses": ("initial_weights",)}
-# With those of fixtures/states-v2. Those that join outputs have their own tests with several.
+# With those of the later fixtures. Those that join outputs have their own tests with several.
 ADDED = {
     "apsa": Entry(asp.APSA(3, 0.005)),
     "bc-nlms": Entry(asp.BCNLMS(0.5, 1e-4)),
@@ -79,6 +79,7 @@ ADDED = {
     "equation-error": Entry(asp.EquationError(asp.RLS(0.99, 1e-3), poles=1)),
     "output-error": Entry(asp.OutputError(asp.RLS(0.99, 1e-3), poles=1)),
     "diffusion": Entry(asp.Diffusion(asp.LMS(0.05), [[1]]), refuses=("outputs",)),
+    "prediction-error": Entry(asp.PredictionError(asp.NLMS())),
     "multichannel-fxlms": Entry(
         asp.MultichannelFxLMS([[[1.0]], [[0.01]]], 0.05), rows=False, refuses=("outputs",)
     ),

@@ -32,10 +32,10 @@ SECTIONS = {
 RESULTS = ("Fit", "Stream", "Curves", "Study", "Scores", "Estimate", "Posterior", "Forecast")
 RESULTS += ("State", "Solution", "Tuned", "FittedModel", "Signals", "Optimum", "Riccati")
 RESULTS += ("Stability", "StackedKalman", "Form", "Forms", "Identified", "Cancelled", "Report")
-RESULTS += ("Average", "Step", "Grid", "Paths")
+RESULTS += ("Average", "Step", "Grid", "Paths", "SystemMatrix")
 # The other fields of these are their inner layout.
 READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"], "Forms": []}
-READABLE["FilterReport"] = []
+READABLE |= {"FilterReport": [], "SystemMatrix": ["dtype"]}
 
 
 class Shown(str):
@@ -56,11 +56,12 @@ def signature(function):
 
 
 def members(kind):
-    """Public methods and properties, but for those that every filter has."""
-    inherited = set() if kind is asp.Filter else set(dir(asp.Filter))
-    inherited -= (
-        set() if issubclass(kind, asp.Filter) else {"init", "step", "update", "gain", "check"}
-    )
+    """Public methods and properties, but for those that a base class lists for all of its kind."""
+    bases = asp.Filter, asp.Problem, asp.ClosedLoop, asp.Stationary
+    inherited = {n for x in bases if x is not kind and issubclass(kind, x) for n in dir(x)}
+    if not issubclass(kind, asp.Filter | asp.ClosedLoop):
+        inherited -= {"init", "step", "draw"}
+    inherited |= set() if kind is asp.Filter else {"replace"}
     fields = {f.name for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
     own = {n for base in kind.__mro__ if "jaxasp" in base.__module__ for n in vars(base)}
     for name in sorted(own - inherited - fields - set(getattr(kind, "_fields", ()))):

@@ -67,6 +67,13 @@ def problems(dtype):
         "control": asp.NoiseControl(),
         "iir": asp.IIRIdentification(),
         "series": asp.SeriesPrediction(),
+        "stereo": system(
+            noise=asp.Noise(burst_rate=0.01, burst_length=9),
+            input=asp.Input(channels=2, source_taps=4),
+            plant=asp.Plant(switch_rate=0.01),
+        ),
+        "hearing aid": asp.AcousticFeedback(probe_db=-10),
+        "online control": asp.OnlineNoiseControl(switch_at=9),
     }
 
 
@@ -75,7 +82,7 @@ def filter_for(problem):
         return asp.Diffusion(asp.NLMS(), np.full((3, 3), 1 / 3))
     if isinstance(problem, asp.NoiseControl):
         return asp.MultichannelFxLMS(problem.secondary_path)
-    return asp.RLS()
+    return asp.OnlineFxLMS() if isinstance(problem, asp.OnlineNoiseControl) else asp.RLS()
 
 
 def estimators():

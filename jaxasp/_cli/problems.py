@@ -171,12 +171,12 @@ def inputs(problems: Problem | Grid) -> list[Problem | np.ndarray]:
 
 def _is_nearly_gaussian(problem: Problem) -> bool:
     """Feedback sums many innovations, and makes bursts too rare for a sample to show."""
-    return isinstance(problem, SystemIdentification) and problem._ar is not None
+    return isinstance(problem, SystemIdentification) and problem._derived.source.ar is not None
 
 
 def _as_gaussian(problem: SystemIdentification) -> SystemIdentification:
     power = (problem._input.power or 1) * problem._input.channels
-    source = Input(power=power, ar=problem._ar, ma=problem._input.ma)
+    source = Input(power=power, ar=problem._derived.source.ar, ma=problem._input.ma)
     return SystemIdentification(problem.taps, input=source, regressors=problem.regressors)
 
 
@@ -197,7 +197,7 @@ def scale(problem: Any) -> Scale:
     taps, samples = problem.taps, _typical_input(problem)
     if not isinstance(problem, SystemIdentification):
         return measure(samples, np.asarray(replay(problem, 0, steps=4096).desired), taps)
-    output = np.sqrt([problem._output_power()])
+    output = np.sqrt([problem._output_power(problem._derived.source)])
     if problem.recording is not None or samples is not None:
         return measure(problem.recording[:, None] if samples is None else samples, output, taps)
     # Coloured input comes in bursts along R's strongest eigenvector, whose power is at most this.

@@ -114,7 +114,7 @@ class Builder:
 
             return _like(shapes, evaluate(traced, leaves))
         body, mapped = jaxprs.Body.of(traced), (False,) * len(traced.consts) + (True,) * len(leaves)
-        operands = [*traced.consts, *leaves, *[needed] * (needed is not None)]
+        operands = [*traced.consts, *leaves, *([] if needed is None else [needed])]
         trials = Batch(leaves[0].shape[-1], mapped, is_last=True, is_counted=needed is not None)
         results = primitive.call(self._loop(body, body), operands, trials)
 

@@ -90,7 +90,7 @@ class Given(Theory[SteepestDescent]):
         return True
 
     def _stability(self, rows: Rows) -> Stability:
-        own = Rows(self.algorithm.R, rows.complex, rows.independent, (), rows.safe_step)
+        own = Rows(np.asarray(self.algorithm.R), rows.complex, rows.independent, (), rows.safe_step)
         found = Averaged(self.algorithm, own)._stability(own)
         return found.replace(exact=True, assumptions=("R is the one given.",))
 

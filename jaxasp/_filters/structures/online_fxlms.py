@@ -1,6 +1,6 @@
 """Noise control that learns its secondary path as it runs."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax import Array
 from jaxasp._core.equation import apply
 from jaxasp._core.pytree import PyTree
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, check_delay_line
 from jaxasp._filters.projection.nlms import NLMS
 from jaxasp._filters.structures.linear_parts import check_row_filter, first_linear_state, pushed
@@ -46,6 +47,10 @@ class OnlineFxLMS(Filter):
     def check(self) -> None:
         for name in ("controller", "path_model"):
             check_row_filter(name, getattr(self, name))
+
+    @classmethod
+    def suited_to(cls, scale: Scale) -> Self:
+        raise TypeError("OnlineFxLMS needs a loudspeaker to drive, which no recording has.")
 
     def init(self, weights: Array) -> FilterState[_Memory]:
         both = jnp.asarray(weights).reshape(-1, 2).T

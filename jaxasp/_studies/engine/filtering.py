@@ -37,7 +37,7 @@ class Span(NamedTuple):
     def is_live(self) -> Array:
         return self.steps < self.end
 
-    def count(self, block: int = 1) -> Array | None:
+    def turns(self, block: int = 1) -> Array | None:
         """How many blocks must be taken, if not all."""
         steps = lax.min(self.end - self.start, np.int32(self.length))
         return None if not self.stops else steps if block == 1 else -(-steps // block)
@@ -71,7 +71,8 @@ def setup_of(data: Trial) -> Setup:
     if data.rows is not None:
         return Setup(1, data.rows.shape[1], dtype=dtype, delay_line=False, outputs=outputs)
     assert data.input is not None and data.past is not None
-    return Setup(len(data.past) + 1, math.prod(data.input.shape[1:]), dtype=dtype, outputs=outputs)
+    taps, channels = data.past.shape[0] + 1, math.prod(data.input.shape[1:])
+    return Setup(taps, channels, dtype=dtype, outputs=outputs)
 
 
 def for_all_outputs(algorithm: Filter, setup: Setup, gaps: bool) -> Filter:
@@ -101,7 +102,12 @@ def filter_chunk(
 
 
 def _by_rows(
-    algorithm: Filter, measures: Measures, span: Span, state: FilterState, data: Trial, all: Moment
+    algorithm: Filter,
+    measures: Measures,
+    span: Span,
+    state: FilterState,
+    data: Trial,
+    moments: Moment,
 ) -> tuple[FilterState, tuple[Array, Series]]:
     take, plants = loops.one_step(algorithm, measures.gaps), data.plant
     fixed = None if moves(plants) else plants
@@ -121,25 +127,30 @@ def _by_rows(
     first_plant = plants if plants is None or later is None else plants[0]
     first = state, of_weights(algorithm, measures, state, first_plant)
     scan = loops.scan_windows if data.rows is None else loops.scan_rows
-    (state, _), results = scan(step, first, samples_of(data), (all, later), span.count())
+    (state, _), results = scan(step, first, samples_of(data), (moments, later), span.turns())
     return state, results
 
 
 def _by_blocks(
-    algorithm: Filter, measures: Measures, span: Span, state: FilterState, data: Trial, all: Moment
+    algorithm: Filter,
+    measures: Measures,
+    span: Span,
+    state: FilterState,
+    data: Trial,
+    moments: Moment,
 ) -> tuple[FilterState, tuple[Array, Series]]:
     block, whole = block_length(algorithm) or 1, Block(samples_of(data), data.desired)
     fixed = None if moves(data.plant) else data.plant
 
     def step(before: FilterState, start: Array) -> tuple[FilterState, tuple[Array, Series]]:
-        now = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), all)
+        now = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), moments)
         part = part_of(whole, start, block)
         state, output = part.feed(algorithm, before)
         seen = of_a_block(algorithm, measures, before, part, output, now, fixed)
         return state, (now.error_of(output), seen)
 
     starts = block * lax.iota(jnp.int32, span.length // block)
-    state, results = loops.scan(step, state, starts, span.count(block))
+    state, results = loops.scan(step, state, starts, span.turns(block))
     return state, jax.tree.map(lambda x: x.reshape(span.length, *x.shape[2:]), results)
 
 

@@ -54,7 +54,7 @@ def check_latency(problem: Problem, algorithm: Filter) -> None:
 
 def draw_and_filter(
     algorithm: Filter,
-    problem: Problem,
+    problem: Problem | None,
     measures: Measures,
     span: Span,
     state: FilterState,
@@ -104,7 +104,7 @@ def draw_and_filter(
     room = jax.tree.map(lambda x: jnp.pad(x, [(0, span.length), (0, 0)][: x.ndim]), loop.answers)
     firsts = (block or 1) * lax.iota(jnp.int32, span.length // (block or 1))
     carry = state, loop._replace(key=None, answers=room)  # type: ignore[arg-type]
-    (state, after), results = loops.scan(turn, carry, firsts, span.count(block or 1))
+    (state, after), results = loops.scan(turn, carry, firsts, span.turns(block or 1))
     samples, error, seen = jax.tree.map(lambda x: x.reshape(span.length, *x.shape[2:]), results)
     after = after._replace(key=key, answers=jax.tree.map(lambda x: x[span.length :], after.answers))
     howls = divergence.howls(after.growth)
@@ -118,7 +118,7 @@ def _by_row(
     seen = filtering.of_weights(algorithm, measures, before, now.plant)
     state, output = loops.one_step(algorithm, measures.gaps)(before, row, now.desired)
     seen |= filtering.of_metrics(algorithm, measures, before, row, output, now)
-    return state, *_one((output, seen))
+    return state, output[None], _one(seen)
 
 
 def sketch(problem: Problem, steps: int) -> Trial:

@@ -69,14 +69,14 @@ def lowered(plan: Plan) -> Iterator[tuple[Lowered, int]]:
     indices, counted = (jax.ShapeDtypeStruct(shape, dtype) for dtype in (np.uint32, np.bool_))
     seeded = (plan.problem, seed, extent), [indices]
     yield (program := lower(batch.BEGIN, *seeded, steps=plan.stated_steps, layout=layout)), 0
-    problem, source, data = plan.problem, program.out_info[0], None
+    problem, source, data = None if plan.shares_data else plan.problem, program.out_info[0], None
     if plan.shares_data:
         given = (plan.problem, extent), [source]
         yield (program := lower(batch.DRAW, *given, unused=measures.unused, layout=layout)), 1
-        problem, source, data = None, None, program.out_info[0][1]
+        source, data = None, program.out_info[0][1]
     for algorithm, number, _ in plan.kinds:
-        seeded = (algorithm, plan.weights, seed), [indices]
-        first = lower(batch.START_FILTER, *seeded, setup=plan.setup, gaps=measures.gaps)
+        start = (algorithm, plan.weights, seed), [indices]
+        first = lower(batch.START_FILTER, *start, setup=plan.setup, gaps=measures.gaps)
         own = first.out_info[0]._replace(source=source), data, counted
         statics = {"setup": plan.setup, "kept": plan.request.kept, "layout": layout}
         yield lower(batch.ADVANCE, (algorithm, extent, problem, measures), own, **statics), number

@@ -1,6 +1,6 @@
 """What a problem is: a way to draw the data of one trial."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,7 +31,7 @@ class Trial(Pytree):
     noise: Array | None = None
 
 
-class DataFacts(NamedTuple):
+class DataFacts(Pytree):
     """What a problem knows of its data, so that a study need not find it out.
 
     Attributes:

@@ -96,5 +96,5 @@ class NoiseCancellation(Stationary):
         tone = jnp.exp(1j * angle) if jnp.iscomplexobj(reference) else 2**0.5 * jnp.cos(angle)
         desired = tone * self._derived["tone_rms"] + convolve(self.path, reference)[-steps:]
         if self._given("noise") is not None:
-            desired += self._noise._whole(key, dtype, steps) * self._noise._level
+            desired += self._noise._at_its_level(key, dtype, steps)
         return self._trial(seen[-(steps + self.taps - 1) :], desired)

@@ -93,7 +93,7 @@ def next_chunk(problem: Problem, source: Source, start: Array, count: int) -> tu
     else:
         after, chunk = _own_chunk(problem, state, start, count)
         state = in_types_of(state, after)
-    if past is None:
+    if past is None or chunk.input is None:
         return Source(state, None), chunk
     return Source(state, jnp.concatenate([past, chunk.input])[count:]), chunk.replace(past=past)
 

@@ -68,7 +68,7 @@ class ChannelEqualization(Stationary):
         self._take_options()
         check_snr(self.snr_db)
         if self._given("drift") is not None:
-            check_scalar("drift", self.drift, at_least=0)
+            check_scalar("drift", self._given("drift"), at_least=0)
             self._set(drift=self.drift or None)
         if self._given("oversampling") is not None:
             check_size("oversampling", self.oversampling)
@@ -137,7 +137,7 @@ class ChannelEqualization(Stationary):
             return change + move, apply(row, change)
 
         added = scan_windows(step, jnp.zeros_like(walk[0]), sent[:, None], walk)[1]
-        return added * jnp.sqrt(self.drift / self._rate)
+        return added * jnp.sqrt(self._given("drift") / self._rate)
 
     def _unit_noise(self, key: Array, count: int) -> Array:
         if self._noise._is_plain:

@@ -95,8 +95,8 @@ class SystemIdentification(BuiltIn):
         )
         if not isinstance(self.plant, Plant):
             self._set(plant=optional_signal("plant", self.plant, channels=self._input.channels > 1))
-        if np.ndim(self.switch_at):
-            steps = tuple(np.ravel(self.switch_at).tolist())
+        if (listed := np.asarray(self.switch_at)).ndim:
+            steps = tuple(listed.ravel().tolist())
             self._set(switch_at=steps if len(steps) > 1 else steps[0] if steps else None)
         is_table = len(self._switches) > 1 or self._input.channels > 1
         self._set(switch_to=optional_signal("switch_to", self.switch_to, channels=is_table))

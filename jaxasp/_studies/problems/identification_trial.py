@@ -193,16 +193,16 @@ def _response(
         heard = excitation[problem._width - problem._plant_size :].T
         return plants, sum(map(convolve, responses, heard), noise), plants.present
 
-    def respond(plant: Array, row: Array, now: _Moves) -> tuple[Array, tuple[Array, Array | None]]:
+    def respond(plant: Array, row: Array, now: _Moves) -> tuple[Array, list[Array]]:
         plant = _switched(problem, key, plant, plants.later, now) if now.switches else plant
         desired = apply(row[: plant.size], plant) + now.noise
         moved = plant if kind.markov is None else kind.markov * plant
         moved = moved if now.drift is None else moved + now.drift
-        return moved, (desired, None if is_fixed else plant)
+        return moved, [desired] if is_fixed else [desired, plant]
 
     scan = scan_windows if problem.regressors == "delay" else scan_rows
-    present, (desired, path) = scan(respond, plants.present, excitation, moves)
-    return plants._replace(present=present), desired, present if path is None else path
+    present, (desired, *path) = scan(respond, plants.present, excitation, moves)
+    return plants._replace(present=present), desired, path[0] if path else present
 
 
 def _moves(

@@ -88,7 +88,7 @@ class IIRIdentification(Stationary):
         return Trial(output + noise, seen, plant=optimum, noise=noise)
 
     def data_facts(self) -> DataFacts:
-        return super().data_facts()._replace(noise_is_independent=self._noise._is_white)
+        return super().data_facts().replace(noise_is_independent=self._noise._is_white)
 
 
 def _output_power(b: np.ndarray, a: np.ndarray, source: Input) -> float:

@@ -183,19 +183,23 @@ class Noise(Pytree):
     def _next(self, state: NoiseState, start: ArrayLike, count: int) -> tuple[NoiseState, Array]:
         white = self._white(state.key, _SAMPLES, start, count, state.dtype)
         own, noise = self._process.next(state.colour, white)
-        if state.is_loud is None:
+        if (rate := self.burst_rate) is None:
             return state.replace(colour=own), noise
 
         def step(is_loud: Array, lot: Array) -> tuple[Array, Array]:
-            return jnp.where(is_loud, lot * self._length > 1, lot <= self.burst_rate), is_loud
+            return jnp.where(is_loud, lot * self._length > 1, lot <= rate), is_loud
 
-        is_loud, loud = lax.scan(step, state.is_loud, _lots(state.key, start, count, state.dtype))
+        lots = _lots(state.key, start, count, state.dtype)
+        is_loud, loud = lax.scan(step, jnp.asarray(state.is_loud), lots)
         noise = jnp.where(loud, noise * self._loudness, noise)
         return state.replace(colour=own, is_loud=is_loud), noise
 
     def _whole(self, key: Array, dtype: np.dtype, count: int) -> Array:
         """So many samples from step 0, for a key that is whole."""
         return self._next(self.begin_trial(key, dtype), 0, count)[1]
+
+    def _at_its_level(self, key: Array, dtype: np.dtype, count: int) -> Array:
+        return self.draw_chunk(self.begin_trial(key, dtype), jnp.int32(0), count)[1]
 
     def _white(
         self, key: Array, stream: int, start: ArrayLike, count: int, dtype: np.dtype

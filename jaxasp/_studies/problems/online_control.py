@@ -11,7 +11,7 @@ from jax import Array
 from jaxasp._core.checks import check_size
 from jaxasp._core.describe import is_ours
 from jaxasp._core.equation import apply
-from jaxasp._core.pytree import cast, static, vector
+from jaxasp._core.pytree import cast, select, static, vector
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.structures.linear_parts import pushed
 from jaxasp._filters.structures.online_fxlms import OnlineFxLMS
@@ -152,8 +152,9 @@ class OnlineNoiseControl(ClosedLoop, BuiltIn):
     def check_algorithm(self, algorithm: Filter) -> None:
         if is_ours(algorithm) and not isinstance(algorithm, OnlineFxLMS):
             raise ValueError(
-                f"In OnlineNoiseControl the filter drives a loudspeaker, as {type(algorithm).__name__} "
-                "does not. Give it to asp.OnlineFxLMS, as its controller or its path_model."
+                "In OnlineNoiseControl the filter drives a loudspeaker, which "
+                f"{type(algorithm).__name__} does not. Give it to asp.OnlineFxLMS, as its "
+                "controller or its path_model."
             )
 
     def start(self, key: Array) -> _State:
@@ -165,7 +166,7 @@ class OnlineNoiseControl(ClosedLoop, BuiltIn):
     def step(self, state: _State, key: Array, output: Array, error: Array) -> tuple[_State, Sample]:
         step, room = state.step, self._rooms[0]
         if self.switch_at is not None:
-            room = jax.tree.map(lambda *x: jnp.where(step < self.switch_at, *x), *self._rooms)
+            room = select(step < self.switch_at, *self._rooms)
         source, (sound,) = self._input.draw_chunk(state.source, step, 1)
         own, (noise,) = self._noise._next(state.noise, step, 1)
         noise *= self._levels.noise
@@ -174,5 +175,6 @@ class OnlineNoiseControl(ClosedLoop, BuiltIn):
         uncontrolled = apply(self.primary_path, reference[: len(self.primary_path)]) + noise
         heard = uncontrolled - apply(room.secondary, played)
         least = apply(room.left, reference) - apply(room.secondary, probe[self.latency :]) + noise
-        sample = Sample(heard, jnp.stack([sound, probe[0]]), least, room.plant, error=heard)
+        inputs, plant = jnp.stack([sound, probe[0]]), jnp.asarray(room.plant)
+        sample = Sample(heard, inputs, least, plant, error=heard)
         return _State(step + 1, source, own, reference, probe, played), sample

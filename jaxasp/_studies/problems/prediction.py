@@ -90,7 +90,7 @@ class LinearPrediction(Stationary):
             sizes = self._dtype, self.taps - 1, steps + self.horizon
             series, seen = self._derived["source"]._whole(key, *sizes)
             if self._given("noise") is not None:
-                noise = self._noise._whole(key, self._dtype, len(series)) * self._noise._level
+                noise = self._noise._at_its_level(key, self._dtype, len(series))
                 is_there = (jnp.arange(len(series)) >= sizes[1]) | (not self._input.starts_empty)
                 series, seen = (x + jnp.where(is_there, noise, 0) for x in (series, seen))
             return self._trial(seen[:count], series[-steps:])

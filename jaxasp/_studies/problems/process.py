@@ -50,10 +50,11 @@ class Process(Pytree):
         return state, samples[self.lead :]
 
     def next(self, state: ProcessState, samples: Array) -> tuple[ProcessState, Array]:
-        (recent, earlier), ar = state, self.ar
+        recent, earlier = state
 
         def step(recent: Array, innovation: Array) -> tuple[Array, Array]:
-            sample = apply(jnp.asarray(ar), recent) + innovation * self.gain
+            assert self.ar is not None and self.gain is not None
+            sample = apply(self.ar, recent) + self.gain * innovation
             return jnp.concatenate([sample[None], recent[:-1]]), sample
 
         if recent is not None:

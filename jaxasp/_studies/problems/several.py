@@ -165,6 +165,7 @@ class SensorNetwork(_Several):
 
     def draw_chunk(self, state: State, start: Array, count: int) -> tuple[State, Trial]:
         state, trials = _for_each(lambda own: self.each.draw_chunk(own, start, count), state)
+        assert trials.noise is not None
         noise = trials.noise * self._loudness()
         inputs = jax.tree.map(_flat, trials.replace(desired=None, noise=None, plant=None))
         desired = trials.desired + (noise - trials.noise)
@@ -172,7 +173,7 @@ class SensorNetwork(_Several):
 
     def data_facts(self) -> DataFacts:
         gain = float(np.mean(self._loudness() ** 2))
-        return super().data_facts()._replace(noise_power=gain * self.each._noise_power)
+        return super().data_facts().replace(noise_power=gain * self.each._noise_power)
 
 
 def _for_each(advance: Callable[[Own], tuple[State, Trial]], own: Own) -> tuple[State, Trial]:

@@ -25,7 +25,8 @@ def test_every_public_filter_is_in_the_catalogue():
     exports = (getattr(asp, name) for name in asp.__all__)
     classes = {c for c in exports if isinstance(c, type) and issubclass(c, asp.Filter)}
     tested = {type(entry.algorithm) for entry in FILTERS.values()}
-    assert classes - {asp.Filter, asp.Wrapper} == tested
+    # OnlineFxLMS takes two channels and no other number, so it has the suite in a test of its own.
+    assert classes - {asp.Filter, asp.Wrapper, asp.OnlineFxLMS} == tested
 
 
 @pytest.mark.parametrize("check", CHECKS)

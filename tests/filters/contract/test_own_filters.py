@@ -1,5 +1,6 @@
 """Users' own filters: the fields and memory that they bring, and the mistakes that they make."""
 
+import inspect
 import subprocess
 import sys
 
@@ -192,3 +193,13 @@ def test_a_word_or_a_function_must_be_declared_static():
 
 def test_with_one_tap_a_scalar_gain_is_right():
     assert asp.adapt(with_gain(lambda s, a, e: (0.5, ())), [1], [2], 1).weights == 1
+
+
+def test_nlms_can_be_copied_into_a_script(rng):
+    text = inspect.getsource(sys.modules[asp.NLMS.__module__])
+    assert "jaxasp._" not in text
+    exec(text, script := {"__name__": __name__})
+    u, d = rng.normal(size=(2, 50))
+    copy, ours = (asp.adapt(x(0.3, leakage=0.1), u, d, 3) for x in (script["NLMS"], asp.NLMS))
+    assert script["NLMS"] is not asp.NLMS
+    assert_allclose(copy.output, ours.output)
