@@ -72,8 +72,13 @@ def _layout(cls: type) -> _Layout:
 def _flatten(node: Any) -> tuple[list[PyTree], tuple[Any, ...]]:
     _, traced, fixed = _layout(node.__class__)
     leaves, statics = [getattr(node, n) for n in traced], tuple([getattr(node, n) for n in fixed])
-    simple = not statics or all(value is None or isinstance(value, int | str) for value in statics)
-    return leaves, statics if simple else _Statics(statics)
+    return leaves, statics if not statics or _is_simple(statics) else _Statics(statics)
+
+
+def _is_simple(value: object) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_simple, value))
+    return value is None or isinstance(value, int | str)
 
 
 class _Statics(tuple[Any, ...]):

@@ -17,6 +17,7 @@ from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.ring import worked_on
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import zeros_for_a_step
+from jaxasp._studies import streams
 from jaxasp._studies.engine import filtering, loop, records, trial, vetting
 from jaxasp._studies.engine.batch import Layout
 from jaxasp._studies.engine.metrics import Metrics
@@ -73,6 +74,11 @@ class Plan(NamedTuple):
     def stated_steps(self) -> int | None:
         """The length of a trial, where the programs must be compiled for it."""
         return self.request.steps if drawing.is_drawn_whole(self.problem) else None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether a filter has random numbers of its own, and so a start for each trial."""
+        return any(streams.keys_in(x.algorithm, self.setup, self.measures.gaps) for x in self.kinds)
 
     @property
     def span(self) -> int:

@@ -7,11 +7,10 @@ import itertools
 import logging
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxasp._core.pytree import cast
+from jaxasp._core.pytree import PyTree, cast
 from jaxasp._execution import Program
 from jaxasp._execution.scheduling import hosts, memory
 from jaxasp._execution.scheduling.sharding import place
@@ -19,6 +18,7 @@ from jaxasp._execution.scheduling.threads import ahead, in_order
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.engine import batch, tiles
 from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine.trial import Carry
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.drawing import Source
 from jaxasp._studies.sums.fetch import Stretch, fetch, joined
@@ -39,6 +39,7 @@ class Runner:
             (dtype, devices): [place(cast(algorithm, dtype), devices) for algorithm in filters]
             for dtype, devices in {(plan.setup.dtype, plan.devices) for plan in plans}
         }
+        self._starts: dict[tuple[object, ...], list[Carry]] = {}
         self._compiled: set[object] = set()  # so that nothing compiles twice in a large grid
 
     def rounds(self, done: int, report: Report) -> Generator[tuple[int, list[Totals]]]:
@@ -90,7 +91,7 @@ class Runner:
             ) from error
         with self._lock:
             if self.plans[number] is plan:
-                self.plans[number], layout = smaller, smaller.layout
+                self.plans[number], self._starts, layout = smaller, {}, smaller.layout
                 logging.getLogger("jaxasp").warning(
                     f"The memory ran out, so the study goes on in smaller batches "
                     f"(trials × steps = {layout.width} × {layout.tiles * layout.chunk})."
@@ -136,10 +137,7 @@ class Runner:
     ) -> Iterator[tuple[int, Summary, np.ndarray]]:
         """For each call: which filter it is of, the summary of its tiles, and its extent."""
         problem, measures, layout, setup = plan.problem, plan.measures, plan.layout, plan.setup
-
-        def call(program: Program, *args: Any, **statics: Any) -> Any:
-            self._compiled.add(program.jit_for(*args))
-            return program.within(plan.limit, *args, devices=plan.devices, **statics)
+        call = functools.partial(self._call, plan)
 
         def chunks(source: Source) -> Iterator[Trial]:
             for extent in extents:
@@ -150,10 +148,7 @@ class Runner:
 
         given = problem, self._seed, extents[0], indices
         source = call(batch.BEGIN, *given, steps=plan.stated_steps, layout=layout)
-        seeded = plan.weights, self._seed, indices
-        carries = [
-            call(batch.START_FILTER, x, *seeded, setup=setup, gaps=measures.gaps) for x in filters
-        ]
+        carries = list(self._first_carries(plan, filters, indices))
         drawn: Iterator[Trial | None] = itertools.repeat(None, len(extents))
         if plan.shares_data:
             drawn = (
@@ -169,6 +164,23 @@ class Runner:
                 changes, summary = call(batch.ADVANCE, algorithm, extent, *shared, *own, **statics)
                 carries[i] = tiles.updated(carries[i], changes)
                 yield i, summary, extent
+
+    def _first_carries(self, plan: Plan, filters: list[Filter], indices: np.ndarray) -> list[Carry]:
+        """Unless a filter is random, they serve for every batch and for like problems."""
+        weights, statics = plan.weights, {"setup": plan.setup, "gaps": plan.measures.gaps}
+        given = weights, self._seed, indices
+        carries = (self._call(plan, batch.START_FILTER, x, *given, **statics) for x in filters)
+        if plan.is_random:
+            return list(carries)
+        key = *statics.values(), plan.devices, indices.shape, weights is None or weights.tobytes()
+        with self._lock:
+            if key not in self._starts:
+                self._starts[key] = list(carries)
+            return self._starts[key]
+
+    def _call(self, plan: Plan, program: Program, *args: PyTree, **statics: object) -> PyTree:
+        self._compiled.add(program.jit_for(*args))
+        return program.within(plan.limit, *args, devices=plan.devices, **statics)
 
 
 def _placed(plan: Plan) -> Plan:
