@@ -7,8 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import EitherArray
-from jaxasp._core.jaxpr_types import ClosedJaxpr, Equation, Jaxpr, Shaped, Traced, Variable
-from jaxasp._core.unstable import bind, is_literal, nested, scan_groups
+from jaxasp._core.jaxpr_types import ClosedJaxpr, Equation, Jaxpr, Traced, Variable
+from jaxasp._core.unstable import bind, is_literal, nested
 
 T = TypeVar("T")
 
@@ -86,10 +86,6 @@ def constants(jaxpr: Traced) -> Iterator[EitherArray]:
         for inner in nested(equation):
             yield from constants(inner)
     yield from (v.val for v in opened(jaxpr).outvars if is_literal(v))
-
-
-def carry_of(scan: Equation) -> list[Shaped]:
-    return [variable.aval for variable in scan.invars[slice(*scan_groups(scan))]]
 
 
 def reached(closed: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:

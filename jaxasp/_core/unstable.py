@@ -6,6 +6,7 @@ the plain forms.
 
 import functools
 import importlib
+import json
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeGuard, TypeVar
 
@@ -123,13 +124,13 @@ def two_form_primitive(
     name: str,
     shapes: Callable[..., Sequence[Shaped]],
     plain: Callable[..., list[Array]],
-    on_one_cpu: Callable[..., list[Array]],
+    on_one_device: Callable[..., list[Array]],
     vmapped: Callable[..., list[Array]],
 ) -> Callable[..., list[Array]]:
     """A new operation on several arrays, which means ``plain``, and has its derivatives.
 
     ``shapes`` gives the types of its results. ``vmapped(operands, axes)`` is its ``vmap``, with the
-    batch first in every result.
+    batch first in every result. ``on_one_device`` is also told the ``platform``.
     """
     from jax.extend.core import Primitive
     from jax.interpreters import ad, batching, mlir
@@ -154,12 +155,13 @@ def two_form_primitive(
         results = vmapped(operands, axes, **params)
         return results, [0] * len(results)
 
-    def lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+    def lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
         module = context.module_context
         mesh = getattr(module.axis_context, "mesh", None)  # within `shard_map`, each has its own
         is_split = mesh is not None and {*mesh.axis_names} <= module.axis_context.manual_axes
         is_alone = is_split or getattr(module.axis_context, "num_devices", None) == 1
-        chosen = on_one_cpu if is_alone and not module.lowering_parameters.for_export else plain
+        is_alone = is_alone and not module.lowering_parameters.for_export
+        chosen = functools.partial(on_one_device, platform=platform) if is_alone else plain
         return mlir.lower_fun(chosen)(context, *operands, **params)
 
     primitive.def_impl(plain)
@@ -167,8 +169,26 @@ def two_form_primitive(
     ad.primitive_jvps[primitive] = jvp
     batching.primitive_batchers[primitive] = batching_rule
     mlir.register_lowering(primitive, mlir.lower_fun(plain))
-    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    for platform in ("cpu", "cuda"):
+        mlir.register_lowering(primitive, functools.partial(lower, platform), platform=platform)
     return primitive.bind
+
+
+def launch_ptx(
+    ptx: str,
+    blocks: int,
+    threads: int,
+    operands: Sequence[ArrayLike],
+    results: Sequence[jax.ShapeDtypeStruct],
+) -> Sequence[Array]:
+    """Have XLA launch the entry ``kernel``, with a pointer to each operand and to each result."""
+    sizes = {"grid_x": blocks, "block_x": threads, "shared_mem_bytes": 0}
+    sizes |= dict.fromkeys(["grid_y", "grid_z", "block_y", "block_z"], 1)
+    texts = {"name": "kernel", "kernel_type": "ptx", "kernel_data": ptx}
+    fields = [f"{name} = {json.dumps(value)}" for name, value in (texts | sizes).items()]
+    options: Any = {"legacy_backend_config": f"{{{', '.join(fields)}}}"}
+    call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", results, custom_call_api_version=2, **options)
+    return call(*operands)
 
 
 def is_differentiated(tree: Any) -> bool:

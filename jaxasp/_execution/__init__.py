@@ -6,7 +6,7 @@ loops to a ``Builder``; nothing else chooses between the forms.
 
     program, builder, primitive     the way in, and the choice of form
     compiler                        tracing/ → ir/ → passes/ → codegen/ → targets/
-    accelerator/                    the form that a study takes on a GPU
+    gpu/                            the same compiler for a GPU, with a thread for each trial
     scheduling/                     batch sizes, memory, threads, devices and hosts
 """
 

@@ -26,12 +26,12 @@ def can_be_a_kernel(function: Callable[..., Any], *args: Any) -> bool:
 class Builder:
     """A driver is given one while it is traced. It remembers its loops, to report on them.
 
-    ``limit`` is the fastest form allowed: ``"plain"``, ``"lanes"`` on an accelerator, ``"kernel"``
-    on a CPU, or ``"nested"``, which is a kernel under a user's transformation.
+    ``limit`` is the fastest form allowed: ``"plain"``; on a CPU ``"kernel"``, or ``"nested"``
+    under a user's transformation; and on a GPU ``"threads"``, which is a kernel for each batch.
     """
 
     def __init__(self, limit: str = "plain") -> None:
-        self.limit, self.makes_kernels = limit, limit in ("kernel", "nested")
+        self.limit, self.may_be_transformed = limit, limit in ("nested", "threads")
         self._whole: Outcome | None = None
         self._loops: list[Outcome] = []
         self._declined: str | None = None
@@ -53,12 +53,12 @@ class Builder:
         for own_work, own_subject, builder in [*self._others, (work, subject, self)]:
             obstacles = (loop.obstacle() for loop in builder._loops if not is_one_kernel)
             obstacle = builder._declined or next(filter(None, obstacles), None)
-            form = "plain" if obstacle else "kernel" if self.makes_kernels else self.limit
+            form = "plain" if obstacle or self.limit == "plain" else "kernel"
             yield Form(f"{own_work} {own_subject.__name__}", form, obstacle or reason)
 
     def program(self, function: Callable[..., Any], *args: Any) -> Any:
         """A whole driver. If it can be one kernel, XLA has nothing else to compile."""
-        if not self.makes_kernels:
+        if self.limit in ("plain", "threads"):
             return function(*args)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         body, operands = jaxprs.Body.of(traced), [*traced.consts, *jax.tree.leaves(args)]
@@ -71,13 +71,13 @@ class Builder:
     def loop(self, fast: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:
         """One of two functions that give the same: the first for a kernel, and the second for
         whatever JAX may yet do with it, such as a derivative."""
-        if not self.makes_kernels:
+        if self.limit == "plain":
             return plain(*args)
         traced, shapes = jax.make_jaxpr(fast, return_shape=True)(*args)
         if traced.effects:
             self.decline(SIDE_EFFECT)
             return plain(*args)
-        other = jax.make_jaxpr(plain)(*args) if self.limit == "nested" else traced
+        other = jax.make_jaxpr(plain)(*args) if self.may_be_transformed else traced
         *bodies, constants = jaxprs.with_the_same_inputs(traced, other)
         operands = [*constants, *jax.tree.leaves(args)]
         return _like(shapes, primitive.call(self._loop(*bodies), operands))
@@ -109,22 +109,22 @@ class Builder:
         if traced.effects:
             self.decline(SIDE_EFFECT)
             return jax.vmap(function, -1, -1)(*batch)
-        if self.limit == "lanes":
-            from jaxasp._execution.accelerator.form import evaluate
+        names = (equation.primitive.name for equation in jaxprs.equations(traced))
+        if self.limit == "threads" and {"scan", "while"}.isdisjoint(names):  # XLA does that well
+            return jax.vmap(function, -1, -1)(*batch)
 
-            return _like(shapes, evaluate(traced, leaves))
-        body, mapped = jaxprs.Body.of(traced), (False,) * len(traced.consts) + (True,) * len(leaves)
+        # What comes back unchanged is the same array, so that nobody need store it again.
+        body, given = jaxprs.Body.of(traced), dict(zip(traced.jaxpr.invars, leaves, strict=True))
+        same_as = [None if is_literal(x) else given.get(x) for x in body.outvars]
+        changed = [x for x, old in zip(body.outvars, same_as, strict=True) if old is None]
+        body, mapped = body._replace(outvars=changed), (False,) * len(traced.consts)
         operands = [*traced.consts, *leaves, *([] if needed is None else [needed])]
-        trials = Batch(leaves[0].shape[-1], mapped, is_last=True, is_counted=needed is not None)
-        results = primitive.call(self._loop(body, body), operands, trials)
-
-        # What comes back unchanged is the same array, so that a caller need not store it again.
-        given = dict(zip(traced.jaxpr.invars, leaves, strict=True))
-        pairs = zip(body.outvars, results, strict=True)
-        return _like(shapes, [x if is_literal(v) else given.get(v, x) for v, x in pairs])
+        trials = Batch(leaves[0].shape[-1], mapped + (True,) * len(leaves), True, needed is not None)
+        results = iter(primitive.call(self._loop(body, body), operands, trials))
+        return _like(shapes, [next(results) if old is None else old for old in same_as])
 
     def _loop(self, fast: jaxprs.Body, plain: jaxprs.Body) -> Work:
-        work = Work(fast, plain, is_a_trial=True)
+        work = Work(fast, plain, is_a_trial=True, threads=self.limit == "threads")
         self._loops.append(work.outcome)
         return work
 

@@ -1,7 +1,7 @@
 """The compiler, from a jaxpr to a call that XLA can make.
 
-It is no general compiler. It does what XLA does badly on a CPU: a long loop over a small state, for
-one trial or for many.
+It is no general compiler. It does what XLA does badly: a long loop over a small state, for one
+trial or for many. ``gpu/`` uses the same passes for a GPU.
 """
 
 import functools
@@ -26,8 +26,12 @@ from jaxasp._execution.tracing.translate import translate
 
 
 def source_of(program: Program, processor: Processor) -> Source:
+    return generate(after_the_passes(program, processor), processor.vector_bytes)
+
+
+def after_the_passes(program: Program, processor: Processor | None) -> Program:
     program = prune(share(lay_out_trials(prune(share(program)), processor)))
-    return generate(insert_copies(share(look_ahead(program))), processor.vector_bytes)
+    return insert_copies(share(look_ahead(program)))
 
 
 def check(jaxpr: Traced) -> None:
@@ -41,15 +45,9 @@ def call_as_kernel(jaxpr: ClosedJaxpr, operands: Sequence[Array]) -> list[Array]
     cpu.llvm()
     program, tables = translate(jaxpr)
     source = source_of(program, host())
-    code = handler.as_operand(_compiled(source.text, host()))
     likes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jaxpr.out_avals]
     types = [jax.eval_shape(key_as_words, x) if is_key(x) else x for x in likes]
-    call = jax.ffi.ffi_call(
-        handler.TARGET, [*types, jax.ShapeDtypeStruct([source.scratch_bytes], np.uint8)]
-    )
-    results = call(code, *map(key_as_words, (*operands, *tables)))
+    types.append(jax.ShapeDtypeStruct([source.scratch_bytes], np.uint8))
+    results = handler.launch(source.text, [*map(key_as_words, (*operands, *tables))], types)
     wrap = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
     return [wrap(x) if is_key(like) else x for x, like in zip(results, likes, strict=False)]
-
-
-_compiled = functools.lru_cache(32)(cpu.compile_text)

@@ -1,7 +1,7 @@
-"""A traced function as one JAX operation, which becomes a kernel when it is compiled for one CPU.
+"""A traced function as one JAX operation, which becomes a kernel when it is compiled.
 
 Only then is it known whether it is differentiated or batched, and where it runs. A derivative,
-another device or an export gets the plain form, and so does anything that the compiler refuses.
+a mesh or an export gets the plain form, and so does anything that the compiler refuses.
 Such operations may nest: the outermost that can be a kernel is one.
 """
 
@@ -25,11 +25,14 @@ from jaxasp._execution import report
 class Work:
     """Two jaxprs of the same inputs and results. Only ``plain`` is differentiated.
 
-    Unless it ``is_a_trial``, a ``vmap`` passes through it to the operations within.
+    Unless it ``is_a_trial``, a ``vmap`` passes through it to the operations within. A batch of it may
+    be meant for a GPU's ``threads``.
     """
 
-    def __init__(self, fast: jaxprs.Body, plain: jaxprs.Body, *, is_a_trial: bool) -> None:
-        self.fast, self.plain, self.is_a_trial = fast, plain, is_a_trial
+    def __init__(
+        self, fast: jaxprs.Body, plain: jaxprs.Body, *, is_a_trial: bool, threads: bool = False
+    ) -> None:
+        self.fast, self.plain, self.is_a_trial, self.threads = fast, plain, is_a_trial, threads
         self.x64 = jax.config.read("jax_enable_x64")  # which may change before it is compiled
         self.outcome = Outcome(weakref.ref(self))
 
@@ -73,7 +76,7 @@ def call(work: Work, operands: Sequence[Array], batch: Batch | None = None) -> l
 
 @functools.cache
 def _operation() -> Callable[..., list[Array]]:
-    return two_form_primitive("jaxasp_kernel", _types, _plain, _on_one_cpu, _vmapped)
+    return two_form_primitive("jaxasp_kernel", _types, _plain, _on_one_device, _vmapped)
 
 
 def _types(*operands: Shaped, work: Work, batch: Batch | None) -> list[Shaped]:
@@ -100,18 +103,45 @@ def _plain(*operands: Array, work: Work, batch: Batch | None) -> list[Array]:
         return jax.vmap(run, axes, axis)(*operands[: len(axes)])
 
 
-def _on_one_cpu(*operands: Array, work: Work, batch: Batch | None) -> list[Array]:
+def _on_one_device(*operands: Array, platform: str, work: Work, batch: Batch | None) -> list[Array]:
     try:
-        from jaxasp._execution import compiler
-
         with jax.enable_x64(work.x64):
-            whole = jax.make_jaxpr(lambda *xs: call(work, xs, batch))(*operands)
-            results = compiler.call_as_kernel(whole, operands)
+            form = _on_threads if work.threads or platform != "cpu" else _on_a_cpu
+            results = form(operands, platform, work, batch)
     except Exception as error:  # whatever it is, it must cost nothing but speed
         work.outcome.failure = report.failure(error)
+        if work.threads and not isinstance(error, report.Unsupported):
+            report.warn_once(work.outcome.failure)
         return _plain(*operands, work=work, batch=batch)
     work.outcome.is_compiled, work.outcome.failure = True, None
     return results
+
+
+def _on_a_cpu(operands: Sequence[Array], _: str, work: Work, batch: Batch | None) -> list[Array]:
+    from jaxasp._execution import compiler
+
+    whole = jax.make_jaxpr(lambda *xs: call(work, xs, batch))(*operands)
+    return compiler.call_as_kernel(whole, operands)
+
+
+def _on_threads(
+    operands: Sequence[Array], platform: str, work: Work, batch: Batch | None
+) -> list[Array]:
+    from jaxasp._execution.gpu import kernel, rehearsal
+
+    if batch is None or not batch.size or not work.is_a_trial:
+        raise report.Unsupported(report.NO_BATCH)
+    threads, axis = kernel.Kernel(work.fast, batch.mapped, batch.size), -batch.is_last
+    rehearsal.rehearse(threads, platform)
+    pairs = zip(operands, batch.mapped, strict=False)
+    given = [jnp.moveaxis(x, axis, -1) if flag else x for x, flag in pairs]
+    return [jnp.moveaxis(x, -1, axis) for x in threads(platform, batch.size, given)]
+
+
+def _trials_first(*operands: Array, work: Work, batch: Batch) -> list[Array]:
+    pairs = zip(operands, batch.mapped, strict=False)
+    given = [jnp.moveaxis(x, -1, 0) if flag else x for x, flag in pairs]
+    return [jnp.moveaxis(x, 0, -1) for x in call(work, given, Batch(batch.size, batch.mapped))]
 
 
 def _vmapped(
@@ -119,7 +149,8 @@ def _vmapped(
 ) -> list[Array]:
     """A batch of batches becomes one."""
     if not work.is_a_trial or (batch and batch.is_last):
-        return jax.vmap(functools.partial(_plain, work=work, batch=batch), tuple(axes))(*operands)
+        each = _trials_first if work.threads else _plain
+        return jax.vmap(functools.partial(each, work=work, batch=batch), tuple(axes))(*operands)
     moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
     outer = tuple(axis is not None for axis in axes)
     size = len(moved[outer.index(True)])

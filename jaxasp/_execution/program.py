@@ -14,7 +14,7 @@ from jaxasp._core.unstable import is_differentiated, tracing
 from jaxasp._execution import report
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.scheduling import memory, sizing
-from jaxasp._execution.scheduling.devices import is_spread, on_cpu
+from jaxasp._execution.scheduling.devices import is_spread, local_devices, on_cpu
 from jaxasp._execution.switch import why_plain
 
 KEPT = 48  # kinds of arguments for which a program keeps what it has compiled
@@ -27,19 +27,24 @@ class Limit(NamedTuple):
     reason: str | None
 
 
-def allowed(on_an_accelerator: str, device: jax.Device | None = None) -> Limit:
+def allowed(device: jax.Device | None = None) -> Limit:
     if reason := why_plain():
         return Limit("plain", reason)
-    is_cpu = on_cpu() if device is None else sizing.accelerator_memory(device) is None
-    return Limit("kernel", None) if is_cpu else Limit(on_an_accelerator, "kernels are for CPUs")
+    if device is None and on_cpu():
+        return Limit("kernel", None)
+    if sizing.accelerator_memory(device := device or local_devices()[0]) is None:
+        return Limit("kernel", None)
+    if device.platform != "cpu" and "cuda" not in device.client.platform_version.lower():
+        return Limit("plain", "kernels are for CPUs and NVIDIA's GPUs")
+    return Limit("threads", None)
 
 
-def _under_a_transformation(args: PyTree) -> Limit:
+def _under_a_transformation(limit: Limit, args: PyTree) -> Limit:
     if is_differentiated(args):
         return Limit("plain", "it is being differentiated")
     if jax.sharding.get_abstract_mesh().axis_names:
         return Limit("plain", "it is inside a mesh of devices")
-    return Limit("nested", None)
+    return Limit("nested", None) if limit.form == "kernel" else limit
 
 
 @jax.tree_util.register_static
@@ -72,9 +77,11 @@ class Program:
         self._failed: dict[Hashable, str] = {}
 
     def __call__(self, *args: Any, **statics: Any) -> Any:
-        limit = allowed("plain")
-        if limit.form == "kernel" and tracing():
-            limit = _under_a_transformation(args)
+        limit = allowed()
+        if limit.form != "plain" and tracing():
+            limit = _under_a_transformation(limit, args)
+        elif limit.form == "threads":
+            limit = Limit("plain", report.NO_BATCH)
         elif limit.form == "kernel" and is_spread(args):
             limit = Limit("plain", "its data is spread over several devices")
         return self.within(limit, *args, **statics)
@@ -92,6 +99,8 @@ class Program:
                 raise
             reason = report.failure(error)
         result = self._run("plain", reason, args, statics)
+        if limit.form == "threads":
+            report.warn_once(reason)
         self._failed[_signature(limit, args, statics)] = reason
         return result
 

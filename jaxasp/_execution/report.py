@@ -4,8 +4,12 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import threading
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
+
+NO_BATCH = "on a GPU, only a batch of trials has a kernel"
 
 
 class Unsupported(Exception):
@@ -18,8 +22,8 @@ class Form:
 
     Attributes:
         work: The part, such as ``"filtering with NLMS"``.
-        form: ``"kernel"``: its loops were compiled whole, which is the fastest. ``"lanes"``: a
-            study's trials ran side by side on a GPU. ``"plain"``: neither.
+        form: ``"kernel"``: its loops were compiled whole, which is the fastest. ``"plain"``:
+            they ran as ordinary JAX.
         reason: Why it was no kernel; None if it was.
     """
 
@@ -97,3 +101,12 @@ def failure(error: Exception) -> str:
     if isinstance(error, Unsupported):
         return str(error)
     return f"the fast form failed ({type(error).__name__}: {error!s:.200})"
+
+
+_unwarned = threading.Lock()  # whoever takes it gives the warning, and keeps it
+
+
+def warn_once(reason: str) -> None:
+    if _unwarned.acquire(blocking=False):
+        advice = "The results are right, but slower. Run `jaxasp check` to test this device."
+        warnings.warn(f"Going on in plain JAX, because {reason}. {advice}", RuntimeWarning, 2)

@@ -7,5 +7,6 @@ buffers      which statements may overwrite their input
 fusion       which statements share a nest of loops
 tiling       which axis of a nest goes into vectors, and how far its loops are unrolled
 nests        the text of a nest, by way of `memory`, `instructions` and `writer`
-function     the whole
+function     the whole, for a CPU
+thread       the whole, for one thread of a GPU
 """

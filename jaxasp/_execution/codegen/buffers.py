@@ -4,20 +4,23 @@ A statement may overwrite a value once all else that reads it is done. Each such
 dependences, and is made only if they stay free of cycles.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from jaxasp._execution.codegen.dependences import Dependences, is_entrywise
 from jaxasp._execution.ir.nodes import Node
 
 # In bytes. To copy a value that lies in registers is free, and to overwrite it early only hinders.
-# Nor should a state be kept in a result's buffer if it could be kept in registers.
-_FREE_TO_COPY, _IN_REGISTERS = 256, 2048
+_FREE_TO_COPY = 256
 
 
 class Buffers:
-    """A buffer is named by the first node in it, to which ``host`` leads from the others."""
+    """A buffer is named by the first node in it, to which ``host`` leads from the others.
 
-    def __init__(self, nodes: Sequence[Node]) -> None:
+    A state that ``fits_registers`` is not kept in a result's buffer.
+    """
+
+    def __init__(self, nodes: Sequence[Node], fits_registers: Callable[[Node], bool]) -> None:
+        self._fits_registers = fits_registers
         self.host: dict[Node, Node] = {}
         self._heir: dict[Node, Node] = {}  # what comes next in the same buffer, in the same region
         for node in nodes:
@@ -60,7 +63,7 @@ class Buffers:
                 self._take_over(region, source, copy)
             origin, place = self._origin(copy, parameters), parameter or store
             size = store.size * store.dtype.itemsize
-            is_worth_it = size > (_FREE_TO_COPY if parameter else _IN_REGISTERS)
+            is_worth_it = size > _FREE_TO_COPY if parameter else not self._fits_registers(store)
             if origin is parameter or (is_worth_it and self._follow(region, parameter, origin)):
                 region.idle.add(store)
                 if origin is not parameter:

@@ -4,6 +4,7 @@ The buffers are the arguments, then the results, and last the scratch space.
 """
 
 import collections
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxasp._execution.codegen import fusion, tiling
@@ -27,15 +28,20 @@ class Source(NamedTuple):
 class Schedule:
     """The ``steps`` of each region, for a program that has its copies."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, fits_registers: Callable[[Node], bool]) -> None:
         nodes = in_order(program.results)
-        self.placement, self.buffers = Placement(nodes, program.results), Buffers(nodes)
+        self.placement = Placement(nodes, program.results)
+        self.buffers = Buffers(nodes, fits_registers)
+        self.periods: dict[Region, Period] = {}  # of the step that is being written in each
         self.steps: dict[Region, list[fusion.Nest | Node]] = {}
         self._chosen = choose_statements(nodes, self.placement)
         self._members: dict[Region, list[Node]] = collections.defaultdict(list)
         for node in filter(self._chosen.__contains__, nodes):
             self._members[self.placement.of[node]].append(node)
         self._schedule(self.placement.top, dict.fromkeys(program.results))
+
+    def now(self, node: Node) -> Period:
+        return self.periods[self.placement.of[node]]
 
     def _schedule(self, region: Region, stores: dict[Node, Node | None]) -> Reads:
         """Returns what the region reads from outside itself."""
@@ -58,26 +64,34 @@ class Schedule:
 
 
 def generate(program: Program, vector_bytes: int) -> Source:
-    schedule, writer = Schedule(program), Writer()
+    schedule, writer = Schedule(program, tiling.fits_vector_registers), Writer()
     given = {node: f"%buffer{i}" for i, node in enumerate((*program.arguments, *program.results))}
-    periods: dict[Region, Period] = {}
-    memory = Memory(writer, given, schedule.buffers.of, lambda x: periods[schedule.placement.of[x]])
+    memory = Memory(writer, given, schedule.buffers.of, schedule.now)
+    write_body(schedule, writer, memory, lambda x, is_hot: tiling.choose(x, vector_bytes, is_hot))
+    allocations, scratch_bytes = memory.allocations("%scratch")
+    lines = [*_prologue(len(given)), *allocations, *writer.lines, "ret void", "}"]
+    return Source("\n".join([*writer.declarations, *lines]), scratch_bytes + LINE)
 
+
+def write_body(
+    schedule: Schedule,
+    writer: Writer,
+    memory: Memory,
+    tiled: Callable[[fusion.Nest, bool], tiling.Tiling],
+) -> None:
     def write_region(region: Region, is_hot: bool) -> None:
         for step in schedule.steps[region]:
-            period = periods[region] = Period(len(writer.lines))
+            period = schedule.periods[region] = Period(len(writer.lines))
             if isinstance(step, Node):
                 write_loop(step)
             else:
-                NestWriter(step, tiling.choose(step, vector_bytes, is_hot), writer, memory).write()
+                memory.is_hot = is_hot
+                NestWriter(step, tiled(step, is_hot), writer, memory).write()
             period.end = len(writer.lines)
 
     def write_loop(loop: Node) -> None:
-        region, body, after = (
-            schedule.placement.of_inputs(loop),
-            writer.new_label(),
-            writer.new_label(),
-        )
+        region = schedule.placement.of_inputs(loop)
+        body, after = writer.new_label(), writer.new_label()
         with writer.forgetting():
             writer.branch(memory.load(loop.inputs[0], Address()), body, after, then=body)
         with writer.forgetting():
@@ -86,9 +100,6 @@ def generate(program: Program, vector_bytes: int) -> Source:
         writer.branch(again, body if again else after, after, then=after)
 
     write_region(schedule.placement.top, is_hot=False)
-    allocations, scratch_bytes = memory.allocations("%scratch")
-    lines = [*_prologue(len(given)), *allocations, *writer.lines, "ret void", "}"]
-    return Source("\n".join([*writer.declarations, *lines]), scratch_bytes + LINE)
 
 
 def _prologue(count: int) -> list[str]:

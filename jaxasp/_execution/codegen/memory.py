@@ -47,12 +47,13 @@ class Period:
 
 
 @dataclasses.dataclass
-class _Buffer:
+class Buffer:
     pointer: str
     size: int  # in bytes
     first: Period
     last: Period
     is_indexed: bool = False
+    is_hot: bool = False  # some loop reaches it at every turn
 
 
 class Memory:
@@ -66,7 +67,8 @@ class Memory:
         now: Callable[[Node], Period],
     ) -> None:
         self._writer, self._given, self._owner, self._now = writer, given, owner, now
-        self._buffers: dict[Node, _Buffer] = {}
+        self._buffers: dict[Node, Buffer] = {}
+        self.is_hot = False  # of what is being written
 
     def load(self, node: Node, at: Address) -> Register:
         writer, dtype = self._writer, _BYTE if node.dtype == BOOL else node.dtype
@@ -127,12 +129,17 @@ class Memory:
 
     def _first(self, node: Node, at: Address) -> str:
         """A pointer to the lowest of some neighbouring entries."""
-        pointer = self._pointer(node, is_indexed=at.scalar is not None or at.vector is not None)
+        pointer = start = self._pointer(node, is_indexed=bool(at.scalar or at.vector))
         lowest = at.constant - (at.width - 1) * (at.stride == -1 and at.vector is None)
         for offset in at.scalar, literal(lowest, INDEX) if lowest else None:
             if offset is not None:
-                pointer = self._writer.pure(f"{_step(node)}, ptr {pointer}, {offset}", INDEX).name
+                moved = f"{step_of(node)}, ptr {pointer}, {self._scaled(start, offset)}"
+                pointer = self._writer.pure(moved, INDEX).name
         return f"ptr {pointer}"
+
+    def _scaled(self, pointer: str, offset: Register) -> Register:
+        """How far apart two entries of a buffer lie, whose places differ by the offset."""
+        return offset
 
     def _each(self, node: Node, at: Address) -> str:
         """A vector of pointers."""
@@ -143,7 +150,7 @@ class Memory:
             own = instructions.apply(writer, "convert", [at.vector], dtype)
             offsets = instructions.apply(writer, "add", [own, offsets], dtype)
         first = self._first(node, Address(at.constant, at.scalar))
-        return f"<{at.width} x ptr> {writer.assign(f'{_step(node)}, {first}, {offsets}')}"
+        return f"<{at.width} x ptr> {writer.assign(f'{step_of(node)}, {first}, {offsets}')}"
 
     def _pointer(self, node: Node, is_indexed: bool) -> str:
         if (owner := self._owner(node)) in self._given:
@@ -151,30 +158,42 @@ class Memory:
         now = self._now(owner)
         if owner not in self._buffers:
             size = -(-owner.size * owner.dtype.itemsize // LINE) * LINE
-            self._buffers[owner] = _Buffer(self._writer.new_name(), size, now, now)
+            self._buffers[owner] = Buffer(self._writer.new_name(), size, now, now)
         buffer = self._buffers[owner]
         buffer.last, buffer.is_indexed = now, buffer.is_indexed or is_indexed
+        buffer.is_hot |= self.is_hot
         return buffer.pointer
 
     def allocations(self, scratch: str) -> tuple[list[str], int]:
         """The lines that define the buffers, and the bytes of scratch space that they need."""
-        lines, stack, needed = [], 0, 0
-        taken: list[tuple[int, _Buffer]] = []
+        lines, stack, others = [], 0, []
         for buffer in sorted(self._buffers.values(), key=lambda x: x.first.start):
             if not buffer.is_indexed and buffer.size <= min(_SMALL, _STACK - stack):
                 lines.append(f"{buffer.pointer} = alloca [{buffer.size} x i8], align {LINE}")
                 stack += buffer.size
-                continue
-            taken, offset = [pair for pair in taken if pair[1].last.end > buffer.first.start], 0
-            for start, other in sorted(taken, key=lambda pair: pair[0]):
-                if offset + buffer.size <= start:
-                    break
-                offset = max(offset, start + other.size)
-            taken.append((offset, buffer))
+            else:
+                others.append(buffer)
+        offsets, needed = allocate(others)
+        for buffer, offset in zip(others, offsets, strict=True):
             lines.append(f"{buffer.pointer} = getelementptr i8, ptr {scratch}, i64 {offset}")
-            needed = max(needed, offset + buffer.size)
         return lines, needed
 
 
-def _step(node: Node) -> str:
+def allocate(buffers: list[Buffer]) -> tuple[list[int], int]:
+    """Where each lies in one space, and the bytes of that."""
+    offsets: dict[str, int] = {}
+    taken: list[Buffer] = []
+    for buffer in sorted(buffers, key=lambda x: x.first.start):
+        taken, offset = [other for other in taken if other.last.end > buffer.first.start], 0
+        for other in sorted(taken, key=lambda x: offsets[x.pointer]):
+            if offset + buffer.size <= offsets[other.pointer]:
+                break
+            offset = max(offset, offsets[other.pointer] + other.size)
+        taken.append(buffer)
+        offsets[buffer.pointer] = offset
+    ends = (offsets[buffer.pointer] + buffer.size for buffer in buffers)
+    return [offsets[buffer.pointer] for buffer in buffers], max(ends, default=0)
+
+
+def step_of(node: Node) -> str:
     return f"getelementptr {type_of(_BYTE if node.dtype == BOOL else node.dtype)}"

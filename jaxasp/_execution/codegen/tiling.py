@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxasp._execution.codegen.fusion import Nest
 from jaxasp._execution.codegen.statements import Formula, Linear
+from jaxasp._execution.ir.nodes import Node, Shape
 
 # These are empirical, in instructions or in vectors.
 _STRAIGHT, _SHORT = 256, 80  # instructions, up to which a hot nest has no loops, and any nest
@@ -12,6 +13,10 @@ _A_TURN = 150  # instructions, up to which a turn is made longer
 _LONG_CHAIN = 60  # operations, as in a random draw, past which a processor cannot overlap turns
 _CHAINS = 8  # sums that must be under way at once to keep the adders busy
 _GATHER, _SCATTER, _ACROSS = 1.5, 2, 4  # for each entry moved alone; for each sum across a vector
+_IN_REGISTERS = 2048  # bytes
+
+# A GPU's thread has 255 registers. It holds an array in them only if no loop runs over that.
+_LONGEST_HELD, _LARGEST_HELD = 72, 160  # entries: of an axis, and of an array
 
 
 class Tiling(NamedTuple):
@@ -21,6 +26,30 @@ class Tiling(NamedTuple):
     tile: list[int]
     chains: int  # partial results for each entry of a reduction
     spare: int = 0  # registers, for values that a loop does not change
+
+
+def fits_vector_registers(node: Node) -> bool:
+    return node.size * node.dtype.itemsize <= _IN_REGISTERS
+
+
+def fits_a_threads_registers(node: Node) -> bool:
+    return _is_held(node.shape)
+
+
+def _is_held(shape: Shape) -> bool:
+    return max(shape, default=0) <= _LONGEST_HELD and math.prod(shape) <= _LARGEST_HELD
+
+
+def for_a_thread(nest: Nest) -> Tiling:
+    """Whole rows are written out where they are short, so that vectors stay in registers."""
+    lengths, sums = list(nest.domain), sum(bool(x.reduced) for x in nest.statements)
+    tile = lengths.copy()
+    if not _is_held(nest.domain):
+        last = lengths[-1] if _is_held(nest.domain[-1:]) else _CHAINS
+        tile = [*[1] * (len(lengths) - 1), last]
+    apart = sums * math.prod(n for k, n in enumerate(tile) if k not in nest.reduced)
+    chains = min(2 // max(apart, 1), math.prod(tile[k] for k in nest.reduced) // _CHAINS)
+    return Tiling(lengths, None, 1, tile, max(chains, 1), _LONGEST_HELD)
 
 
 def choose(nest: Nest, vector_bytes: int, is_hot: bool) -> Tiling:

@@ -22,9 +22,13 @@ _FEWEST_TRIALS = 4  # for which lanes pay
 _LONG_AXIS = 2  # vectors, from which one trial fills them well by itself
 
 
-def lay_out_trials(program: Program, processor: Processor) -> Program:
+def lay_out_trials(program: Program, processor: Processor | None) -> Program:
+    """With no processor there are no lanes, as in a GPU's thread."""
+
     def replace(node: Node, new: Mapping[Node, Node]) -> list[Node] | None:
-        return _as_a_loop(new[node], width_for(new[node], processor)) if node.op == "map" else None
+        if node.op != "map":
+            return None
+        return _as_a_loop(new[node], width_for(new[node], processor) if processor else 1)
 
     return with_loops_replaced(program, replace)
 

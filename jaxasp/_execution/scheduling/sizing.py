@@ -10,7 +10,6 @@ import jax
 from jaxasp._core.pytree import PyTree
 
 MIB = 2**20
-STEPS_A_TURN = 8  # at most, of a loop on an accelerator
 
 # These are empirical, for a CPU.
 _NARROW, _WIDE, _SMALL_STATE = 16, 32, 256  # trials in a group; bytes, up to which it is wide
@@ -25,6 +24,9 @@ _MOST_TILES, _MOST_GROUPS, _PLAIN_GROUPS = 128, 32, 8
 # These are estimates, for an accelerator that moves 1 TB a second and starts a launch in 5 µs.
 _MOVED_A_BATCH, _MOVED_A_CHUNK = 2**42, 2**39
 _FILLING = 2 * MIB  # of states: a launch on less is over before the next can start
+# A thread takes about as long over so many bytes as XLA does over a step's launches. With so many
+# threads, both are bound by the memory.
+_QUICK_FOR_A_THREAD, _MANY_THREADS = 2**13, 2**11
 
 
 class Footprint(NamedTuple):
@@ -36,6 +38,7 @@ class Footprint(NamedTuple):
     moved: int = 0  # roughly what one step of every filter reads and writes
     state: int = 0  # the whole of the largest filter's
     carried: int = 1  # the problem's
+    points: int = 1  # the most filters of one kind, which on an accelerator share their launches
 
 
 class Sizes(NamedTuple):
@@ -46,6 +49,7 @@ class Sizes(NamedTuple):
     groups: int = 1  # of so many trials, in a batch
     most_groups: int = 1  # for which its programs are compiled
     tiles: int = 1  # groups times chunks, in a call
+    backlog: int = 0  # bytes of results that may wait on the device, beyond the latest chunk's
 
 
 def size_of(tree: PyTree) -> int:
@@ -62,6 +66,11 @@ def accelerator_memory(device: jax.Device) -> int | None:
         return 8192 * MIB
 
 
+def suits_threads(hot: int, trials: int) -> bool:
+    """Whether a GPU is better used by a thread for each trial than by one for each entry."""
+    return hot <= _QUICK_FOR_A_THREAD or trials >= _MANY_THREADS
+
+
 def choose(
     footprint: Footprint,
     trials: int,
@@ -73,9 +82,9 @@ def choose(
     """``trials`` is this host's share. A chunk is a whole number of ``block`` steps."""
     memory, trials = accelerator_memory(devices[0]), -(-trials // len(devices))
     if memory is not None:
-        block = math.lcm(block, STEPS_A_TURN)
         width, longest = _accelerator_sizes(footprint, trials, steps, block, memory)
-        return Sizes(width, _even_chunk(steps, longest, block), threads=1)
+        # While one thread adds up a batch's results, the other keeps the device at work.
+        return Sizes(width, _even_chunk(steps, longest, block), threads=2, backlog=memory // 16)
 
     own = max(1, cores() // len(devices))
     width = _cpu_width(footprint, trials, steps, own)
@@ -112,15 +121,14 @@ def _accelerator_sizes(
 ) -> tuple[int, int]:
     """The width, and the longest chunk. The steps are sequential, so only width fills a device."""
     budget, moved = memory // 16, max(footprint.moved, 1)  # each, for states and for data
-    fitting = budget // max(footprint.held, footprint.per_step * max(block, 64))
+    per_step, hot = footprint.points * footprint.per_step, footprint.points * max(footprint.hot, 16)
+    fitting = budget // max(footprint.held, per_step * max(block, 64))
     # A checkpoint waits for a batch. But one that does not fill the device is no quicker.
-    timely = max(_MOVED_A_BATCH // (steps * moved), _FILLING // max(footprint.hot, 16))
+    timely = max(_MOVED_A_BATCH // (steps * moved), _FILLING // hot)
     widest = max(1, min(fitting, timely, 2**20))
     batches = -(-trials // widest)
     width = min(widest, _round_up(-(-trials // batches), 128))
-    return width, min(
-        1024, budget // (width * footprint.per_step), _MOVED_A_CHUNK // (width * moved)
-    )
+    return width, min(1024, budget // (width * per_step), _MOVED_A_CHUNK // (width * moved))
 
 
 def _cpu_width(footprint: Footprint, trials: int, steps: int, cores: int) -> int:

@@ -1,11 +1,12 @@
 """Compile LLVM's text to an object file, and link one into this process."""
 
+import contextlib
 import ctypes
 import functools
 import itertools
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -39,17 +40,37 @@ def _machine(processor: Processor) -> Any:
 
 
 def compile_text(text: str, processor: Processor) -> bytes:
-    """The loops and vectors are as they should be already, so few of LLVM's passes are run."""
+    with optimised(text, machine := _machine(processor)) as module:
+        return machine.emit_object(module)
+
+
+@contextlib.contextmanager
+def optimised(text: str, machine: Any, library: bytes | None = None) -> Iterator[Any]:
+    """The loops and vectors are as they should be already, so few of LLVM's passes are run.
+
+    A ``library`` of bitcode may define the functions that the text calls.
+    """
     with _lock, llvm().create_context() as context, llvm().parse_assembly(text, context) as module:
-        machine = _machine(processor)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        if library:
+            _link_into(module, llvm().parse_bitcode(library, context))
         module.verify()
         passes = llvm().create_new_module_pass_manager()
+        passes.add_global_dead_code_eliminate_pass()
+        passes.add_always_inliner_pass()
         passes.add_sroa_pass()
         passes.add_instruction_combine_pass()
         passes.add_simplify_cfg_pass()
         passes.run(module, llvm().create_pass_builder(machine, llvm().PipelineTuningOptions()))
-        return machine.emit_object(module)
+        yield module
+
+
+def _link_into(module: Any, library: Any) -> None:
+    library.triple, library.data_layout = module.triple, module.data_layout
+    module.link_in(library)
+    for function in module.functions:
+        if not function.is_declaration and function.name != "kernel":
+            function.linkage = "internal"
 
 
 @functools.cache

@@ -9,10 +9,12 @@ import ctypes
 import functools
 import hashlib
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxasp._execution.targets import cpu
 from jaxasp._execution.targets.processor import Processor, host
@@ -215,6 +217,14 @@ class _Handler:
 
 _starting = threading.Lock()
 _handler = functools.cache(_Handler)
+_compiled = functools.lru_cache(32)(cpu.compile_text)
+
+
+def launch(
+    text: str, operands: Sequence[ArrayLike], results: Sequence[jax.ShapeDtypeStruct]
+) -> Sequence[jax.Array]:
+    """Call ``void kernel(void **buffers)``, whose buffers are the operands and the results."""
+    return jax.ffi.ffi_call(TARGET, results)(as_operand(_compiled(text, host())), *operands)
 
 
 def as_operand(code: bytes) -> np.ndarray:

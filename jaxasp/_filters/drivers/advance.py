@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -69,8 +70,11 @@ def advance(
     plain = functools.partial(_moved, delay_line=taps is not None, gaps=has_gaps, history=history)
     data = algorithm, stream.replace(algorithm=None), inputs, desired, count
     fast: Callable[..., Advanced] = functools.partial(plain, in_windows=len(desired) > 0)
-    if has_gaps and build.limit == "nested" and desired.ndim == 1 and _is_large(state, setup):
+    if has_gaps and build.may_be_transformed and desired.ndim == 1 and _is_large(state, setup):
         fast = functools.partial(_by_its_gaps, fast)
+    if build.limit == "threads" and count is None and len(desired):
+        # As data, the length lets a kernel be rehearsed on a few steps. A derivative can't have it.
+        data, plain = (*data[:-1], np.int32(len(desired))), _to_the_end(plain)
     fit, changes = build.loop(fast, plain, *data)
 
     if has_channels and taps and len(fit["weights"]) == setup.columns:
@@ -83,6 +87,10 @@ def advance(
     fields = vars(stream).items()
     others = {name: x for name, x in fields if name != "algorithm" and x is not given.get(name)}
     return fit, others | changes
+
+
+def _to_the_end(move: Callable[..., Advanced]) -> Callable[..., Advanced]:
+    return lambda *data: move(*data[:-1], None)
 
 
 def _is_large(state: FilterState, setup: Setup) -> bool:

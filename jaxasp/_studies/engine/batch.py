@@ -3,7 +3,10 @@
 A batch's arrays lead with an axis of groups or of tiles, and have a group's trials on their last
 axis. Each stage is a loop of its own, so that one can be a kernel where another cannot. Where
 several filters meet the same data, ``DRAW`` draws it once for all. Otherwise ``ADVANCE`` draws each
-tile itself, and the data never leaves the cache.
+tile itself, and the data never leaves the cache. On a GPU the stages are one loop where they can be.
+
+There the ``points`` of a grid that are of one kind run as one filter, whose arrays are stacked. Its
+carries and its summaries then lead with an axis of points.
 """
 
 import functools
@@ -11,15 +14,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.scheduling.sharding import on_devices
 from jaxasp._filters.contract.base import Filter
+from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._studies.engine import counters, filtering, loop, trial
 from jaxasp._studies.engine.filtering import Filtered, Span
-from jaxasp._studies.engine.records import Measures
+from jaxasp._studies.engine.records import Measured, Measures
 from jaxasp._studies.engine.tiles import GROUPS, START, STEPS, Tile, at, over_groups, sweep
 from jaxasp._studies.engine.trial import Carry
 from jaxasp._studies.problems import drawing
@@ -39,6 +43,7 @@ class Layout(NamedTuple):
     groups: int = 1  # in a batch on one device, at most
     tiles: int = 1  # in a call, at most
     alone: bool = False  # the user's code has side effects, so each trial runs by itself
+    by_steps: bool = False  # a GPU's thread takes each step through all the stages
 
 
 def begin(
@@ -48,6 +53,7 @@ def begin(
     indices: Array,
     *,
     steps: int | None,
+    points: int | None,
     layout: Layout,
     build: Builder,
 ) -> Source | loop.Loop:
@@ -60,7 +66,8 @@ def begin(
     def group(indices: Array, _: Tile) -> tuple[Array, Source | loop.Loop]:
         return indices, build.over_trials(one, indices, alone=layout.alone)
 
-    return sweep(group, indices, (extent[START], extent[GROUPS], 1), 0, layout.groups)[1]
+    sources = sweep(group, indices, (extent[START], extent[GROUPS], 1), 0, layout.groups)[1]
+    return jax.tree.map(lambda x: lax.broadcast(x, [points]), sources) if points else sources
 
 
 def start(
@@ -71,15 +78,17 @@ def start(
     *,
     setup: Setup,
     gaps: bool,
+    points: int | None,
     build: Builder,
 ) -> Carry:
     """A filter's first states."""
 
-    def one(index: Array) -> Carry:
+    def one(algorithm: Filter, index: Array) -> Carry:
         key = trial_key(seed, index)
         return Carry(None, *trial.begin_filter(algorithm, weights, key, setup, gaps))
 
-    return jax.vmap(jax.vmap(one, 0, -1))(indices)
+    batch = jax.vmap(jax.vmap(one, (None, 0), -1), (None, 0))
+    return (jax.vmap(batch, (0, None), axis_size=points) if points else batch)(algorithm, indices)
 
 
 def draw(
@@ -122,20 +131,30 @@ def advance(
     *,
     setup: Setup,
     kept: Kept,
+    points: int | None,
     layout: Layout,
     build: Builder,
 ) -> tuple[Carry, Summary]:
     """The changes to ``carries``, and a summary of some tiles. Give ``problem`` or ``drawn``."""
+    if points:
+        each = functools.partial(advance, setup=setup, kept=kept, layout=layout, build=build)
+        axes = 0, None, None, None, 0, None, None
+        given = algorithm, extent, problem, measures, carries, drawn, counted
+        return jax.vmap(functools.partial(each, points=None), axes)(*given)
     same = counters.find(algorithm, carries.state, setup, measures.gaps)
-    draws = (
-        build.for_other_work("drawing", problem) if isinstance(carries.source, Source) else build
-    )
+    is_drawn_here = isinstance(carries.source, Source) and not layout.by_steps
+    draws = build.for_other_work("drawing", problem) if is_drawn_here else build
 
-    def step(carry: Carry, tile: Tile) -> tuple[Carry, Summary]:
+    def by_steps(carry: Carry, tile: Tile, span: Span) -> tuple[Carry, Measured]:
+        assert problem is not None
+        turns = span._replace(stops=True).turns(block_length(algorithm) or 1)
+        whole = functools.partial(trial.advance_by_steps, algorithm, problem, measures)
+        return build.over_trials(functools.partial(whole, span=span, turns=turns), carry)
+
+    def by_stages(carry: Carry, tile: Tile, span: Span) -> tuple[Carry, Measured]:
         source, state, levels = carry
-        span = Span(tile.start, extent[STEPS], layout.chunk, stops=layout.tiles > 1)
-        real = at(counted, tile.group)
-        options = {"needed": real.sum(dtype=jnp.int32), "same": same, "alone": layout.alone}
+        needed = at(counted, tile.group).sum(dtype=jnp.int32)
+        options = {"needed": needed, "same": same, "alone": layout.alone}
         if isinstance(source, loop.Loop):
             both = functools.partial(loop.draw_and_filter, algorithm, problem, measures, span)
             state, source, run = build.over_trials(both, state, source, **options)
@@ -149,7 +168,12 @@ def advance(
             run = Filtered(data, *outcome)
         measure = jax.vmap(functools.partial(trial.measure, measures, span), -1, -1)
         levels, measured = measure(levels, run)
-        return Carry(source, state, levels), summarise(kept, *measured, real, *span[:2])
+        return Carry(source, state, levels), measured
+
+    def step(carry: Carry, tile: Tile) -> tuple[Carry, Summary]:
+        span = Span(tile.start, extent[STEPS], layout.chunk, stops=layout.tiles > 1)
+        carry, measured = (by_steps if layout.by_steps else by_stages)(carry, tile, span)
+        return carry, summarise(kept, *measured, at(counted, tile.group), *span[:2])
 
     changes, summary = sweep(step, carries, extent, layout.chunk, layout.tiles)
     if layout.groups > 1:
@@ -161,7 +185,7 @@ def _pooled(first: dict[str, Moments], second: dict[str, Moments]) -> dict[str, 
     return {name: moments.pooled(first[name], second[name]) for name in first}
 
 
-BEGIN = on_devices("drawing", begin, "steps", "layout", shared=3)
-START_FILTER = on_devices("", start, "setup", "gaps", shared=3)
+BEGIN = on_devices("drawing", begin, "steps", "points", "layout", shared=3)
+START_FILTER = on_devices("", start, "setup", "gaps", "points", shared=3)
 DRAW = on_devices("drawing", draw, "unused", "layout", shared=2)
-ADVANCE = on_devices("filtering with", advance, "setup", "kept", "layout", shared=4)
+ADVANCE = on_devices("filtering with", advance, "setup", "kept", "points", "layout", shared=4)

@@ -23,11 +23,13 @@ class Levels(NamedTuple):
     error: Array
     desired: Array
     weight: Array  # of the initial ones, which make an output plausible too
+    heard: Array  # of the input, at a glance in each chunk
 
 
 def first_levels(state: FilterState, setup: Setup) -> Levels:
     zeros = jnp.zeros((setup.outputs,) * (setup.outputs > 1), jnp.finfo(setup.dtype).dtype)
-    return Levels(zeros, zeros, power(state.weights).max(initial=0).astype(zeros.dtype))
+    weight = power(state.weights).max(initial=0).astype(zeros.dtype)
+    return Levels(zeros, zeros, weight, jnp.zeros_like(weight))
 
 
 def watch(levels: Levels, run: Filtered, is_live: Array, gaps: bool) -> tuple[Levels, Array]:
@@ -36,17 +38,14 @@ def watch(levels: Levels, run: Filtered, is_live: Array, gaps: bool) -> tuple[Le
     live = live & ~jnp.isnan(data.desired) if gaps else live
     sizes = (jnp.where(live, power(x), -1).max(axis=0) for x in (run.error, data.desired))
     error, desired = map(jnp.maximum, levels[:2], sizes)
-    scale = jnp.where(desired > 0, desired, plausible(levels, run))
+    # A beamformer's desired signal is zero, so its input gives the scale of its output.
+    inputs = data.input if data.rows is None else data.rows
+    assert inputs is not None
+    heard = jnp.maximum(levels.heard, power(inputs[:_GLANCE]).max())
+    scale = jnp.where(desired > 0, desired, levels.weight * heard)
     is_sound = jnp.isfinite(error) & ((error <= BLOW_UP**2 * scale) | (scale == 0))
     diverged = ~is_sound.all() if run.howls is None else ~is_sound.all() | run.howls
-    return Levels(error, desired, levels.weight), diverged
-
-
-def plausible(levels: Levels, run: Filtered) -> Array:
-    """A beamformer's desired signal is zero, so a glance at the input gives its output's scale."""
-    heard = run.data.input if run.data.rows is None else run.data.rows
-    assert heard is not None
-    return levels.weight * power(heard[:_GLANCE]).max()
+    return Levels(error, desired, levels.weight, heard), diverged
 
 
 class Growth(NamedTuple):

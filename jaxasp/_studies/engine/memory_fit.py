@@ -1,5 +1,6 @@
 """Fit a study's batches to the memory, or refuse the study before it takes any."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -15,6 +16,7 @@ from jaxasp._execution.scheduling.threads import workers
 from jaxasp._filters.catalogue import cost_of
 from jaxasp._studies.engine import batch
 from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine.stacks import stacked
 from jaxasp._studies.problems.base import taps_of
 
 # These are measured, in bytes.
@@ -61,25 +63,32 @@ def lowered(plan: Plan) -> Iterator[tuple[Lowered, int]]:
         arguments = *described(shared, devices), *described(own, devices, split=True)
         return program.lower(plan.limit, *arguments, devices=devices, **statics)
 
-    shape, seed, extent = (
-        (len(devices), layout.groups, layout.width),
-        np.uint32(0),
-        np.zeros(4, "i"),
-    )
+    seed, extent = np.uint32(0), np.zeros(4, np.int32)
+    shape = len(devices), layout.groups, layout.width
     indices, counted = (jax.ShapeDtypeStruct(shape, dtype) for dtype in (np.uint32, np.bool_))
-    seeded = (plan.problem, seed, extent), [indices]
-    yield (program := lower(batch.BEGIN, *seeded, steps=plan.stated_steps, layout=layout)), 0
-    problem, source, data = None if plan.shares_data else plan.problem, program.out_info[0], None
+
+    @functools.cache
+    def begun(points: int | None) -> Lowered:
+        statics = {"steps": plan.stated_steps, "points": points, "layout": layout}
+        return lower(batch.BEGIN, (plan.problem, seed, extent), [indices], **statics)
+
+    problem, data = None if plan.shares_data else plan.problem, None
     if plan.shares_data:
-        given = (plan.problem, extent), [source]
+        given = (plan.problem, extent), [begun(None).out_info[0]]
+        yield begun(None), 0
         yield (program := lower(batch.DRAW, *given, unused=measures.unused, layout=layout)), 1
-        source, data = None, program.out_info[0][1]
+        data = program.out_info[0][1]
     for algorithm, number, _ in plan.kinds:
-        start = (algorithm, plan.weights, seed), [indices]
-        first = lower(batch.START_FILTER, *start, setup=plan.setup, gaps=measures.gaps)
-        own = first.out_info[0]._replace(source=source), data, counted
-        statics = {"setup": plan.setup, "kept": plan.request.kept, "layout": layout}
-        yield lower(batch.ADVANCE, (algorithm, extent, problem, measures), own, **statics), number
+        stack = stacked([algorithm], [0] * (number if plan.stacks else 1))
+        statics: dict[str, object] = {"setup": plan.setup, "points": stack.points}
+        start = (stack.algorithm, plan.weights, seed), [indices]
+        carry = lower(batch.START_FILTER, *start, gaps=measures.gaps, **statics).out_info[0]
+        if not plan.shares_data:
+            yield begun(stack.points), 0
+            carry = carry._replace(source=begun(stack.points).out_info[0])
+        given = (stack.algorithm, extent, problem, measures), [carry, data, counted]
+        program = lower(batch.ADVANCE, *given, kept=plan.request.kept, layout=layout, **statics)
+        yield program, number // len(stack.places)
 
 
 def compiled(plan: Plan) -> list[tuple[Compiled, int]]:

@@ -1,10 +1,12 @@
 """What a study will run for one problem, and in which sizes. It allocates nothing."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxasp._core.pytree import cast
@@ -22,6 +24,7 @@ from jaxasp._studies.engine import filtering, loop, records, trial, vetting
 from jaxasp._studies.engine.batch import Layout
 from jaxasp._studies.engine.metrics import Metrics
 from jaxasp._studies.engine.records import Measures
+from jaxasp._studies.engine.stacks import alike
 from jaxasp._studies.problems import drawing
 from jaxasp._studies.problems.base import DataFacts, Problem, Trial, moves, taps_of
 from jaxasp._studies.problems.closed_loop import ClosedLoop
@@ -69,6 +72,8 @@ class Plan(NamedTuple):
     threads: int  # how many batches may run at once
     shares_data: bool  # it is drawn apart from the filters, once for all
     draw_ahead: bool
+    stacks: bool  # filters of one kind run as one
+    backlog: int  # bytes of summaries that may wait to be fetched
 
     @property
     def stated_steps(self) -> int | None:
@@ -87,7 +92,7 @@ class Plan(NamedTuple):
 
     def halved(self) -> "Plan | None":
         """With half a call's tiles, or else half a tile's trials, or else its steps; or None."""
-        width, chunk, groups, tiles, alone = layout = self.layout
+        width, chunk, groups, tiles, alone, _ = layout = self.layout
         shorter = -(-chunk // (2 * self.block)) * self.block
         if tiles > 1:
             layout = layout._replace(groups=-(-groups // 2), tiles=-(-tiles // 2))
@@ -124,15 +129,21 @@ def plan(
         loop.check_latency(problem, algorithm)
         alone |= vetting.vet_filter(algorithm, measures, sketch)
     weights = None if weights is None else np.asarray(weights)
-    kinds = [
-        Kind(algorithm, number, _first_state(algorithm, weights, setup, facts.has_gaps))
-        for algorithm, (_, number) in zip(algorithms, filters, strict=True)
-    ]
+    stacks = sizing.accelerator_memory(devices[0]) is not None and not alone
+    kinds = []
+    for places in alike(algorithms) if stacks else ([i] for i in range(len(filters))):
+        algorithm, number = algorithms[places[0]], sum(filters[i][1] for i in places)
+        kinds.append(Kind(algorithm, number, _first_state(algorithm, weights, setup, measures.gaps)))
 
-    devices, limit = devices[: alone or None], allowed("lanes", devices[0])
+    devices, limit = devices[: alone or None], allowed(devices[0])
     block = math.lcm(*(block_length(algorithm) or 1 for algorithm in algorithms))
     source = traces.shapes(_first_source, problem, steps=stated)
-    footprint = _footprint(kinds, source, sketch, record, request.problems)
+    by_steps = limit.form == "threads" and not (alone or drawing.is_drawn_whole(problem))
+    by_steps = by_steps and all(
+        traces.remembered(_runs_in_a_kernel, x.algorithm, problem, measures) for x in kinds
+    )
+    each_draws = by_steps or isinstance(problem, ClosedLoop)
+    footprint = _footprint(kinds, source, sketch, record, request.problems, each_draws)
     in_kernels = limit.form == "kernel" and all(
         traces.remembered(_steps_in_a_kernel, x.algorithm, x.state, setup=setup, gaps=measures.gaps)
         for x in kinds
@@ -141,12 +152,13 @@ def plan(
     sizes = sizing.choose(footprint, share, steps, block, devices, in_kernels)
     if alone:  # with no padding, so that each effect happens once, and in order
         sizes = sizing.Sizes(width=1, chunk=steps + -steps % block, threads=1)
-    layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone)
+    by_steps = by_steps and sizing.suits_threads(footprint.hot, sizes.width * footprint.points)
+    layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone, by_steps)
     is_lone = sum(x.number for x in kinds) == 1 and sizes.tiles > 1 and not sizes.draw_ahead
-    shares_data = not is_lone and not isinstance(problem, ClosedLoop)
+    shares_data = not (is_lone or by_steps or isinstance(problem, ClosedLoop))
     what = request, problem, facts, sketch, setup, weights, kinds, measures
     how = devices, limit, footprint, block, layout, sizes.groups, sizes.threads
-    return Plan(*what, *how, shares_data, sizes.draw_ahead)
+    return Plan(*what, *how, shares_data, sizes.draw_ahead, stacks, sizes.backlog)
 
 
 def _first_source(problem: Problem, *, steps: int) -> drawing.Source | loop.Loop:
@@ -178,12 +190,22 @@ def _steps_in_a_kernel(algorithm: Filter, state: FilterState, *, setup: Setup, g
     return can_be_a_kernel(step, algorithm, state)
 
 
+def _runs_in_a_kernel(algorithm: Filter, problem: Problem, measures: Measures) -> bool:
+    """Whether one could hold all three stages."""
+    span = filtering.Span(jnp.int32(0), jnp.int32(1), block_length(algorithm) or 1)
+    begin = functools.partial(trial.begin, steps=1, chunk=span.length)
+    carry = jax.eval_shape(begin, algorithm, problem, measures, any_key())
+    advance = functools.partial(trial.advance, span=span)
+    return can_be_a_kernel(advance, algorithm, problem, measures, carry)
+
+
 def _footprint(
     kinds: list[Kind],
     source: drawing.Source | loop.Loop,
     sketch: Trial,
     record: tuple[str, ...],
     problems: int,
+    each_draws: bool,
 ) -> sizing.Footprint:
     states, filters = [kind.state for kind in kinds], sum(kind.number for kind in kinds)
     of_filters = sum(kind.number * sizing.size_of(kind.state) for kind in kinds)
@@ -195,9 +217,10 @@ def _footprint(
     per_step += max(sizing.size_of(x.weights) for x in states) * ("mean_weights" in record)
     return sizing.Footprint(
         hot=max(map(sizing.size_of, worked_on(states))),
-        held=of_filters + carried * (filters if is_loop else 1),
+        held=of_filters + carried * (filters if each_draws else 1),
         per_step=per_step,
         carried=max(carried, 1),
         state=max(map(sizing.size_of, states)) + carried * is_loop,
         moved=4 * problems * (of_filters + per_step * filters),
+        points=max(kind.number for kind in kinds),
     )

@@ -8,20 +8,23 @@ import logging
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxasp._core.pytree import PyTree, cast
 from jaxasp._execution import Program
-from jaxasp._execution.scheduling import hosts, memory
+from jaxasp._execution.scheduling import hosts, memory, sizing
 from jaxasp._execution.scheduling.sharding import place
 from jaxasp._execution.scheduling.threads import ahead, in_order
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.engine import batch, tiles
 from jaxasp._studies.engine.plan import Plan
+from jaxasp._studies.engine.stacks import Stack, alike, stacked
 from jaxasp._studies.engine.trial import Carry
 from jaxasp._studies.problems.base import Trial
 from jaxasp._studies.problems.drawing import Source
-from jaxasp._studies.sums.fetch import Stretch, fetch, joined
+from jaxasp._studies.sums.fetch import Stretch, by_point, fetch, joined
 from jaxasp._studies.sums.tile import Summary
 from jaxasp._studies.sums.totals import Totals, add
 
@@ -35,10 +38,8 @@ class Runner:
         self.plans = [_placed(plan) for plan in plans]
         self.cancelled, self._lock = threading.Event(), threading.Lock()
         self._seed = np.uint32(seed)
-        self._filters = {
-            (dtype, devices): [place(cast(algorithm, dtype), devices) for algorithm in filters]
-            for dtype, devices in {(plan.setup.dtype, plan.devices) for plan in plans}
-        }
+        self._count = len(filters)
+        self._stacks = {key: _stacks(filters, *key) for key in set(map(_placing, plans))}
         self._starts: dict[tuple[object, ...], list[Carry]] = {}
         self._compiled: set[object] = set()  # so that nothing compiles twice in a large grid
 
@@ -99,7 +100,7 @@ class Runner:
 
     def _batch(self, plan: Plan, first: int, end: int, report: Report) -> list[Totals]:
         """One batch, from the trial of index ``first``. Those from ``end`` on are padding."""
-        layout, filters = plan.layout, self._filters[plan.setup.dtype, plan.devices]
+        layout, stacks = plan.layout, self._stacks[_placing(plan)]
         count = min(end - first, plan.span)
         groups = max(-(-count // (len(plan.devices) * layout.width)), 1)
         places = np.full((len(plan.devices), layout.groups, layout.width), count)
@@ -108,21 +109,25 @@ class Runner:
         indices, counted = (first + places).astype(np.uint32), places < count
         extents = tiles.extents(groups, plan.request.steps, layout.chunk, layout.tiles)
 
-        stretches: list[list[Stretch]] = [[] for _ in filters]
-        pending: collections.deque[tuple[int, Summary, np.ndarray]] = collections.deque()
+        stretches: list[list[Stretch]] = [[] for _ in range(self._count)]
+        pending: collections.deque[tuple[Stack, Summary, np.ndarray]] = collections.deque()
+        work, waiting = counted.sum() / (len(extents) * self._count), 0
 
-        def wait() -> None:
-            i, summary, extent = pending.popleft()
-            stretches[i].append(fetch(summary, extent, layout.chunk, plan.request.kept.every))
+        def wait() -> int:
+            stack, summary, extent = pending.popleft()
+            parts = by_point(summary, stack.points) if stack.points else [summary]
+            for i, part in zip(stack.places, parts, strict=True):
+                stretches[i].append(fetch(part, extent, layout.chunk, plan.request.kept.every))
+            report(work * len(stack.places))
+            return sizing.size_of(summary)
 
-        work = counted.sum() / (len(extents) * len(filters))
-        for call in self._calls(plan, filters, indices, counted, extents):
+        for call in self._calls(plan, stacks, indices, counted, extents):
             pending.append(call)
-            if len(pending) > len(filters):  # or queued calls could fill the memory
-                wait()
+            waiting += sizing.size_of(call[1])
+            if len(pending) > len(stacks) and waiting > plan.backlog:
+                waiting -= wait()
             if self.cancelled.is_set():
                 return []
-            report(work)
         while pending:
             wait()
         return [joined(own, counted[:, :groups]) for own in stretches]
@@ -130,12 +135,12 @@ class Runner:
     def _calls(
         self,
         plan: Plan,
-        filters: list[Filter],
+        stacks: list[Stack],
         indices: np.ndarray,
         counted: np.ndarray,
         extents: list[np.ndarray],
-    ) -> Iterator[tuple[int, Summary, np.ndarray]]:
-        """For each call: which filter it is of, the summary of its tiles, and its extent."""
+    ) -> Iterator[tuple[Stack, Summary, np.ndarray]]:
+        """For each call: which filters it is of, the summary of its tiles, and its extent."""
         problem, measures, layout, setup = plan.problem, plan.measures, plan.layout, plan.setup
         call = functools.partial(self._call, plan)
 
@@ -146,33 +151,37 @@ class Runner:
                 source = tiles.updated(source, changes)
                 yield data
 
-        given = problem, self._seed, extents[0], indices
-        source = call(batch.BEGIN, *given, steps=plan.stated_steps, layout=layout)
-        carries = list(self._first_carries(plan, filters, indices))
+        @functools.cache
+        def begun(points: int | None) -> Source:
+            given = problem, self._seed, extents[0], indices
+            return call(batch.BEGIN, *given, steps=plan.stated_steps, points=points, layout=layout)
+
+        carries = list(self._first_carries(plan, stacks, indices))
         drawn: Iterator[Trial | None] = itertools.repeat(None, len(extents))
         if plan.shares_data:
-            drawn = (
-                ahead(chunks(source)) if plan.draw_ahead and len(extents) > 1 else chunks(source)
-            )
+            drawn = chunks(begun(None))
+            drawn = ahead(drawn) if plan.draw_ahead and len(extents) > 1 else drawn
         else:
-            carries = [carry._replace(source=source) for carry in carries]
+            pairs = zip(carries, stacks, strict=True)
+            carries = [carry._replace(source=begun(stack.points)) for carry, stack in pairs]
+        begun.cache_clear()
         shared = None if plan.shares_data else problem, measures
         statics = {"setup": setup, "kept": plan.request.kept, "layout": layout}
         for extent, data in zip(extents, drawn, strict=True):
-            for i, algorithm in enumerate(filters):
-                own = carries[i], data, counted
-                changes, summary = call(batch.ADVANCE, algorithm, extent, *shared, *own, **statics)
+            for i, stack in enumerate(stacks):
+                given = stack.algorithm, extent, *shared, carries[i], data, counted
+                changes, summary = call(batch.ADVANCE, *given, points=stack.points, **statics)
                 carries[i] = tiles.updated(carries[i], changes)
-                yield i, summary, extent
+                yield stack, summary, extent
 
-    def _first_carries(self, plan: Plan, filters: list[Filter], indices: np.ndarray) -> list[Carry]:
+    def _first_carries(self, plan: Plan, stacks: list[Stack], indices: np.ndarray) -> list[Carry]:
         """Unless a filter is random, they serve for every batch and for like problems."""
         weights, statics = plan.weights, {"setup": plan.setup, "gaps": plan.measures.gaps}
-        given = weights, self._seed, indices
-        carries = (self._call(plan, batch.START_FILTER, x, *given, **statics) for x in filters)
+        start = functools.partial(self._call, plan, batch.START_FILTER, **statics)
+        carries = (start(x.algorithm, weights, self._seed, indices, points=x.points) for x in stacks)
         if plan.is_random:
             return list(carries)
-        key = *statics.values(), plan.devices, indices.shape, weights is None or weights.tobytes()
+        key = *statics.values(), _placing(plan), indices.shape, weights is None or weights.tobytes()
         with self._lock:
             if key not in self._starts:
                 self._starts[key] = list(carries)
@@ -181,6 +190,19 @@ class Runner:
     def _call(self, plan: Plan, program: Program, *args: PyTree, **statics: object) -> PyTree:
         self._compiled.add(program.jit_for(*args))
         return program.within(plan.limit, *args, devices=plan.devices, **statics)
+
+
+def _placing(plan: Plan) -> tuple[DTypeLike, tuple[jax.Device, ...], bool]:
+    return plan.setup.dtype, plan.devices, plan.stacks
+
+
+def _stacks(
+    filters: Sequence[Filter], dtype: DTypeLike, devices: tuple[jax.Device, ...], together: bool
+) -> list[Stack]:
+    filters = [cast(algorithm, dtype) for algorithm in filters]
+    groups = alike(filters) if together else [[i] for i in range(len(filters))]
+    stacks = (stacked(filters, places) for places in groups)
+    return [x._replace(algorithm=place(x.algorithm, devices)) for x in stacks]
 
 
 def _placed(plan: Plan) -> Plan:

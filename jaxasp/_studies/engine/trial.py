@@ -6,12 +6,16 @@ stages for many trials at once.
 
 from typing import NamedTuple
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasp._filters.contract.base import Filter, FilterState
+from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import first_state
+from jaxasp._filters.drivers import loops
 from jaxasp._studies import streams
 from jaxasp._studies.engine import divergence, filtering, loop, records
 from jaxasp._studies.engine.divergence import Levels
@@ -52,6 +56,23 @@ def advance(
         run = Filtered(data, *outcome)
     levels, measured = measure(measures, span, levels, run)
     return Carry(source, state, levels), run, measured
+
+
+def advance_by_steps(
+    algorithm: Filter, problem: Problem, measures: Measures, carry: Carry, span: Span, turns: Array
+) -> tuple[Carry, Measured]:
+    """A chunk as so many ``turns`` of one step or block. A GPU's thread then stores no data."""
+    block = block_length(algorithm) or 1
+
+    def turn(sofar: tuple[Carry, Array], first: Array) -> tuple[tuple[Carry, Array], Measured]:
+        own = Span(span.start + first, span.end, block)
+        carry, _, measured = advance(algorithm, problem, measures, sofar[0], own)
+        return (carry, measured.diverged), measured._replace(diverged=None)  # type: ignore[arg-type]
+
+    firsts = block * lax.iota(jnp.int32, span.length // block)
+    (carry, diverged), measured = loops.scan(turn, (carry, jnp.bool_(False)), firsts, turns)
+    measured = jax.tree.map(lambda x: x.reshape(span.length, *x.shape[2:]), measured)
+    return carry, measured._replace(diverged=diverged)
 
 
 def begin_problem(

@@ -1,9 +1,11 @@
 """Bring the summaries of one filter's calls to the host, and join them into a batch's totals."""
 
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -23,6 +25,14 @@ class Stretch(NamedTuple):
     diverged: np.ndarray
 
 
+def by_point(summary: Summary, points: int) -> Iterator[Summary]:
+    """Those of a stack's filters. Only the bins, which are as many as the samples, stay behind."""
+    bins = {name: (x, np.asarray(lowest)) for name, (x, lowest) in summary.bins.items()}
+    fetched = jax.device_get(summary._replace(bins={}))._replace(bins=bins)
+    for point in range(points):
+        yield jax.tree.map(operator.itemgetter(np.s_[:, point]), fetched)
+
+
 def fetch(summary: Summary, extent: np.ndarray, chunk: int, every: int) -> Stretch:
     """Wait for a call. The arrays of its summary lead with axes of devices and of tiles."""
     start, groups, chunks, steps = extent.tolist()
@@ -34,7 +44,7 @@ def fetch(summary: Summary, extent: np.ndarray, chunk: int, every: int) -> Stret
     def by_group(x: Array) -> np.ndarray:
         return np.asarray(x)[:, : groups * chunks].reshape(-1, chunks, *x.shape[2:])
 
-    def by_point(x: Array) -> np.ndarray:
+    def by_step(x: Array) -> np.ndarray:
         return np.asarray(x)[:, :chunks].reshape(-1, is_kept.size, *x.shape[3:])[:, kept]
 
     def summed(pair: tuple[Array, Array]) -> np.ndarray:
@@ -45,8 +55,8 @@ def fetch(summary: Summary, extent: np.ndarray, chunk: int, every: int) -> Stret
     if not is_kept.any():
         return Stretch({}, {}, {}, diverged)
     return Stretch(
-        {name: Moments._make(map(by_point, x)) for name, x in summary.moments.items()},
-        {name: histograms.counted(x, groups, by_chunk) for name, x in summary.bins.items()},
+        {name: Moments._make(map(by_step, x)) for name, x in summary.moments.items()},
+        {name: histograms.counted(*x, groups, by_chunk) for name, x in summary.bins.items()},
         {name: summed(pair) for name, pair in summary.tails.items()},
         diverged,
     )

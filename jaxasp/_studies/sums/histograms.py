@@ -25,11 +25,12 @@ class Histogram(NamedTuple):
     counts: np.ndarray  # (..., steps, bins)
 
 
-def bins_of(values: Array, present: Array) -> Array:
-    """The bin of each value. NaN counts as infinite, as it does in a mean."""
+def bins_of(values: Array, present: Array) -> tuple[Array, Array]:
+    """The bin of each value, and the lowest. NaN counts as infinite, as it does in a mean."""
     place = jnp.clip(jnp.round(_A_DECADE * jnp.log10(jnp.abs(values))) + _REACH, 0, _ZERO)
     signed = jnp.where(jnp.isnan(values), _ZERO, jnp.where(values < 0, -place, place))
-    return jnp.where(present, _ZERO + signed, _ABSENT).astype(jnp.int16)
+    bins = jnp.where(present, _ZERO + signed, _ABSENT).astype(jnp.int16)
+    return bins, bins.min()
 
 
 def _count(bins: Array, tiles: Array, *, build: Builder) -> tuple[Array, Array]:
@@ -56,14 +57,14 @@ def _count(bins: Array, tiles: Array, *, build: Builder) -> tuple[Array, Array]:
 _COUNT = Program("", _count, naming=0)
 
 
-def counted(bins: Array, groups: int, is_kept: np.ndarray) -> list[list[Histogram]]:
+def counted(bins: Array, least: Array, groups: int, is_kept: np.ndarray) -> list[list[Histogram]]:
     """For each chunk of a call, its counts in runs of bins.
 
     The ``bins`` have axes of devices, tiles, points and trials; ``is_kept``, of chunks and points.
     """
     chunks, found = len(is_kept), []
     for chunk, kept in enumerate(is_kept):
-        lowest = int(np.asarray(bins)[:, chunk : groups * chunks : chunks].min())
+        lowest = int(np.asarray(least)[:, chunk : groups * chunks : chunks].min())
         runs: list[Histogram] = []
         while lowest < _ABSENT or not runs:
             counts, above = _COUNT(bins, np.array([chunk, chunks, groups, lowest], np.int32))

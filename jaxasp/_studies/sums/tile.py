@@ -28,7 +28,7 @@ class Summary(NamedTuple):
 
     moments: dict[str, Moments]
     diverged: Array  # how many trials have so far, or with ``per_trial`` which
-    bins: dict[str, Array]
+    bins: dict[str, tuple[Array, Array]]  # of each sample, and the lowest
     tails: dict[str, tuple[Array, Array]]  # each trial's sum and count, within the steady state
 
 
