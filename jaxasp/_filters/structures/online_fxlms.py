@@ -21,7 +21,7 @@ class _Memory(NamedTuple):
     filtered: Array  # the reference through the model
 
 
-class OnlineFxLMS(Filter):
+class OnlineFxLMS(Filter, name="online-fxlms"):
     """Filtered-x control for ``OnlineNoiseControl``, with a model ``ŝ`` of the secondary path::
 
         y = u·x,    output = y + v[0],    f = b + ŝ·v

@@ -78,7 +78,7 @@ class OnlineNoiseControl(ClosedLoop, BuiltIn):
 
     >>> problem = asp.OnlineNoiseControl(2, primary_path=[0, 1, 3], secondary_path=[0, 2])
     >>> data = asp.replay(problem, 0, steps=1, algorithm=asp.OnlineFxLMS())
-    >>> print(data.plant.reshape(2, 2).round(3))
+    >>> print(np.float64(data.plant).reshape(2, 2).round(3))
     [[0.5 0. ]
      [1.5 2. ]]
     """
