@@ -201,7 +201,8 @@ def _response(
         return moved, [desired] if is_fixed else [desired, plant]
 
     scan = scan_windows if problem.regressors == "delay" else scan_rows
-    present, (desired, *path) = scan(respond, plants.present, excitation, moves)
+    present, series = scan(respond, plants.present, excitation, moves)
+    desired, *path = series
     return plants._replace(present=present), desired, path[0] if path else present
 
 
