@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 
+from jaxasp._execution.gpu import rehearsal
 from jaxasp._execution.scheduling import sizing
 
 TARGET = {
@@ -38,6 +39,7 @@ def described(target):
         sys.exit(f"{target} is no description of a GPU: it gives no device_memory_size.")
     memory = int(_SHARE * int(size[1]))
     sizing.accelerator_memory = lambda device: None if device.platform == "cpu" else memory
+    rehearsal.rehearse = lambda kernel, platform: None  # nor can it run anything
     topology = topologies.get_topology_desc("a100", "cuda", target_config=text, topology="1x1x1")
     return topology.devices[0]
 

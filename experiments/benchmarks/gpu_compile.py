@@ -7,6 +7,7 @@ import time
 
 import a100
 import gpu_text
+import gpu_threads
 import jax
 from common import options
 
@@ -21,10 +22,12 @@ CASES = ["nlms:5", "nlms:32", "rls:5", "rls:32"]
 COLUMNS = {
     "filter": ("Filter", "{}"),
     "taps": ("Taps", "{}"),
-    "launches_per_step": ("Launches a step", "{:.1f}"),
+    "launches_per_step": ("Launches a step", "{:.3f}"),
     "bytes_per_update": ("Bytes an update", "{:,.0f}"),
     "all_bytes_per_update": ("All bytes", "{:,.0f}"),
-    "operations_per_update": ("Operations", "{:,.0f}"),
+    "operations_per_update": ("XLA's operations", "{:,.0f}"),
+    "instructions_per_update": ("Instructions", "{:,}"),
+    "spill_bytes": ("Spilled bytes", "{:,}"),
     "compile_seconds": ("Compilation, s", "{:.1f}"),
     "peak_memory_bytes": ("Peak memory, bytes", "{:,}"),
 }
@@ -43,19 +46,32 @@ def measure(name, taps, device, trials, steps):
     # What begins a batch is in no chunk's calls.
     texts = (program.as_text() for program, count in zip(programs, calls, strict=True) if count)
     launches = [launch for text in texts for launch in gpu_text.launches(text)]
-    in_loops = [launch for launch in launches if launch.in_a_loop]
+    in_loops, kernels = [x for x in launches if x.in_a_loop], [x.ptx for x in launches if x.ptx]
+    in_threads, instructions, spills = 0, None, None
+    if layout.by_steps and kernels:
+        in_threads = _bytes_a_step(algorithm, problem, layout.chunk)
+        _, spills, cubin = gpu_threads.assembled(*kernels, "H100")
+        instructions = gpu_threads.instructions_a_step(cubin, in_threads)
     return {
         "filter": kind.__name__,
         "taps": taps,
-        "launches_per_step": sum(launch.turns for launch in in_loops) / layout.chunk,
-        "bytes_per_update": sum(launch.bytes for launch in in_loops) / updates,
-        "all_bytes_per_update": sum(launch.all_bytes for launch in launches) / updates,
+        "launches_per_step": sum(launch.turns for launch in launches) / layout.chunk,
+        "bytes_per_update": in_threads + sum(launch.bytes for launch in in_loops) / updates,
+        "all_bytes_per_update": in_threads + sum(x.all_bytes for x in launches) / updates,
         "operations_per_update": sum(launch.operations for launch in launches) / updates,
+        "instructions_per_update": instructions,
+        "spill_bytes": spills,
         "compile_seconds": seconds,
         "peak_memory_bytes": memory.at_the_peak(programs, calls),
         "width": layout.width,
         "chunk": layout.chunk,
     }
+
+
+def _bytes_a_step(algorithm, problem, steps, trials=128):
+    with gpu_threads.counting_bytes() as count:
+        asp.monte_carlo(algorithm, problem, trials, steps, record="mse", progress=False)
+    return count.value / (trials * steps)
 
 
 def main():
@@ -83,7 +99,8 @@ def main():
     print("|", " | ".join(title for title, _ in COLUMNS.values()), "|")
     print("|---" + "|--:" * (len(COLUMNS) - 1) + "|")
     for row in rows:
-        print("|", " | ".join(form.format(row[key]) for key, (_, form) in COLUMNS.items()), "|")
+        cells = ("" if row[k] is None else form.format(row[k]) for k, (_, form) in COLUMNS.items())
+        print("|", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Read the launches of a compiled GPU program from its text, with the bytes that each moves."""
 
+import json
 import math
 import re
 from typing import NamedTuple
@@ -9,6 +10,7 @@ _COMPUTATION = re.compile(r"^(ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", re.M | re.S)
 _INSTRUCTION = re.compile(r"^ *(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(.*)$", re.M)
 _ARRAY = re.compile(r"[a-z]+(\d*)\[([\d,]*)\]")
 _NAME = re.compile(r"%([\w.-]+)")
+_PTX = re.compile(r'kernel_data = (".*"), grid_x')
 _NO_ARITHMETIC = {"bitcast", "broadcast", "concatenate", "constant", "parameter", "slice", "tuple"}
 _NO_ARITHMETIC |= {"dynamic-slice", "dynamic-update-slice", "pad", "reverse", "transpose"}
 
@@ -21,6 +23,7 @@ class Launch(NamedTuple):
     bytes: int  # a series, which a loop takes piece by piece, counts once
     all_bytes: int  # each piece counts, so an entry that lies in five windows counts five times
     operations: int  # the entries that its arithmetic gives, which shows work that is repeated
+    ptx: str | None = None  # of a kernel of ours, whose bytes and operations are not counted here
 
 
 class _Instruction(NamedTuple):
@@ -38,7 +41,9 @@ def launches(text):
     def within(name, turns, in_a_loop):
         for opcode, results, operands, attributes in bodies[name].values():
             called = _NAME.findall(attributes.partition(", metadata=")[0])
-            if opcode in _LAUNCHES:
+            if ptx := _PTX.search(attributes):
+                yield Launch(turns, in_a_loop, 0, 0, 0, json.loads(ptx[1]))
+            elif opcode in _LAUNCHES:
                 arrays = [x for operand in operands for x in bodies[name][operand].results]
                 fused = bodies[called[0]] if opcode == "fusion" else {}
                 yield Launch(turns, in_a_loop, *_work(arrays + results, fused, turns))

@@ -110,7 +110,8 @@ class Builder:
             self.decline(SIDE_EFFECT)
             return jax.vmap(function, -1, -1)(*batch)
         names = (equation.primitive.name for equation in jaxprs.equations(traced))
-        if self.limit == "threads" and {"scan", "while"}.isdisjoint(names):  # XLA does that well
+        if self.limit == "threads" and {"scan", "while"}.isdisjoint(names):
+            self.decline("it has no loop, so XLA does as well")
             return jax.vmap(function, -1, -1)(*batch)
 
         # What comes back unchanged is the same array, so that nobody need store it again.

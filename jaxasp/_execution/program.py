@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import re
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -34,7 +35,7 @@ def allowed(device: jax.Device | None = None) -> Limit:
         return Limit("kernel", None)
     if sizing.accelerator_memory(device := device or local_devices()[0]) is None:
         return Limit("kernel", None)
-    if device.platform != "cpu" and "cuda" not in device.client.platform_version.lower():
+    if device.platform != "cpu" and not re.search("(?i)cuda|nvidia", device.client.platform_version):
         return Limit("plain", "kernels are for CPUs and NVIDIA's GPUs")
     return Limit("threads", None)
 

@@ -40,7 +40,11 @@ class Kernel:
         room = -(-trials // BLOCK), BLOCK * max(self.source.scratch_bytes, 1)
         types.append(jax.ShapeDtypeStruct(room, np.uint8))
         given += map(key_as_words, self._tables)
-        results = launch(platform, self.source.text, trials, given, types)
+        # XLA might give an empty array no address.
+        given = [x if x.size else np.zeros(1, x.dtype) for x in given]
+        asked = [x if x.size else x.update(shape=(1,)) for x in types]
+        made = zip(launch(platform, self.source.text, trials, given, asked), types, strict=True)
+        results = [x if like.size else jnp.zeros(like.shape, like.dtype) for x, like in made]
         return [_joined(x, like.aval) for x, like in zip(results, self.body.outvars, strict=False)]
 
 

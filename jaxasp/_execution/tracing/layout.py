@@ -39,7 +39,7 @@ def _same(x: Value) -> Value:
     return x
 
 
-@rule("name", "sharding_constraint")
+@rule("name", "sharding_constraint", "reshard")
 def _annotated(x: Value, **_: Any) -> Value:
     return x
 

@@ -64,6 +64,8 @@ def begin(
         return trial.begin_problem(problem, trial_key(seed, index), length, layout.chunk)
 
     def group(indices: Array, _: Tile) -> tuple[Array, Source | loop.Loop]:
+        if layout.by_steps:  # too little to be worth a kernel of its own
+            return indices, jax.vmap(one, 0, -1)(indices)
         return indices, build.over_trials(one, indices, alone=layout.alone)
 
     sources = sweep(group, indices, (extent[START], extent[GROUPS], 1), 0, layout.groups)[1]
