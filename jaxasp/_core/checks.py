@@ -92,6 +92,8 @@ def check_instance(name: str, value: Any, kind: type | tuple[type, ...], example
     if isinstance(value, kind):
         return
     if isinstance(value, type) and issubclass(value, kind):
-        raise TypeError(f"{name} is the class {value.__name__}. Call it, as in {example}.")
+        raise TypeError(
+            f"{name} is the class {value.__name__}. Call it, to make an object such as {example}."
+        )
     found = repr(value) if isinstance(value, str | None) else f"a {type(value).__name__}"
     raise TypeError(f"{name} must be an object such as {example}, got {found}.")

@@ -178,7 +178,7 @@ def _named(algorithms: Any) -> dict[str, Any]:
             )
         algorithms = {type(base_of(algorithm)).__name__: algorithm for algorithm in listed}
         if len(algorithms) < len(listed):
-            raise ValueError("Two algorithms are of one class. Give them names, in a dict.")
+            raise ValueError("Two algorithms have one class name. Give them names, in a dict.")
     if not algorithms:
         raise ValueError("algorithms is empty. Give at least one, as in {'NLMS': asp.NLMS()}.")
     for name, algorithm in algorithms.items():

@@ -43,10 +43,10 @@ class NonlinearError(Stepwise[Filter]):
     def _function(self) -> _error_function.ErrorFunction:
         if (function := _error_function.of(self.algorithm, self.setting)) is None:
             raise NoTheory(
-                f"There is no theory for {self._name}, only for LMS, NLMS, SteepestDescent, "
-                "AffineProjection, RLS, QRRLS, Kalman, and any filter whose step is a* f(e) for a "
-                "function f of the error alone that is finite everywhere, at e = 0 too. Use "
-                "asp.monte_carlo, or give it one with asp.theory.declare."
+                f"There is no theory for {self._name}, only for jaxasp's LMS, NLMS, "
+                "SteepestDescent, AffineProjection, RLS, QRRLS, Kalman, and any filter whose step "
+                "is a* f(e) for a function f of the error alone that is finite everywhere, at "
+                "e = 0 too. Use asp.monte_carlo, or give it one with asp.theory.declare."
             )
         return function
 

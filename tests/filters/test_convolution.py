@@ -16,6 +16,12 @@ def test_equals_numpy(rng, taps, dtype):
     assert_allclose(found, np.convolve(signal, response, "valid"), 0, tolerance, strict=True)
 
 
+@pytest.mark.parametrize("response", [[0.5, 0.25], [1, 2j], [1, 2]])
+@pytest.mark.parametrize("signal", [[1, -1, 1, 1], np.float32([0.5, 1, 2, 3])])
+def test_no_type_loses_a_part(response, signal):
+    assert_allclose(asp.parts.convolve(response, signal), np.convolve(signal, response, "valid"))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("taps", "plant_taps", "trials", "steps"),

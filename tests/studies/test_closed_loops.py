@@ -109,6 +109,26 @@ def test_a_loop_that_howls_has_diverged_in_that_trial_alone():
     assert np.isinf(curves.mse[1, :, -1]).all() and curves.quantile("mse", 0.1)[1, 1, -1] < 9
 
 
+class Fading(asp.ClosedLoop):
+    """Its source rises from nothing, and it has no feedback."""
+
+    taps: int = asp.static(default=1)
+    power: float = 2.0
+
+    def start(self, key):
+        return 1
+
+    def step(self, step, key, output, error):
+        u = jnp.minimum(step / 1500, 1) ** self.power * jax.random.normal(key)
+        return step + 1, asp.Sample(0.5 * u, u)
+
+
+def test_a_source_that_fades_in_is_no_howl():
+    assert not asp.monte_carlo(asp.NLMS(), asp.grid(Fading(), power=[2, 5]), 9, 1600)[
+        "NLMS"
+    ].diverged.any()
+
+
 class Control(asp.ClosedLoop):
     """Two complex outputs on rows, with gaps."""
 
@@ -184,7 +204,10 @@ def drawn(key):
         (loop_with(lambda _, x, key, y, e: (x, asp.Trial(e, e))), "asp.Sample"),
         (loop_with(lambda _, x, key, y, e: (x, asp.Sample(e))), "either input or row"),
         (loop_with(lambda _, x, key, y, e: (x, asp.Sample(e, row=e))), r"row must have shape \(2"),
-        (loop_with(lambda _, x, key, y, e: (jnp.ones(2), drawn(key))), "keep its structure"),
+        (
+            loop_with(lambda _, x, key, y, e: (jnp.ones(2), drawn(key))),
+            r"as array\[\], but then it is array\[2\]",
+        ),
         (loop_with(lambda _, x, key, y, e: (x if e else y, drawn(key))), "jnp.where"),
         (loop_with(lambda _, x, key, y, e: (y[1], drawn(key))), "outputs: int"),
         (loop_with(lambda _, x, key, y, e: (x, asp.Sample(e, np.random.rand()))), "np.random"),
@@ -202,3 +225,5 @@ def test_a_loop_has_no_data_without_a_filter():
         asp.replay(Aid(), 0, steps=9)
     with pytest.raises(TypeError, match="algorithm="):
         Aid().draw(jax.random.key(0), 9)
+    with pytest.raises(TypeError, match="never be called"):
+        type("Louder", (Aid,), {"draw": lambda self, key, steps: None})

@@ -13,12 +13,21 @@ _GROUP = 8  # taps that are added in one pass over the signal
 _LONG = 2048  # taps, from which three FFTs are quicker than the sums
 
 
-def convolve(response: ArrayLike, signal: Array) -> Array:
+def convolve(response: ArrayLike, signal: ArrayLike) -> Array:
     """An FIR filter's outputs, from the first for which its delay line is full.
 
-    It is NumPy's ``convolve(signal, response, "valid")``, in a form that a kernel can hold.
+    It is NumPy's ``convolve(signal, response, "valid")``, in a form that a kernel can hold. A
+    signal of floats sets the precision.
     """
-    response = jnp.asarray(response, signal.dtype)
+    response, signal = jnp.asarray(response), jnp.asarray(signal)
+    if not (response.ndim == signal.ndim == 1 and 0 < len(response) <= len(signal) + 1):
+        raise ValueError(
+            "convolve takes a response, and then a signal that begins with its delay line: both "
+            f"1-D. Got the shapes {response.shape} and {signal.shape}."
+        )
+    kind = 1j if jnp.iscomplexobj(response) else 1.0
+    dtype = jnp.result_type(signal, kind, *[response] * (signal.dtype.kind in "biu"))
+    response, signal = response.astype(dtype), signal.astype(dtype)
     return (_by_sums if len(response) < _LONG else _by_fft)(response, signal)
 
 

@@ -15,6 +15,7 @@ from jaxasp._studies.problems.closed_loop import Sample
 
 _GLANCE = 4  # steps
 _JUMP = 30.0  # about 30 dB
+_LAST = 10  # a howl still triples in the last 1 / _LAST of a trial
 
 
 class Levels(NamedTuple):
@@ -53,26 +54,34 @@ class Growth(NamedTuple):
     """In a howl the desired signal grows with the error, so each is held against its own past.
 
     A source may start at once, from any faint level. So of a rise within one step, only a part
-    counts, and the rest moves the ``origin`` up.
+    counts, and the rest moves the ``origin`` up. Or it may fade in, but that comes to an end.
     """
 
     peak: Array  # the largest size of any of the loop's signals so far
     origin: Array
+    earlier: Array  # the peak before the trial's last stretch
 
 
 def first_growth(dtype: np.dtype) -> Growth:
-    return Growth(*[jnp.zeros((), jnp.finfo(dtype).dtype)] * 2)
+    return Growth(*[jnp.zeros((), jnp.finfo(dtype).dtype)] * 3)
 
 
-def grown(growth: Growth, sample: Sample, output: Array, is_live: Array) -> Growth:
+def grown(growth: Growth, sample: Sample, output: Array, step: Array, end: Array) -> Growth:
     heard = sample.input if sample.row is None else sample.row
     desired = jnp.where(jnp.isnan(sample.desired), 0, sample.desired)
     size = jnp.stack([jnp.abs(x).max() for x in (heard, desired, output)]).max()  # type: ignore[arg-type]
-    peak = jnp.maximum(growth.peak, jnp.where(is_live, size, 0))
+    peak = jnp.maximum(growth.peak, jnp.where(step < end, size, 0))
     is_first = growth.peak == 0
     moved = growth.origin / jnp.where(is_first, 1, growth.peak) * (peak / _JUMP)
-    return Growth(peak, jnp.where(is_first, peak, jnp.maximum(growth.origin, moved)))
+    origin = jnp.where(is_first, peak, jnp.maximum(growth.origin, moved))
+    return Growth(peak, origin, jnp.where(step < end - 1 - end // _LAST, peak, growth.earlier))
+
+
+def overflows(growth: Growth) -> Array:
+    return ~jnp.isfinite(growth.peak**2)
 
 
 def howls(growth: Growth) -> Array:
-    return ~(jnp.isfinite(growth.peak) & (growth.peak / BLOW_UP <= growth.origin))
+    """It holds only at the end of a trial."""
+    peak, origin, earlier = growth
+    return overflows(growth) | ((peak / BLOW_UP > origin) & (peak > 3 * earlier))

@@ -69,9 +69,9 @@ def draw_and_filter(
     def draw(loop: Loop, place: Array) -> tuple[Loop, Sample]:
         step, answer = span.start + place, at(loop.answers, place)
         own, sample = sampling.step(problem, loop.state, jax.random.fold_in(key, step), answer)
-        growth = divergence.grown(loop.growth, sample, answer.output, step < span.end)
+        growth = divergence.grown(loop.growth, sample, answer.output, step, span.end)
         if measures.gaps:  # an overflow is no missing sample
-            is_lost = divergence.howls(growth) & jnp.isnan(sample.desired)
+            is_lost = divergence.overflows(growth) & jnp.isnan(sample.desired)
             sample = sample.replace(desired=jnp.where(is_lost, jnp.inf, sample.desired))
         return loop._replace(state=drawing.in_types_of(loop.state, own), growth=growth), sample
 

@@ -19,7 +19,8 @@ class Sample(Pytree):
         plant: The true weights at this step, ``(n,)``. The weight deviation needs them.
         row: ``(taps,)``, for data that is no delay line.
         error: What a study scores, if not ``desired`` less the filter's output. Give it where the
-            output drives something and estimates nothing, as in control.
+            output drives something and estimates nothing, as in control. The filter still
+            learns from ``desired``.
     """
 
     desired: Array
@@ -38,8 +39,8 @@ class ClosedLoop(Problem):
     steps from a filter's output to the first sample that it can change. A block filter needs a
     latency of at least its block. With several desired signals, a static ``outputs`` counts them.
 
-    Each filter meets its own data, from the same random numbers. A trial whose signals grow by
-    120 dB counts as diverged.
+    Each filter meets its own data, from the same random numbers. A trial has diverged if its
+    signals overflow, or have grown by 120 dB and are still growing.
 
     >>> class Howler(asp.ClosedLoop):
     ...     taps: int = asp.static(default=1)
@@ -58,6 +59,14 @@ class ClosedLoop(Problem):
     # No fields, since these would come before a subclass's own.
     latency = 1
     outputs = 1
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        for name in {"draw", "begin_trial", "draw_chunk"} & vars(cls).keys():
+            raise TypeError(
+                f"{cls.__name__} is a ClosedLoop, so its {name} would never be called. Override "
+                "start(key) or step(state, key, output, error)."
+            )
+        super().__init_subclass__(**options)
 
     def start(self, key: Array) -> Any:
         """The state before the first step: any pytree."""

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasp._core.checks import check_instance, check_size, check_traceable
@@ -137,6 +138,8 @@ def _checked(method: str, trial: Trial, steps: int, taps: int) -> Trial:
     if (trial.input is None) == (trial.rows is None):
         raise ValueError("A Trial needs either input or rows, and not both.")
     trial = in_one_dtype(trial)
+    columns = {name: getattr(trial, name) for name in ("desired", "noise")}
+    trial = trial.replace(**{k: x[:, 0] for k, x in columns.items() if np.shape(x) == (steps, 1)})
     channels = () if trial.input is None else trial.input.shape[1:2]
     size = () if trial.plant is None else trial.plant.shape[-1:]
     outputs = tuple(count for count in trial.desired.shape[1:2] if count > 1)
@@ -172,17 +175,21 @@ def settled(state: State, advance: Callable[[State], State], problem: Problem) -
     while True:
         before = jax.tree.unflatten(structure, leaves)
         after = jax.eval_shape(lambda x: advance(x), before)
-        shapes = [jax.tree.map(lambda x: "×".join(map(str, x.shape)), y) for y in (before, after)]
-        if jax.tree.leaves(shapes[0]) != jax.tree.leaves(shapes[1]):
-            first, second = (jax.tree.map(lambda x: f"array[{x}]", y) for y in shapes)
-            raise TypeError(
-                f"The state of {type(problem).__name__} starts as {first}, but then it is "
-                f"{second}. It must keep its structure and its shapes."
-            )
+        check_kept(before, after, problem)
         widened = [*map(_widened, leaves, jax.tree.leaves(after))]
         if all(x is y for x, y in zip(widened, leaves, strict=True)):
             return jax.tree.map(lambda x: x if is_key(x) else x.astype(x.dtype), before)
         leaves = widened
+
+
+def check_kept(before: PyTree, after: PyTree, problem: Problem) -> None:
+    shapes = [jax.tree.map(lambda x: "×".join(map(str, jnp.shape(x))), y) for y in (before, after)]
+    if jax.tree.leaves(shapes[0]) != jax.tree.leaves(shapes[1]):
+        first, second = (jax.tree.map(lambda x: f"array[{x}]", y) for y in shapes)
+        raise TypeError(
+            f"The state of {type(problem).__name__} starts as {first}, but then it is {second}. It "
+            "must keep its structure and its shapes."
+        )
 
 
 def _widened(old: Array, new: jax.ShapeDtypeStruct) -> Array:

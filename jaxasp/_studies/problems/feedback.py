@@ -40,7 +40,7 @@ class AcousticFeedback(ClosedLoop, BuiltIn):
 
     Args:
         taps: The filter's length.
-        gain_db: The forward gain. With no filter, the loop howls above ``stable_gain_db``.
+        gain_db: The forward gain. With no filter, the loop can howl above ``stable_gain_db``.
         delay: The forward path's, in samples. It is the loop's latency.
         path: The impulse response from the loudspeaker to the microphone.
         source: The sound to be heard, as an ``Input``. By default it is resonant, of unit power.
@@ -78,7 +78,10 @@ class AcousticFeedback(ClosedLoop, BuiltIn):
         if self.probe_db is not None:
             check_scalar("probe_db", self.probe_db)
         if self.noise is not None and (self.probe_db is None) == (self._noise._level is None):
-            raise ValueError("Give the probe its level once: as probe_db, or in the asp.Noise.")
+            raise ValueError(
+                "The noise of AcousticFeedback is its probe, which needs one level: give either "
+                "probe_db or the Noise's variance."
+            )
         if self.limit is not None:
             check_scalar("limit", self.limit, above=0)
 

@@ -122,7 +122,7 @@ class Noise(Pytree):
 
     def _stated_level(self, problem: str) -> float:
         if self._level is None:
-            raise ValueError(f"The noise of {problem} must state its level: asp.Noise(variance=…).")
+            raise ValueError(f"The noise of {problem} must state its level: give its variance.")
         return self._level
 
     @property

@@ -97,7 +97,8 @@ class NoiseControl(Stationary):
                 raise ValueError(
                     "In NoiseControl the filter simulates the loudspeakers, so it must be an FxLMS "
                     "or a MultichannelFxLMS with the problem's secondary_path; this "
-                    f"{type(part).__name__} is not. Give a wrong model of the path as path_model."
+                    f"{type(algorithm).__name__} is not. Give a wrong model of the path as "
+                    "path_model. To learn the path, use OnlineNoiseControl."
                 )
 
     def draw(self, key: Array, steps: int) -> Trial:

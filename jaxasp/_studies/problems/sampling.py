@@ -35,7 +35,9 @@ def begin(problem: ClosedLoop, key: Array) -> tuple[PyTree, Answer]:
     # A Python number takes the precision of whatever it meets.
     state, zero = problem.start(key), jnp.full((problem.outputs,) * (problem.outputs > 1), 0.0)
     shape = jax.eval_shape(advance, (state, zero))[1].shape
-    state, zero = drawing.settled((state, jnp.broadcast_to(zero, shape)), advance, problem)
+    zero = jnp.broadcast_to(zero, shape)
+    drawing.check_kept(state, jax.eval_shape(advance, (state, zero))[0], problem)
+    state, zero = drawing.settled((state, zero), advance, problem)
     return state, Answer(zero, zero)
 
 

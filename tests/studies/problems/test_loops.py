@@ -135,7 +135,7 @@ def test_online_fxlms_keeps_the_contract():
         (lambda: asp.monte_carlo(asp.NLMS(), asp.OnlineNoiseControl()), "OnlineFxLMS"),
         (lambda: asp.monte_carlo(asp.OnlineFxLMS(), asp.AcousticFeedback()), "two input channels"),
         (lambda: asp.AcousticFeedback(source=asp.Input(channels=2)), "channels has no meaning"),
-        (lambda: asp.AcousticFeedback(noise="binary"), "level once"),
+        (lambda: asp.AcousticFeedback(noise="binary"), "needs one level"),
         (lambda: asp.PredictionError(asp.FDAF()), "single rows"),
         (lambda: asp.adapt(asp.PredictionError(asp.KernelLMS(9)), [1], [1], 2), "weight for each"),
     ],
