@@ -48,10 +48,10 @@ def measure(name, taps, device, trials, steps):
     launches = [launch for text in texts for launch in gpu_text.launches(text)]
     in_loops, kernels = [x for x in launches if x.in_a_loop], [x.ptx for x in launches if x.ptx]
     in_threads, instructions, spills = 0, None, None
-    if layout.by_steps and kernels:
+    if layout.turn and kernels:
         in_threads = _bytes_a_step(algorithm, problem, layout.chunk)
         _, spills, cubin = gpu_threads.assembled(*kernels, "H100")
-        instructions = gpu_threads.instructions_a_step(cubin, in_threads)
+        instructions = gpu_threads.instructions_a_turn(cubin, in_threads * layout.turn) // layout.turn
     return {
         "filter": kind.__name__,
         "taps": taps,

@@ -56,10 +56,11 @@ def assembled(ptx, gpu):
     return Assembled(int(re.search(r"Used (\d+) registers", log)[1]), spills, cubin)
 
 
-def instructions_a_step(cubin, bytes_a_step):
+def instructions_a_turn(cubin, bytes_a_turn):
     """Along the shortest way round the longest loop, so without the branches that are seldom taken.
 
-    Loops within the step are taken to turn equally often: enough to move its bytes.
+    That is exact unless it has loops within. Those are taken to have one ratio of instructions to
+    bytes.
     """
     code, labels = [], {}
     for label, instruction in _LINE.findall(_run("nvdisasm", "-c", given=cubin)[0]):
@@ -85,8 +86,8 @@ def instructions_a_step(cubin, bytes_a_step):
 
     loops = [way for end, start in jumps.items() if start < end and (way := shortest(start, end))]
     step = max(loops, key=lambda way: way[-1] - way[0] if is_a_step(way) else 0)
-    inner = [i for way in loops if way is not step and way[-1] in step for i in way]
-    turns = (bytes_a_step - moved(step)) / moved(inner) if moved(inner) else 0
+    inner = [i for way in loops if way[-1] in step and not any(x[-1] in way[:-1] for x in loops) and way is not step for i in way]
+    turns = (bytes_a_turn - moved(step)) / moved(inner) if moved(inner) else 0
     return round(len(step) + turns * len(inner))
 
 

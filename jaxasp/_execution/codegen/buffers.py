@@ -16,11 +16,11 @@ _FREE_TO_COPY = 256
 class Buffers:
     """A buffer is named by the first node in it, to which ``host`` leads from the others.
 
-    A state that ``fits_registers`` is not kept in a result's buffer.
+    A result that ``is_kept_apart``, as in registers, is copied to its buffer only at the end.
     """
 
-    def __init__(self, nodes: Sequence[Node], fits_registers: Callable[[Node], bool]) -> None:
-        self._fits_registers = fits_registers
+    def __init__(self, nodes: Sequence[Node], is_kept_apart: Callable[[Node], bool]) -> None:
+        self._is_kept_apart = is_kept_apart
         self.host: dict[Node, Node] = {}
         self._heir: dict[Node, Node] = {}  # what comes next in the same buffer, in the same region
         for node in nodes:
@@ -63,7 +63,7 @@ class Buffers:
                 self._take_over(region, source, copy)
             origin, place = self._origin(copy, parameters), parameter or store
             size = store.size * store.dtype.itemsize
-            is_worth_it = size > _FREE_TO_COPY if parameter else not self._fits_registers(store)
+            is_worth_it = size > _FREE_TO_COPY if parameter else not self._is_kept_apart(store)
             if origin is parameter or (is_worth_it and self._follow(region, parameter, origin)):
                 region.idle.add(store)
                 if origin is not parameter:

@@ -28,10 +28,10 @@ class Source(NamedTuple):
 class Schedule:
     """The ``steps`` of each region, for a program that has its copies."""
 
-    def __init__(self, program: Program, fits_registers: Callable[[Node], bool]) -> None:
+    def __init__(self, program: Program, is_kept_apart: Callable[[Node], bool]) -> None:
         nodes = in_order(program.results)
         self.placement = Placement(nodes, program.results)
-        self.buffers = Buffers(nodes, fits_registers)
+        self.buffers = Buffers(nodes, is_kept_apart)
         self.periods: dict[Region, Period] = {}  # of the step that is being written in each
         self.steps: dict[Region, list[fusion.Nest | Node]] = {}
         self._chosen = choose_statements(nodes, self.placement)
@@ -79,6 +79,10 @@ def write_body(
     memory: Memory,
     tiled: Callable[[fusion.Nest, bool], tiling.Tiling],
 ) -> None:
+    def writer_of(nest: fusion.Nest, is_hot: bool) -> NestWriter:
+        leader = nest.leader and writer_of(nest.leader, is_hot)
+        return NestWriter(nest, tiled(nest, is_hot), writer, memory, leader)
+
     def write_region(region: Region, is_hot: bool) -> None:
         for step in schedule.steps[region]:
             period = schedule.periods[region] = Period(len(writer.lines))
@@ -86,7 +90,7 @@ def write_body(
                 write_loop(step)
             else:
                 memory.is_hot = is_hot
-                NestWriter(step, tiled(step, is_hot), writer, memory).write()
+                writer_of(step, is_hot).write()
             period.end = len(writer.lines)
 
     def write_loop(loop: Node) -> None:

@@ -19,6 +19,7 @@ class Nest(NamedTuple):
     reduced: tuple[int, ...]
     statements: list[Statement]
     unstored: set[Node]  # used only within the nest
+    leader: "Nest | None" = None  # which takes each row just before this one does
 
 
 def fuse(region: Dependences, buffers: Buffers) -> list[Nest | Node]:

@@ -29,7 +29,15 @@ Tile = dict[int, Span]  # by axis. In a point, only the vector's axis has a leng
 
 
 class NestWriter:
-    def __init__(self, nest: Nest, tiling: Tiling, writer: Writer, memory: Memory) -> None:
+    def __init__(
+        self,
+        nest: Nest,
+        tiling: Tiling,
+        writer: Writer,
+        memory: Memory,
+        leader: "NestWriter | None" = None,
+    ) -> None:
+        self.leader = leader
         self.nest, self.tiling, self.writer, self.memory = nest, tiling, writer, memory
         self.kept = [axis for axis in range(len(nest.domain)) if axis not in nest.reduced]
         self.reductions = [x for x in nest.statements if x.reduced]
@@ -60,6 +68,8 @@ class NestWriter:
     def _sweep(self, axes: Sequence[int], tile: Tile, body: Callable[[Tile], None]) -> None:
         """A loop over the whole tiles along each axis, and then what is left."""
         if not axes:
+            if self.leader and 0 in tile:
+                self.leader._kept_tile({0: tile[0]})
             return body(tile)
         axis, *rest = axes
         length, size = self.tiling.lengths[axis], self.tiling.tile[axis]

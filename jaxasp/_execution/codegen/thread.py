@@ -9,18 +9,22 @@ the last axis of what is their own, so that neighbours on a GPU reach neighbouri
 import collections
 from collections.abc import Container
 
-from jaxasp._execution.codegen import instructions, tiling
+from jaxasp._execution.codegen import instructions, rows, tiling
 from jaxasp._execution.codegen.function import Schedule, Source, write_body
 from jaxasp._execution.codegen.memory import Address, Buffer, Memory, allocate, step_of
 from jaxasp._execution.codegen.writer import Register, Writer
+from jaxasp._execution.ir.loops import carries
 from jaxasp._execution.ir.nodes import INDEX, Node, Program
+from jaxasp._execution.scheduling.sizing import fits_a_thread
 
 WARP = 32  # threads, whose scratch space is interleaved
 
 
 def generate(program: Program, own: Container[Node]) -> Source:
     """The arguments that are not each thread's ``own`` are common to all."""
-    schedule, writer = Schedule(program, tiling.fits_a_threads_registers), Writer()
+    schedule, writer = Schedule(program, _is_kept_apart), Writer()
+    for region, steps in schedule.steps.items():
+        schedule.steps[region] = rows.joined(steps, schedule.buffers.of)
     given = {node: f"%buffer{i}" for i, node in enumerate((*program.arguments, *program.results))}
     common = {node for node in program.arguments if node not in own}
     memory = _ThreadMemory(writer, {}, schedule.buffers.of, schedule.now)
@@ -31,6 +35,15 @@ def generate(program: Program, own: Container[Node]) -> Source:
     head = f"define internal void @thread(i64 %number, i64 %count, {buffers}ptr noalias %scratch)"
     lines = [f"{head} alwaysinline nounwind {{", "entry:", *writer.lines, *body, "ret void", "}"]
     return Source("\n".join([*writer.declarations, *lines]), scratch_bytes)
+
+
+def _is_kept_apart(store: Node) -> bool:
+    """Only a series is built in its result's buffer. In scratch space, addresses cost less."""
+    value = store
+    while value.op in ("store", "copy", "result") or (value.op == "read" and value.size > 1):
+        is_last = value.op == "result"
+        value = carries(value.inputs[0])[value.detail][1] if is_last else value.inputs[0]
+    return value.op != "write" or fits_a_thread(store.shape)
 
 
 class _ThreadMemory(Memory):
@@ -44,7 +57,7 @@ class _ThreadMemory(Memory):
         """Define the buffers. Returns the bytes of scratch space for each thread."""
         pools: dict[int, list[tuple[Node, Buffer]]] = collections.defaultdict(list)
         for node, buffer in self._buffers.items():
-            is_held = not buffer.is_indexed and tiling.fits_a_threads_registers(node)
+            is_held = not buffer.is_indexed and fits_a_thread(node.shape)
             if node not in given and not is_held:
                 pools[node.dtype.itemsize].append((node, buffer))
                 continue

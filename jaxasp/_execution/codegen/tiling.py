@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from jaxasp._execution.codegen.fusion import Nest
 from jaxasp._execution.codegen.statements import Formula, Linear
-from jaxasp._execution.ir.nodes import Node, Shape
+from jaxasp._execution.ir.nodes import Node
+from jaxasp._execution.scheduling.sizing import fits_a_thread
 
 # These are empirical, in instructions or in vectors.
 _STRAIGHT, _SHORT = 256, 80  # instructions, up to which a hot nest has no loops, and any nest
@@ -14,9 +15,7 @@ _LONG_CHAIN = 60  # operations, as in a random draw, past which a processor cann
 _CHAINS = 8  # sums that must be under way at once to keep the adders busy
 _GATHER, _SCATTER, _ACROSS = 1.5, 2, 4  # for each entry moved alone; for each sum across a vector
 _IN_REGISTERS = 2048  # bytes
-
-# A GPU's thread has 255 registers. It holds an array in them only if no loop runs over that.
-_LONGEST_HELD, _LARGEST_HELD = 72, 160  # entries: of an axis, and of an array
+_WRITTEN_OUT = 4000  # instructions, at most, for a nest of a thread
 
 
 class Tiling(NamedTuple):
@@ -32,24 +31,18 @@ def fits_vector_registers(node: Node) -> bool:
     return node.size * node.dtype.itemsize <= _IN_REGISTERS
 
 
-def fits_a_threads_registers(node: Node) -> bool:
-    return _is_held(node.shape)
-
-
-def _is_held(shape: Shape) -> bool:
-    return max(shape, default=0) <= _LONGEST_HELD and math.prod(shape) <= _LARGEST_HELD
-
-
 def for_a_thread(nest: Nest) -> Tiling:
-    """Whole rows are written out where they are short, so that vectors stay in registers."""
+    """The whole is written out, or else a row, if that lets its arrays stay in registers."""
     lengths, sums = list(nest.domain), sum(bool(x.reduced) for x in nest.statements)
-    tile = lengths.copy()
-    if not _is_held(nest.domain):
-        last = lengths[-1] if _is_held(nest.domain[-1:]) else _CHAINS
-        tile = [*[1] * (len(lengths) - 1), last]
+    work = 1 + sum(bool(x.operands) for statement in nest.statements for x in statement.formulas)
+    rows = [1] * (len(lengths) - 1)
+    tiles = (x for x in (lengths, rows + lengths[-1:]) if fits_a_thread(x))
+    tile = next((x for x in tiles if work * math.prod(x) <= _WRITTEN_OUT or not x), None)
+    if tile is None:
+        tile = [*rows, max(1, min(lengths[-1], _CHAINS, _A_TURN // work))]
     apart = sums * math.prod(n for k, n in enumerate(tile) if k not in nest.reduced)
     chains = min(2 // max(apart, 1), math.prod(tile[k] for k in nest.reduced) // _CHAINS)
-    return Tiling(lengths, None, 1, tile, max(chains, 1), _LONGEST_HELD)
+    return Tiling(lengths, None, 1, tile, max(chains, 1), spare=2 * max(tile, default=0) + 8)
 
 
 def choose(nest: Nest, vector_bytes: int, is_hot: bool) -> Tiling:

@@ -27,6 +27,9 @@ _FILLING = 2 * MIB  # of states: a launch on less is over before the next can st
 # A thread takes about as long over so many bytes as XLA does over a step's launches. With so many
 # threads, both are bound by the memory.
 _QUICK_FOR_A_THREAD, _MANY_THREADS = 2**13, 2**11
+# It has 255 registers, and holds an array in them only if its loops over that are written out.
+_LONGEST_HELD, _LARGEST_HELD = 72, 160  # entries: of an axis, and of an array
+LONG_TURN = 128  # steps that it draws at once, if its state is in memory anyway
 
 
 class Footprint(NamedTuple):
@@ -64,6 +67,10 @@ def accelerator_memory(device: jax.Device) -> int | None:
         return device.memory_stats()["bytes_limit"]
     except (jax.errors.JaxRuntimeError, KeyError, TypeError):
         return 8192 * MIB
+
+
+def fits_a_thread(shape: Sequence[int]) -> bool:
+    return max(shape, default=0) <= _LONGEST_HELD and math.prod(shape) <= _LARGEST_HELD
 
 
 def suits_threads(hot: int, trials: int) -> bool:

@@ -7,7 +7,7 @@ from jaxasp._core import jaxprs
 from jaxasp._core.jaxpr_types import ClosedJaxpr, Equation, Jaxpr, Shaped
 from jaxasp._core.unstable import is_literal, nested, scan_groups
 from jaxasp._execution.ir import arrays, loops
-from jaxasp._execution.ir.nodes import INDEX, Node, constant, convert, empty, equal, maximum, select
+from jaxasp._execution.ir.nodes import BOOL, INDEX, Node, constant, convert, empty, equal, maximum, select
 from jaxasp._execution.primitive import Batch, Work
 from jaxasp._execution.tracing import values
 from jaxasp._execution.tracing.translate import Translation, rule
@@ -58,8 +58,10 @@ def _branches(
     for i, branch in enumerate(branches):
         if not all(x is not None and x is y for x, y in zip(returned[i], origins, strict=True)):
 
-            def body(*current: Node, branch: ClosedJaxpr = branch) -> list[Node]:
+            def body(*current: Node, branch: ClosedJaxpr = branch, i: int = i) -> list[Node]:
                 same: Any = {x: y for x, y in zip(first, current, strict=True) if x.op != "empty"}
+                if index.op == "convert" and index.inputs[0].dtype == BOOL:  # which is known here
+                    same[index.inputs[0]] = constant(i, BOOL)
                 inputs = [values.each_part(lambda x: same.get(x, x), value) for value in operands]
                 return flat(translation.run(branch, inputs))
 

@@ -28,6 +28,8 @@ def convolve(response: ArrayLike, signal: ArrayLike) -> Array:
     kind = 1j if jnp.iscomplexobj(response) else 1.0
     dtype = jnp.result_type(signal, kind, *[response] * (signal.dtype.kind in "biu"))
     response, signal = response.astype(dtype), signal.astype(dtype)
+    if len(signal) == len(response):  # as where a study goes step by step
+        return jnp.sum(response * signal[::-1], keepdims=True)
     return (_by_sums if len(response) < _LONG else _by_fft)(response, signal)
 
 

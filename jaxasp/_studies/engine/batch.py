@@ -10,6 +10,7 @@ carries and its summaries then lead with an axis of points.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -43,7 +44,7 @@ class Layout(NamedTuple):
     groups: int = 1  # in a batch on one device, at most
     tiles: int = 1  # in a call, at most
     alone: bool = False  # the user's code has side effects, so each trial runs by itself
-    by_steps: bool = False  # a GPU's thread takes each step through all the stages
+    turn: int = 0  # steps that a GPU's thread takes through all the stages, if one loop has all
 
 
 def begin(
@@ -64,7 +65,7 @@ def begin(
         return trial.begin_problem(problem, trial_key(seed, index), length, layout.chunk)
 
     def group(indices: Array, _: Tile) -> tuple[Array, Source | loop.Loop]:
-        if layout.by_steps:  # too little to be worth a kernel of its own
+        if layout.turn:  # too little to be worth a kernel of its own
             return indices, jax.vmap(one, 0, -1)(indices)
         return indices, build.over_trials(one, indices, alone=layout.alone)
 
@@ -144,14 +145,14 @@ def advance(
         given = algorithm, extent, problem, measures, carries, drawn, counted
         return jax.vmap(functools.partial(each, points=None), axes)(*given)
     same = counters.find(algorithm, carries.state, setup, measures.gaps)
-    is_drawn_here = isinstance(carries.source, Source) and not layout.by_steps
+    is_drawn_here = isinstance(carries.source, Source) and not layout.turn
     draws = build.for_other_work("drawing", problem) if is_drawn_here else build
 
-    def by_steps(carry: Carry, tile: Tile, span: Span) -> tuple[Carry, Measured]:
+    def in_turns(carry: Carry, tile: Tile, span: Span) -> tuple[Carry, Measured]:
         assert problem is not None
-        turns = span._replace(stops=True).turns(block_length(algorithm) or 1)
-        whole = functools.partial(trial.advance_by_steps, algorithm, problem, measures)
-        return build.over_trials(functools.partial(whole, span=span, turns=turns), carry)
+        whole = functools.partial(trial.advance_in_turns, algorithm, problem, measures)
+        each = math.lcm(layout.turn, block_length(algorithm) or 1)
+        return build.over_trials(functools.partial(whole, span=span, each=each), carry)
 
     def by_stages(carry: Carry, tile: Tile, span: Span) -> tuple[Carry, Measured]:
         source, state, levels = carry
@@ -173,8 +174,9 @@ def advance(
         return Carry(source, state, levels), measured
 
     def step(carry: Carry, tile: Tile) -> tuple[Carry, Summary]:
-        span = Span(tile.start, extent[STEPS], layout.chunk, stops=layout.tiles > 1)
-        carry, measured = (by_steps if layout.by_steps else by_stages)(carry, tile, span)
+        span = Span(tile.start, extent[STEPS], layout.chunk)
+        span = span.stopping() if layout.tiles > 1 or layout.turn else span
+        carry, measured = (in_turns if layout.turn else by_stages)(carry, tile, span)
         return carry, summarise(kept, *measured, at(counted, tile.group), *span[:2])
 
     changes, summary = sweep(step, carries, extent, layout.chunk, layout.tiles)

@@ -27,7 +27,7 @@ class Span(NamedTuple):
     start: Array
     end: Array
     length: int
-    stops: bool = False  # at the end, which saves time but allows no reverse derivative
+    taken: Array | None = None  # if it stops at the end, which allows no reverse derivative
 
     @property
     def steps(self) -> Array:
@@ -39,8 +39,10 @@ class Span(NamedTuple):
 
     def turns(self, block: int = 1) -> Array | None:
         """How many blocks must be taken, if not all."""
-        steps = lax.min(self.end - self.start, np.int32(self.length))
-        return None if not self.stops else steps if block == 1 else -(-steps // block)
+        return self.taken if self.taken is None or block == 1 else -(-self.taken // block)
+
+    def stopping(self) -> "Span":
+        return self._replace(taken=lax.min(self.end - self.start, np.int32(self.length)))
 
 
 class Filtered(NamedTuple):

@@ -138,11 +138,14 @@ def plan(
     devices, limit = devices[: alone or None], allowed(devices[0])
     block = math.lcm(*(block_length(algorithm) or 1 for algorithm in algorithms))
     source = traces.shapes(_first_source, problem, steps=stated)
-    by_steps = limit.form == "threads" and not (alone or drawing.is_drawn_whole(problem))
-    by_steps = by_steps and all(
+    in_turns = limit.form == "threads" and not (alone or drawing.is_drawn_whole(problem))
+    in_turns = in_turns and all(
         traces.remembered(_runs_in_a_kernel, x.algorithm, problem, measures) for x in kinds
     )
-    each_draws = by_steps or isinstance(problem, ClosedLoop)
+    arrays = worked_on([kind.state for kind in kinds])
+    turn = 1 if all(sizing.fits_a_thread(x.shape) for x in arrays) else sizing.LONG_TURN
+    block = math.lcm(block, turn) if in_turns else block
+    each_draws = in_turns or isinstance(problem, ClosedLoop)
     footprint = _footprint(kinds, source, sketch, record, request.problems, each_draws)
     in_kernels = limit.form == "kernel" and all(
         traces.remembered(_steps_in_a_kernel, x.algorithm, x.state, setup=setup, gaps=measures.gaps)
@@ -152,10 +155,10 @@ def plan(
     sizes = sizing.choose(footprint, share, steps, block, devices, in_kernels)
     if alone:  # with no padding, so that each effect happens once, and in order
         sizes = sizing.Sizes(width=1, chunk=steps + -steps % block, threads=1)
-    by_steps = by_steps and sizing.suits_threads(footprint.hot, sizes.width * footprint.points)
-    layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone, by_steps)
+    in_turns = in_turns and sizing.suits_threads(footprint.hot, sizes.width * footprint.points)
+    layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone, turn * in_turns)
     is_lone = sum(x.number for x in kinds) == 1 and sizes.tiles > 1 and not sizes.draw_ahead
-    shares_data = not (is_lone or by_steps or isinstance(problem, ClosedLoop))
+    shares_data = not (is_lone or in_turns or isinstance(problem, ClosedLoop))
     what = request, problem, facts, sketch, setup, weights, kinds, measures
     how = devices, limit, footprint, block, layout, sizes.groups, sizes.threads
     return Plan(*what, *how, shares_data, sizes.draw_ahead, stacks, sizes.backlog)

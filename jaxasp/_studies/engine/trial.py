@@ -12,7 +12,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasp._filters.contract.base import Filter, FilterState
-from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.start import first_state
 from jaxasp._filters.drivers import loops
@@ -58,19 +57,19 @@ def advance(
     return Carry(source, state, levels), run, measured
 
 
-def advance_by_steps(
-    algorithm: Filter, problem: Problem, measures: Measures, carry: Carry, span: Span, turns: Array
+def advance_in_turns(
+    algorithm: Filter, problem: Problem, measures: Measures, carry: Carry, span: Span, each: int
 ) -> tuple[Carry, Measured]:
-    """A chunk as so many ``turns`` of one step or block. A GPU's thread then stores no data."""
-    block = block_length(algorithm) or 1
+    """A chunk, in turns of ``each`` steps. With one step a turn, a GPU's thread stores no data."""
 
-    def turn(sofar: tuple[Carry, Array], first: Array) -> tuple[tuple[Carry, Array], Measured]:
-        own = Span(span.start + first, span.end, block)
+    def turn(sofar: tuple[Carry, Array], offset: Array) -> tuple[tuple[Carry, Array], Measured]:
+        own = Span(span.start + offset, span.end, each)
         carry, _, measured = advance(algorithm, problem, measures, sofar[0], own)
         return (carry, measured.diverged), measured._replace(diverged=None)  # type: ignore[arg-type]
 
-    firsts = block * lax.iota(jnp.int32, span.length // block)
-    (carry, diverged), measured = loops.scan(turn, (carry, jnp.bool_(False)), firsts, turns)
+    firsts = each * lax.iota(jnp.int32, span.length // each)
+    first = carry, jnp.bool_(False)
+    (carry, diverged), measured = loops.scan(turn, first, firsts, span.turns(each))
     measured = jax.tree.map(lambda x: x.reshape(span.length, *x.shape[2:]), measured)
     return carry, measured._replace(diverged=diverged)
 
