@@ -51,7 +51,8 @@ def measure(name, taps, device, trials, steps):
     if layout.turn and kernels:
         in_threads = _bytes_a_step(algorithm, problem, layout.chunk)
         _, spills, cubin = gpu_threads.assembled(*kernels, "H100")
-        instructions = gpu_threads.instructions_a_turn(cubin, in_threads * layout.turn) // layout.turn
+        instructions = gpu_threads.instructions_a_turn(cubin, in_threads * layout.turn)
+        instructions //= layout.turn
     return {
         "filter": kind.__name__,
         "taps": taps,

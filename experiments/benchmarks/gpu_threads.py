@@ -86,7 +86,8 @@ def instructions_a_turn(cubin, bytes_a_turn):
 
     loops = [way for end, start in jumps.items() if start < end and (way := shortest(start, end))]
     step = max(loops, key=lambda way: way[-1] - way[0] if is_a_step(way) else 0)
-    inner = [i for way in loops if way[-1] in step and not any(x[-1] in way[:-1] for x in loops) and way is not step for i in way]
+    innermost = [way for way in loops if not any(x[-1] in way[:-1] for x in loops)]
+    inner = [i for way in innermost if way[-1] in step[:-1] for i in way]
     turns = (bytes_a_turn - moved(step)) / moved(inner) if moved(inner) else 0
     return round(len(step) + turns * len(inner))
 
@@ -99,7 +100,7 @@ def counting_bytes():
 
     def counted(access):
         size = {"float": 4, "double": 8}.get(access[1]) or int(access[1][1:]) // 8
-        return f"{access[0]}\n%count{access.start()} = atomicrmw add {counter}, i64 {size} monotonic"
+        return f"{access[0]}\n%n{access.start()} = atomicrmw add {counter}, i64 {size} monotonic"
 
     def instrumented(*arguments):
         with cpu.optimised(for_a_cpu(*arguments), cpu._machine(host())) as module:

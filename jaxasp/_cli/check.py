@@ -31,16 +31,18 @@ def run(options: argparse.Namespace) -> int:
     for result in device.results():
         results.append(result)
         say(_row(result))
-    failures = [result for result in results if not result.passed]
+    say(_row(product := device.of_a_users_product()))
+    failures = [result for result in (*results, product) if not result.passed]
     say()
     for failure in failures:
         say(f"{failure.filter} failed: {failure.reason}")
-    say(f"{len(failures)} of {len(results)} failed." if failures else "All passed.")
+    say(f"{len(failures)} of {len(results) + 1} failed." if failures else "All passed.")
     if machine["notice"]:
         say(machine["notice"])
     if options.json:
         studies = [result._asdict() for result in results]
-        print(json.dumps({"passed": not failures, **machine, "studies": studies}, indent=2))
+        found = {"studies": studies, "product": product._asdict()}
+        print(json.dumps({"passed": not failures, **machine, **found}, indent=2))
     return int(bool(failures))
 
 
@@ -58,4 +60,5 @@ def _row(result: device.Result) -> str:
         else f"{result.updates_per_second / 1e6:,.0f} million"
     )
     verdict = "pass" if result.passed else "FAIL"
-    return _ROW.format(result.family, result.filter, verdict, error, speed, result.form or "-")
+    form = f"plain, because {result.why_plain}" if result.why_plain else result.form or "-"
+    return _ROW.format(result.family, result.filter, verdict, error, speed, form)

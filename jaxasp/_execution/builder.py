@@ -118,9 +118,10 @@ class Builder:
         body, given = jaxprs.Body.of(traced), dict(zip(traced.jaxpr.invars, leaves, strict=True))
         same_as = [None if is_literal(x) else given.get(x) for x in body.outvars]
         changed = [x for x, old in zip(body.outvars, same_as, strict=True) if old is None]
-        body, mapped = body._replace(outvars=changed), (False,) * len(traced.consts)
+        body = body._replace(outvars=changed)
+        mapped = (False,) * len(traced.consts) + (True,) * len(leaves)
         operands = [*traced.consts, *leaves, *([] if needed is None else [needed])]
-        trials = Batch(leaves[0].shape[-1], mapped + (True,) * len(leaves), True, needed is not None)
+        trials = Batch(leaves[0].shape[-1], mapped, is_last=True, is_counted=needed is not None)
         results = iter(primitive.call(self._loop(body, body), operands, trials))
         return _like(shapes, [next(results) if old is None else old for old in same_as])
 

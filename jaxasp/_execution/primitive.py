@@ -25,8 +25,8 @@ from jaxasp._execution import report
 class Work:
     """Two jaxprs of the same inputs and results. Only ``plain`` is differentiated.
 
-    Unless it ``is_a_trial``, a ``vmap`` passes through it to the operations within. A batch of it may
-    be meant for a GPU's ``threads``.
+    Unless it ``is_a_trial``, a ``vmap`` passes through it to the operations within. A batch of it
+    may be meant for a GPU's ``threads``.
     """
 
     def __init__(
@@ -149,7 +149,7 @@ def _vmapped(
 ) -> list[Array]:
     """A batch of batches becomes one."""
     if not work.is_a_trial or (batch and batch.is_last):
-        each = _trials_first if work.threads else _plain
+        each: Callable[..., list[Array]] = _trials_first if work.threads else _plain
         return jax.vmap(functools.partial(each, work=work, batch=batch), tuple(axes))(*operands)
     moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
     outer = tuple(axis is not None for axis in axes)

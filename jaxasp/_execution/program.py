@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import PyTree
 from jaxasp._core.unstable import is_differentiated, tracing
 from jaxasp._execution import report
@@ -35,7 +36,7 @@ def allowed(device: jax.Device | None = None) -> Limit:
         return Limit("kernel", None)
     if sizing.accelerator_memory(device := device or local_devices()[0]) is None:
         return Limit("kernel", None)
-    if device.platform != "cpu" and not re.search("(?i)cuda|nvidia", device.client.platform_version):
+    if not re.search("(?i)cuda|nvidia|cpu", device.client.platform_version):
         return Limit("plain", "kernels are for CPUs and NVIDIA's GPUs")
     return Limit("threads", None)
 
@@ -118,6 +119,7 @@ class Program:
         return found
 
     def _new_jit(self) -> jax.stages.Wrapped:
+        @precise
         def built(*args: PyTree, limit: str, **statics: Hashable) -> tuple[PyTree, _Built]:
             build = Builder(limit)
             driver = functools.partial(self._function, build=build, **statics)

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
+FAILED = "the fast form failed"
 NO_BATCH = "on a GPU, only a batch of trials has a kernel"
 
 
@@ -100,7 +101,7 @@ def failure(error: Exception) -> str:
     """The reason for a plain form, where an error came from the fast one."""
     if isinstance(error, Unsupported):
         return str(error)
-    return f"the fast form failed ({type(error).__name__}: {error!s:.200})"
+    return f"{FAILED} ({type(error).__name__}: {error!s:.200})"
 
 
 _unwarned = threading.Lock()  # whoever takes it gives the warning, and keeps it

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import Pytree, select
 from jaxasp._solvers.matrices.inputs import Given, MatrixLike, VectorsLike, as_operator, read_system
 from jaxasp._solvers.matrices.operators import LinearMap, Operator
@@ -169,6 +170,7 @@ def read_problem(
 
 
 @jax.jit
+@precise
 def _init(method: Solver, A: Operator, b: Array, x0: Array) -> SolverState:
     system = method._system(A, b, x0)
     iterate = method._restart(system, x0 / system.x_unit, jnp.int32(0))
@@ -176,6 +178,7 @@ def _init(method: Solver, A: Operator, b: Array, x0: Array) -> SolverState:
 
 
 @jax.jit
+@precise
 def _step(
     method: Solver[M], system: System, iterate: Iterate[M]
 ) -> tuple[Array, Array, Iterate[M]]:

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import energy
 from jaxasp._core.checks import check_instance, check_size
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import Pytree
 from jaxasp._execution.scheduling import hosts, memory, sizing
 from jaxasp._execution.scheduling.devices import local_devices, on_cpu
@@ -33,7 +34,7 @@ from jaxasp._statespace.models.sampling import Model
 from jaxasp._statespace.models.simulation import Simulation, simulate
 from jaxasp._studies.problems.seeds import check_seed, trial_key
 from jaxasp._studies.progress import progress_bar
-from jaxasp._studies.sums.moments import Moments
+from jaxasp._studies.sums import estimates
 from jaxasp._studies.sums.totals import Totals, add
 
 _TILE, _WIDEST = 32, 2**14  # trials side by side: on a CPU, and at most on an accelerator
@@ -92,6 +93,7 @@ def compare_estimators(
         data_key, estimator_key = jax.random.split(trial_key(np.uint32(seed), trial))
         return simulate(model, steps=steps, key=data_key, inputs=inputs), estimator_key
 
+    @precise
     def score(name: str, run: Simulation, key: Array) -> tuple[Array, Array, Array]:
         estimator = estimators[name]
         random = {"key": key} if "key" in inspect.signature(estimator).parameters else {}
@@ -110,14 +112,17 @@ def compare_estimators(
         nees = jax.vmap(_nees, (0, 0, None))(error * ~unknown, cov, largest(run.states.T))
         return jnp.abs(error), nees, ~finite | getattr(result, "diverged", False)
 
-    scorers = {name: jax.jit(jax.vmap(functools.partial(score, name))) for name in estimators}
+    def summed(name: str, runs: Simulation, keys: Array, count: Array) -> estimates.Summary:
+        return estimates.summarise(*jax.vmap(functools.partial(score, name))(runs, keys), count)
+
+    scorers = {name: jax.jit(functools.partial(summed, name)) for name in estimators}
 
     def tile(first: int, width: int, device: Any) -> list[Totals]:
         indices, count = np.arange(first, first + width, dtype=np.uint32), max(0, trials - first)
         with jax.default_device(device):
             drawn = draw(indices)
-            results = [jax.device_get(scorer(*drawn)) for scorer in scorers.values()]
-        return [_totals(*(part[:count] for part in result)) for result in results]
+            results = [scorer(*drawn, np.uint32(min(count, width))) for scorer in scorers.values()]
+        return [estimates.totals(result, count) for result in jax.device_get(results)]
 
     devices = local_devices()
     totals: list[Totals] = []
@@ -130,7 +135,7 @@ def compare_estimators(
     firsts = range(0, trials, stride)
     turns = zip(firsts, itertools.cycle(devices), strict=False)
     jobs = (functools.partial(tile, i + offset, width, x) for i, x in turns)
-    threads = max(len(devices), sizing.cores()) if on_cpu() else len(devices)
+    threads = max(len(devices), sizing.cores()) if on_cpu() else 2 * len(devices)
     with (
         progress_bar(trials, 0, progress) as bar,
         contextlib.closing(in_order(jobs, threads)) as results,
@@ -146,7 +151,8 @@ def _width(draw: Any, scorers: Iterable[Any], trials: int, device: Any) -> int:
     if (room := sizing.accelerator_memory(device)) is None or trials <= _TILE:
         return _TILE
     drawing = draw.lower(np.zeros(_TILE, np.uint32))
-    programs = [x.compile() for x in (drawing, *(f.lower(*drawing.out_info) for f in scorers))]
+    scoring = (scorer.lower(*drawing.out_info, np.uint32(0)) for scorer in scorers)
+    programs = [x.compile() for x in (drawing, *scoring)]
     fitting = _TILE * room // 4 // memory.at_the_peak(programs, [1] * len(programs))
     return max(1, min(fitting, trials, _WIDEST))
 
@@ -162,22 +168,6 @@ def _nees(error: Array, cov: Array, sizes: Array) -> Array:
     rounding = jnp.finfo(root.dtype).eps ** 0.5 * (sizes + jnp.abs(error) + largest(root))
     unexplained = jnp.where(diagonal(root) == 0, error - product(root, whitened), 0)
     return jnp.where(jnp.all(jnp.abs(unexplained) <= rounding), energy(whitened), jnp.inf)
-
-
-def _totals(errors: np.ndarray, nees: np.ndarray, diverged: np.ndarray) -> Totals:
-    """Those of one tile, whose arrays have the trials first."""
-
-    def moments(values: np.ndarray) -> Moments:
-        kept = values[~diverged]
-        mean = kept.sum(axis=0) / max(len(kept), 1)
-        return Moments(np.float64(len(kept)), mean, ((kept - mean) ** 2).sum(axis=0))
-
-    with np.errstate(all="ignore"):
-        squares = errors.astype(float) ** 2
-        series = {"mse": squares.sum(axis=2), "nees": nees.astype(float)}
-        trials = {name: (np.where(diverged, np.nan, x.mean(axis=1)),) for name, x in series.items()}
-        curves = {name: moments(x) for name, x in (series | {"parts": squares}).items()}
-    return Totals(curves, diverged.sum(), {}, trials)  # type: ignore[arg-type]
 
 
 def _scores(totals: Totals) -> EstimatorScores:

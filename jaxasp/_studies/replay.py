@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.describe import has_own_code
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import cast
 from jaxasp._core.user_code.traces import Watch
 from jaxasp._filters.contract.base import Filter
@@ -58,6 +59,7 @@ def replay(
     return _compiled(*given, **statics)
 
 
+@precise
 def _met(
     problem: Problem, algorithm: Filter | None, seed: Array, index: Array, *, steps: int, gaps: bool
 ) -> Trial:

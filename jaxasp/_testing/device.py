@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxasp._core.describe import versions
-from jaxasp._execution.report import listening
+from jaxasp._execution.report import FAILED, listening
 from jaxasp._execution.scheduling.devices import local_devices, on_cpu
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.frequency_domain.fdaf import FDAF
@@ -21,12 +21,15 @@ from jaxasp._filters.kernel.kernel_lms import KernelLMS
 from jaxasp._filters.least_squares.rls import RLS
 from jaxasp._filters.projection.nlms import NLMS
 from jaxasp._filters.structures.volterra import Volterra
+from jaxasp._statespace.models.sampling import SampledModel
+from jaxasp._statespace.particle.driver import particle_filter
 from jaxasp._studies.monte_carlo import monte_carlo
 from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp._testing import references
 
 TAPS, STEPS, TOLERANCE = 8, 400, 1e-3
 _SNR_DB = 50  # so high that products in TF32 would raise the floor by far more than the tolerance
+_PRODUCT_TOLERANCE = 1e-5  # between float32's rounding and TF32's
 _CHECKED = 512  # trials
 _TIMED_ON_A_CPU, _TIMED_ELSEWHERE = 2**13, 2**18
 _INSTALL = 'JAX has no CUDA plugin here. Install it with: pip install "jax[cuda13]"'
@@ -53,6 +56,7 @@ class Result(NamedTuple):
     updates_per_second: float | None = None
     form: str | None = None
     reason: str | None = None  # why it failed
+    why_plain: str | None = None
 
 
 def machine() -> dict[str, Any]:
@@ -100,11 +104,36 @@ def results() -> Iterator[Result]:
     data = references.draw(TAPS, _SNR_DB, _CHECKED, STEPS)
     for family, (make, reference, settings) in FAMILIES.items():
         algorithm, squares = make(*settings), np.array([*reference(*data, *settings)]) ** 2
-        result = Result(family, type(algorithm).__name__)
-        try:
-            yield result._replace(**_measured(algorithm, squares))
-        except Exception as error:  # on an untried device, anything may happen
-            yield result._replace(reason=f"{type(error).__name__}: {error!s:.500}")
+        yield _tried(Result(family, type(algorithm).__name__), _measured, algorithm, squares)
+
+
+def of_a_users_product() -> Result:
+    return _tried(Result("your own model", "F @ x"), _product_error)
+
+
+def _tried(result: Result, measure: Callable[..., dict[str, Any]], *arguments: Any) -> Result:
+    try:
+        return result._replace(**measure(*arguments))
+    except Exception as error:  # on an untried device, anything may happen
+        return result._replace(reason=f"{type(error).__name__}: {error!s:.500}")
+
+
+def _product_error() -> dict[str, Any]:
+    """One move of a cloud of particles, by a matrix product such as a user would write."""
+    size, random = 64, np.random.default_rng(0)
+    F, start = random.standard_normal((size, size), "f4"), random.standard_normal(size, "f4")
+    model = SampledModel(
+        lambda key: start + jax.random.normal(key, (size,), "float32"),
+        lambda key, x: F @ x,
+        lambda y, x: 0 * x[0],
+    )
+    options: Any = {"particles": 1024, "resample_below": 0, "history": True}
+    clouds = particle_filter(model, np.zeros(2, "float32"), key=jax.random.key(0), **options)
+    before, after = np.asarray(clouds.particles, float)
+    error = float(np.abs(after - before @ F.T).max() / np.abs(after).max())
+    reason = f"a product in a model is off by {error:.2g}, so it is not at float32's precision"
+    passed = error <= _PRODUCT_TOLERANCE
+    return {"passed": passed, "error": error, "reason": None if passed else reason}
 
 
 def _measured(algorithm: Filter, squares: np.ndarray) -> dict[str, Any]:
@@ -116,24 +145,27 @@ def _measured(algorithm: Filter, squares: np.ndarray) -> dict[str, Any]:
         return study[""].mse
 
     expected, many = squares.mean(axis=1), _TIMED_ON_A_CPU if on_cpu() else _TIMED_ELSEWHERE
+    levels = (squares / expected[:, None]).mean(axis=0)
     with listening() as forms:
         error = np.abs(mse(_CHECKED) / expected - 1).max()
-    # A wide batch is another program. It has other trials too, so it can agree only on average.
-    levels = (squares / expected[:, None]).mean(axis=0)
-    gap = abs((mse(many) / expected).mean() - 1) / (levels.std() / _CHECKED**0.5)
+        # A wide batch is another program. It has other trials too, so it can agree only on average.
+        gap = abs((mse(many) / expected).mean() - 1) / (levels.std() / _CHECKED**0.5)
     start = time.perf_counter()
     mse(many)
     speed = many * STEPS / (time.perf_counter() - start)
 
-    reason = None
+    reason, why_plain = None, [form.reason for form in forms if form.reason]
     if not error <= TOLERANCE:
         reason = f"its MSE is off by {error:.2g} of the reference, where {TOLERANCE:g} is allowed"
     elif not gap <= 6:
         reason = f"with {many} trials, its MSE is {gap:.2g} standard errors from the reference"
+    elif broken := [x for x in why_plain if x.startswith(FAILED)]:
+        reason = f"its results are right, but it ran as plain JAX, because {broken[0]}"
     return {
         "passed": reason is None,
         "error": float(error) if np.isfinite(error) else None,
         "updates_per_second": speed,
         "form": list(forms)[-1].form,
         "reason": reason,
+        "why_plain": list(forms)[-1].reason,
     }

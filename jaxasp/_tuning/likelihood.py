@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import PyTree, Pytree, cast
 from jaxasp._statespace.covariances.roots import diagonal
 from jaxasp._statespace.gaussian.driver import drive
@@ -114,6 +115,7 @@ def maximum_likelihood(
 
 
 @jax.jit
+@precise
 def _parameters(position: Array, family: Fields | Function) -> PyTree:
     return family.parameters(position)
 
@@ -131,6 +133,7 @@ def _likelihood(*arguments: Any, **options: Any) -> tuple[Array, _Report]:
 
 @jax.jit
 @functools.partial(jax.value_and_grad, has_aux=True)
+@precise
 def _loss(
     position: Array, family: Fields | Function, y: Array, inputs: Array | None
 ) -> tuple[Array, _Report]:

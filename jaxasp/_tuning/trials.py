@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.arrays import power
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import static, vector
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.settings import with_values
-from jaxasp._studies.engine import divergence, trial
+from jaxasp._studies.engine import trial
 from jaxasp._studies.engine.filtering import Span
 from jaxasp._studies.engine.records import Measures
 from jaxasp._studies.problems.base import Problem, Trial, taps_of
@@ -62,7 +63,7 @@ def _errors(
         counted = (span.steps >= scored[0]) & span.is_live & ~jnp.isnan(desired).T
         series = jnp.stack([run.error, run.error - noise, desired, jnp.ones_like(desired)])
         sums = power(jnp.where(counted.T, series, 0)).reshape(len(series), -1).sum(axis=1)
-        return carry, (sums, divergence.plausible(carry.levels, run), measured.diverged)
+        return carry, (sums, carry.levels.plausible, measured.diverged)
 
     first = trial.begin(algorithm, problem, measures, key, steps, chunk)
     starts = jnp.arange(0, steps, chunk, dtype=jnp.int32)
@@ -72,6 +73,7 @@ def _errors(
 
 
 @functools.partial(jax.jit, static_argnames=("names", "steps"))
+@precise
 def errors_and_slopes(
     algorithm: Filter,
     values: Array,

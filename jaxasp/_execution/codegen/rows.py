@@ -37,7 +37,7 @@ def _loads(nest: Nest) -> Iterator[Formula]:
 
 
 def _touches(writing: Nest, other: Nest, owner: Owner) -> bool:
-    used = [x.node for x in (*_loads(other), *other.statements)]
+    used = [x.node for x in _loads(other)] + [x.node for x in other.statements]
     return not {owner(x.node) for x in writing.statements}.isdisjoint(map(owner, used))
 
 

@@ -2,7 +2,7 @@
 
 A kernel is compiled before its data is known, so the operands are made up. Each is a likely setting
 or state: positive, near 1, and well conditioned. Integers are small, so a counted loop takes a few
-steps, which leaves rounding no time to grow. Where it does grow, a nudge to the operands shows that.
+turns, which leaves rounding little time to grow. A nudge to the operands shows how far it does.
 """
 
 import functools
@@ -49,7 +49,7 @@ def _made_up(like: Shaped, trials: tuple[int, ...], random: np.random.Generator)
     shape, dtype = (*like.shape, *trials), like.dtype
     if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         words = random.integers(2**32, size=(*shape, 2), dtype=np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
     if dtype.kind in "biu":
         return random.integers(*{"b": (0, 2), "i": (2, 5), "u": (2, 256)}[dtype.kind], shape, dtype)
     values = random.uniform(0.5, 1, shape)

@@ -7,7 +7,17 @@ from jaxasp._core import jaxprs
 from jaxasp._core.jaxpr_types import ClosedJaxpr, Equation, Jaxpr, Shaped
 from jaxasp._core.unstable import is_literal, nested, scan_groups
 from jaxasp._execution.ir import arrays, loops
-from jaxasp._execution.ir.nodes import BOOL, INDEX, Node, constant, convert, empty, equal, maximum, select
+from jaxasp._execution.ir.nodes import (
+    BOOL,
+    INDEX,
+    Node,
+    constant,
+    convert,
+    empty,
+    equal,
+    maximum,
+    select,
+)
 from jaxasp._execution.primitive import Batch, Work
 from jaxasp._execution.tracing import values
 from jaxasp._execution.tracing.translate import Translation, rule

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -70,12 +69,13 @@ def advance(
     plain = functools.partial(_moved, delay_line=taps is not None, gaps=has_gaps, history=history)
     data = algorithm, stream.replace(algorithm=None), inputs, desired, count
     fast: Callable[..., Advanced] = functools.partial(plain, in_windows=len(desired) > 0)
+    general: Callable[..., Advanced] = plain
     if has_gaps and build.may_be_transformed and desired.ndim == 1 and _is_large(state, setup):
         fast = functools.partial(_by_its_gaps, fast)
     if build.limit == "threads" and count is None and len(desired):
         # As data, the length lets a kernel be rehearsed on a few steps. A derivative can't have it.
-        data, plain = (*data[:-1], np.int32(len(desired))), _to_the_end(plain)
-    fit, changes = build.loop(fast, plain, *data)
+        data, general = (*data[:-1], jnp.int32(len(desired))), _to_the_end(plain)
+    fit, changes = build.loop(fast, general, *data)
 
     if has_channels and taps and len(fit["weights"]) == setup.columns:
         fit["weights"] = fit["weights"].reshape(taps, -1, *fit["weights"].shape[1:])

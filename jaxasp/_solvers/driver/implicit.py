@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasp._core.precision import precise
 from jaxasp._solvers.driver.loops import to_tolerance
 from jaxasp._solvers.krylov.lsqr import LSQR
 from jaxasp._solvers.matrices.operators import Function, LinearMap, Operator, transpose
@@ -70,6 +71,7 @@ def _invert_hermitian(product: LinearMap, b: Array, inverse: LinearMap) -> Array
 
 
 @solve_implicitly.defjvp
+@precise
 def _derivative(limit: int, primals: _Arguments, tangents: _Arguments) -> tuple[Solution, Solution]:
     method, A, b, x0, rtol, _ = primals
     solution = solve_implicitly(limit, *primals)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_instance, check_number, check_size
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import cast
 from jaxasp._core.unstable import for_many_small_loops
 from jaxasp._solvers.driver.implicit import default_limit, solve_implicitly
@@ -85,6 +86,7 @@ def _is_matrix(b: Any) -> bool:
     return len(b.shape) == 2 if hasattr(b, "shape") else np.ndim(b[0]) == 1
 
 
+@precise
 def _run(count: int, stops: bool, method: Solver, A: Operator, *rest: Array) -> Solution:
     b, x0, rtol, atol = rest
 

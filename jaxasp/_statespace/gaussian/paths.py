@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace.covariances.differentiable import Covariance, cholesky
 from jaxasp._statespace.covariances.evidence import unknown_part
@@ -65,6 +66,7 @@ def sample_posterior(
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "exact"))
+@precise
 def _draw(
     model: LinearGaussian,
     state: State | None,

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import cast
 from jaxasp._statespace.models import data, sampling
 from jaxasp._statespace.models.resolution import check_draws
@@ -22,6 +23,7 @@ class Simulation(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))
+@precise
 def _simulate(
     model: Model, key: Array, inputs: Array | None, steps: int, dtype: np.dtype
 ) -> Simulation:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasp._core.arrays import energy
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import Pytree
 from jaxasp._statespace.covariances.roots import diagonal, invert_lower, product
 from jaxasp._statespace.models import data, sampling
@@ -57,6 +58,7 @@ def _log_densities(
 
 
 @functools.partial(jax.jit, static_argnames="draws")
+@precise
 def run(
     model: Model,
     filtered: ParticlePosterior,

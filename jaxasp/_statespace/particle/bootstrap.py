@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import Pytree
 from jaxasp._statespace.models import data, sampling
 from jaxasp._statespace.models.sampling import Model
@@ -58,6 +59,7 @@ def _uniform(count: int, dtype: DTypeLike) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("count", "dtype"))
+@precise
 def init(model: Model, key: Array, count: int, dtype: DTypeLike) -> ParticleState:
     draw_key, next_key = jax.random.split(sampling.own_key(key))
     cloud = sampling.start(model, draw_key, count, dtype)
@@ -106,6 +108,7 @@ def step(
 
 
 @functools.partial(jax.jit, static_argnames=("method", "history"))
+@precise
 def run(
     model: Model,
     state: ParticleState,
@@ -134,6 +137,7 @@ def run(
 
 
 @functools.partial(jax.jit, static_argnames="method")
+@precise
 def run_once(
     model: Model,
     state: ParticleState,

@@ -3,10 +3,10 @@
 A batch's arrays lead with an axis of groups or of tiles, and have a group's trials on their last
 axis. Each stage is a loop of its own, so that one can be a kernel where another cannot. Where
 several filters meet the same data, ``DRAW`` draws it once for all. Otherwise ``ADVANCE`` draws each
-tile itself, and the data never leaves the cache. On a GPU the stages are one loop where they can be.
+tile itself, and the data never leaves the cache.
 
-There the ``points`` of a grid that are of one kind run as one filter, whose arrays are stacked. Its
-carries and its summaries then lead with an axis of points.
+On a GPU the stages are one loop where they can be. The ``points`` of a grid that are of one kind
+run there as one filter, whose arrays, carries and summaries lead with an axis of points.
 """
 
 import functools

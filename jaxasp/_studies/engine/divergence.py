@@ -26,6 +26,11 @@ class Levels(NamedTuple):
     weight: Array  # of the initial ones, which make an output plausible too
     heard: Array  # of the input, at a glance in each chunk
 
+    @property
+    def plausible(self) -> Array:
+        """A beamformer's desired signal is zero, so its input gives the scale of its output."""
+        return self.weight * self.heard
+
 
 def first_levels(state: FilterState, setup: Setup) -> Levels:
     zeros = jnp.zeros((setup.outputs,) * (setup.outputs > 1), jnp.finfo(setup.dtype).dtype)
@@ -39,14 +44,14 @@ def watch(levels: Levels, run: Filtered, is_live: Array, gaps: bool) -> tuple[Le
     live = live & ~jnp.isnan(data.desired) if gaps else live
     sizes = (jnp.where(live, power(x), -1).max(axis=0) for x in (run.error, data.desired))
     error, desired = map(jnp.maximum, levels[:2], sizes)
-    # A beamformer's desired signal is zero, so its input gives the scale of its output.
     inputs = data.input if data.rows is None else data.rows
     assert inputs is not None
     heard = jnp.maximum(levels.heard, power(inputs[:_GLANCE]).max())
-    scale = jnp.where(desired > 0, desired, levels.weight * heard)
+    levels = Levels(error, desired, levels.weight, heard)
+    scale = jnp.where(desired > 0, desired, levels.plausible)
     is_sound = jnp.isfinite(error) & ((error <= BLOW_UP**2 * scale) | (scale == 0))
     diverged = ~is_sound.all() if run.howls is None else ~is_sound.all() | run.howls
-    return Levels(error, desired, levels.weight, heard), diverged
+    return levels, diverged
 
 
 class Growth(NamedTuple):

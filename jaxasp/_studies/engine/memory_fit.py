@@ -86,8 +86,9 @@ def lowered(plan: Plan) -> Iterator[tuple[Lowered, int]]:
         if not plan.shares_data:
             yield begun(stack.points), 0
             carry = carry._replace(source=begun(stack.points).out_info[0])
-        given = (stack.algorithm, extent, problem, measures), [carry, data, counted]
-        program = lower(batch.ADVANCE, *given, kept=plan.request.kept, layout=layout, **statics)
+        common, own = (stack.algorithm, extent, problem, measures), [carry, data, counted]
+        statics |= {"kept": plan.request.kept, "layout": layout}
+        program = lower(batch.ADVANCE, common, own, **statics)
         yield program, number // len(stack.places)
 
 

@@ -129,23 +129,17 @@ def plan(
         loop.check_latency(problem, algorithm)
         alone |= vetting.vet_filter(algorithm, measures, sketch)
     weights = None if weights is None else np.asarray(weights)
+    devices, limit = devices[: alone or None], allowed(devices[0])
     stacks = sizing.accelerator_memory(devices[0]) is not None and not alone
     kinds = []
-    for places in alike(algorithms) if stacks else ([i] for i in range(len(filters))):
-        algorithm, number = algorithms[places[0]], sum(filters[i][1] for i in places)
-        kinds.append(Kind(algorithm, number, _first_state(algorithm, weights, setup, measures.gaps)))
+    for places in alike(algorithms, stacks):
+        state = _first_state(algorithms[places[0]], weights, setup, facts.has_gaps)
+        kinds.append(Kind(algorithms[places[0]], sum(filters[i][1] for i in places), state))
 
-    devices, limit = devices[: alone or None], allowed(devices[0])
-    block = math.lcm(*(block_length(algorithm) or 1 for algorithm in algorithms))
     source = traces.shapes(_first_source, problem, steps=stated)
-    in_turns = limit.form == "threads" and not (alone or drawing.is_drawn_whole(problem))
-    in_turns = in_turns and all(
-        traces.remembered(_runs_in_a_kernel, x.algorithm, problem, measures) for x in kinds
-    )
-    arrays = worked_on([kind.state for kind in kinds])
-    turn = 1 if all(sizing.fits_a_thread(x.shape) for x in arrays) else sizing.LONG_TURN
-    block = math.lcm(block, turn) if in_turns else block
-    each_draws = in_turns or isinstance(problem, ClosedLoop)
+    turn = _turn(kinds, problem, measures, source) if limit.form == "threads" and stacks else 0
+    block = math.lcm(turn or 1, *(block_length(algorithm) or 1 for algorithm in algorithms))
+    each_draws = bool(turn) or isinstance(problem, ClosedLoop)
     footprint = _footprint(kinds, source, sketch, record, request.problems, each_draws)
     in_kernels = limit.form == "kernel" and all(
         traces.remembered(_steps_in_a_kernel, x.algorithm, x.state, setup=setup, gaps=measures.gaps)
@@ -155,10 +149,10 @@ def plan(
     sizes = sizing.choose(footprint, share, steps, block, devices, in_kernels)
     if alone:  # with no padding, so that each effect happens once, and in order
         sizes = sizing.Sizes(width=1, chunk=steps + -steps % block, threads=1)
-    in_turns = in_turns and sizing.suits_threads(footprint.hot, sizes.width * footprint.points)
-    layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone, turn * in_turns)
+    turn *= sizing.suits_threads(footprint.hot, sizes.width * footprint.points)
+    layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone, turn)
     is_lone = sum(x.number for x in kinds) == 1 and sizes.tiles > 1 and not sizes.draw_ahead
-    shares_data = not (is_lone or in_turns or isinstance(problem, ClosedLoop))
+    shares_data = not (is_lone or turn or isinstance(problem, ClosedLoop))
     what = request, problem, facts, sketch, setup, weights, kinds, measures
     how = devices, limit, footprint, block, layout, sizes.groups, sizes.threads
     return Plan(*what, *how, shares_data, sizes.draw_ahead, stacks, sizes.backlog)
@@ -193,8 +187,18 @@ def _steps_in_a_kernel(algorithm: Filter, state: FilterState, *, setup: Setup, g
     return can_be_a_kernel(step, algorithm, state)
 
 
+def _turn(
+    kinds: list[Kind], problem: Problem, measures: Measures, source: drawing.Source | loop.Loop
+) -> int:
+    """The steps that a GPU's thread takes through all the stages at once; 0 if it cannot."""
+    fits = (traces.remembered(_runs_in_a_kernel, x.algorithm, problem, measures) for x in kinds)
+    if drawing.is_drawn_whole(problem) or not all(fits):
+        return 0
+    arrays = worked_on([source, [kind.state for kind in kinds]])
+    return 1 if all(sizing.fits_a_thread(x.shape) for x in arrays) else sizing.LONG_TURN
+
+
 def _runs_in_a_kernel(algorithm: Filter, problem: Problem, measures: Measures) -> bool:
-    """Whether one could hold all three stages."""
     span = filtering.Span(jnp.int32(0), jnp.int32(1), block_length(algorithm) or 1)
     begin = functools.partial(trial.begin, steps=1, chunk=span.length)
     carry = jax.eval_shape(begin, algorithm, problem, measures, any_key())

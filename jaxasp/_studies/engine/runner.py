@@ -178,7 +178,8 @@ class Runner:
         """Unless a filter is random, they serve for every batch and for like problems."""
         weights, statics = plan.weights, {"setup": plan.setup, "gaps": plan.measures.gaps}
         start = functools.partial(self._call, plan, batch.START_FILTER, **statics)
-        carries = (start(x.algorithm, weights, self._seed, indices, points=x.points) for x in stacks)
+        given = weights, self._seed, indices
+        carries = (start(x.algorithm, *given, points=x.points) for x in stacks)
         if plan.is_random:
             return list(carries)
         key = *statics.values(), _placing(plan), indices.shape, weights is None or weights.tobytes()
@@ -200,8 +201,7 @@ def _stacks(
     filters: Sequence[Filter], dtype: DTypeLike, devices: tuple[jax.Device, ...], together: bool
 ) -> list[Stack]:
     filters = [cast(algorithm, dtype) for algorithm in filters]
-    groups = alike(filters) if together else [[i] for i in range(len(filters))]
-    stacks = (stacked(filters, places) for places in groups)
+    stacks = (stacked(filters, places) for places in alike(filters, together))
     return [x._replace(algorithm=place(x.algorithm, devices)) for x in stacks]
 
 

@@ -21,8 +21,10 @@ class Stack(NamedTuple):
         return len(self.places) if len(self.places) > 1 else None
 
 
-def alike(filters: Sequence[Filter]) -> list[list[int]]:
-    """The places of the filters that differ only in their numbers."""
+def alike(filters: Sequence[Filter], together: bool) -> list[list[int]]:
+    """The places of the filters that differ only in their numbers; or else of each by itself."""
+    if not together:
+        return [[place] for place in range(len(filters))]
     found: dict[Hashable, list[int]] = collections.defaultdict(list)
     for place, algorithm in enumerate(filters):
         leaves, structure = jax.tree.flatten(algorithm)

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 import pytest
 from catalogue import FILTERS, each
+from jaxasp._execution.accelerator import lanes
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
 from jaxasp._core.pytree import cast
-from jaxasp._execution.accelerator import lanes
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.scheduling import sizing
 from jaxasp._studies.engine import batch, filtering
