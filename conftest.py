@@ -5,6 +5,9 @@ import os
 import time
 from pathlib import Path
 
+# The workers fill the cores. Beside them, the threads of LAPACK would mostly wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import numpy as np
 import pytest

@@ -2,6 +2,7 @@
 
 import collections
 import gc
+import os
 import subprocess
 import sys
 import weakref
@@ -94,7 +95,19 @@ assert megabytes < 15 and mappings < 30, (megabytes, mappings)
 """
 
 
+def test_the_programs_of_old_metrics_are_freed(monkeypatch):
+    monkeypatch.setattr(batch.ADVANCE, "_latest", collections.deque(maxlen=1))
+    counts = []
+    for i in range(5):
+        metrics = {"power": lambda s, i=i: i * s.error**2}
+        asp.monte_carlo(asp.LMS(), asp.SystemIdentification(2), 4, 10, metrics=metrics)
+        gc.collect()
+        counts.append(len(jax.devices()[0].client.live_executables()))
+    assert counts[-1] <= counts[1]
+
+
 @pytest.mark.slow
+@pytest.mark.skipif("JAXASP_TEST_SEEDS" not in os.environ, reason="it is part of the wider search")
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads what Linux reports of the process")
 def test_memory_levels_off_under_ever_new_metrics():
     subprocess.run([sys.executable, "-c", NEW_METRICS], check=True, timeout=600)

@@ -36,6 +36,10 @@ class PredictionError(Filter):
     autoregression of at most this order and the loop's delay is longer than that. Its stability is
     that of its parts, which must take single rows. A step costs theirs, and O(order · n).
 
+    Where the noise is faint, the predictor can take the errors of the start for it, and remove a
+    band that is still to be learnt. Give it a regularization above their energy, as ``suited_to``
+    does.
+
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> hum = np.sin(0.3 * np.arange(999, dtype="float32"))
     >>> asp.adapt(asp.PredictionError(asp.NLMS(0.1, 1)), u, 2 * u + hum, taps=1).weights.round(2)
@@ -53,7 +57,8 @@ class PredictionError(Filter):
 
     @classmethod
     def suited_to(cls, scale: Scale, inner: type[Filter] = NLMS) -> Self:
-        return cls(inner.suited_to(scale))
+        start_up = 10 * scale.taps * (scale.desired_power or 1)  # more than its errors add up to
+        return cls(inner.suited_to(scale), predictor=RLS(0.999, start_up))
 
     def init(self, weights: Array) -> FilterState[_Memory]:
         return self.init_for(rows_like(jnp.asarray(weights)))
