@@ -3,12 +3,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
 from jaxasp._recordings.cancellation import streaming
+
+soundfile = pytest.importorskip("soundfile")
 
 RATE, STEPS = 16_000, 40_001
 LINE = "cancel far.wav near.wav -o out.wav --taps 512 --json"

@@ -1,7 +1,10 @@
 """``jaxasp check``."""
 
 import pytest
+from jax import lax
 
+from jaxasp import particle_filter
+from jaxasp._execution import compiler
 from jaxasp._filters.catalogue import built_in
 from jaxasp._filters.gradient.lms import LMS
 from jaxasp._testing import device, references
@@ -47,6 +50,27 @@ def test_an_error_is_a_failure_with_its_reason(command, only, monkeypatch):
     monkeypatch.setattr(device, "monte_carlo", broken)
     outcome = command("check --json")
     assert outcome.code == 1 and "no kernel image" in outcome.report["studies"][0]["reason"]
+
+
+def test_a_fast_form_that_is_broken_is_a_failure(command, only, monkeypatch):
+    def broken(*_):
+        raise RuntimeError("no such instruction")
+
+    only(type("Uncompiled", (LMS,), {}))
+    monkeypatch.setattr(compiler, "source_of", broken)
+    outcome = command("check")
+    assert outcome.code == 1 and "no such instruction" in outcome.out and "right" in outcome.out
+
+
+def test_a_users_product_in_a_short_format_is_a_failure(command, only, monkeypatch):
+    def as_tf32(model, *arguments, **options):
+        moved = lambda key, x: lax.reduce_precision(model.sample_transition(key, x), 8, 10)  # noqa: E731
+        return particle_filter(model.replace(sample_transition=moved), *arguments, **options)
+
+    only(LMS)
+    monkeypatch.setattr(device, "particle_filter", as_tf32)
+    outcome = command("check --json")
+    assert outcome.code == 1 and "float32's precision" in outcome.report["product"]["reason"]
 
 
 @pytest.mark.parametrize("has_a_driver", [False, True])

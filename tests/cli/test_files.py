@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-import soundfile
 from numpy.testing import assert_allclose
 from scipy import signal
+
+soundfile = pytest.importorskip("soundfile")
 
 PLANT, N = [1, 0.5, -0.25], np.arange(400)
 U = np.random.default_rng(0).normal(size=400)

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
@@ -13,6 +12,8 @@ import jaxasp as asp
 from jaxasp._cli import main
 from jaxasp._files.reading.recording import in_memory
 from jaxasp._files.reading.resampling import resampled
+
+soundfile = pytest.importorskip("soundfile")
 
 PLANT, STEPS = [1, 0.5, -0.25], 400
 REDUCED_RANK = pytest.param("-a reduced-rank-rls", marks=pytest.mark.slow)

@@ -6,12 +6,13 @@ import inspect
 
 import numpy as np
 import pytest
-import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import jaxasp as asp
 from jaxasp._recordings.cancellation import streaming
+
+soundfile = pytest.importorskip("soundfile")
 
 ABOUT_FILES = {"file", "second", "input", "desired", "output", "weights", "float", "json", "help"}
 ABOUT_FILES |= {

@@ -3,13 +3,16 @@
 import ctypes
 import mmap
 import platform
+from unittest import mock
 
 import jax
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxasp._core.fields import key_as_words
+from jaxasp._core.jaxprs import Body
 from jaxasp._execution import Builder, compiler
+from jaxasp._execution.gpu import kernel as gpu_kernel, launch
 from jaxasp._execution.targets import cpu
 from jaxasp._execution.targets.processor import Processor, host
 from jaxasp._execution.tracing.translate import translate
@@ -21,6 +24,7 @@ PROCESSORS = {
     "AVX-512": Processor("x86_64-unknown-linux-gnu", "x86-64", f"{AVX2},+avx512f,+avx512vl"),
     "NEON": Processor("aarch64-unknown-linux-gnu", "generic", "+neon", cache_bytes=2**16),
 }
+THREADS = "a GPU's threads, one after another"
 
 
 def runnable():
@@ -61,19 +65,43 @@ class Kernel:
 
     def __call__(self, *arguments):
         """The leaves of the result. It runs with the guards after its buffers, and then before."""
-        library = cpu.link(self.code, ["kernel"])
         given = [np.array(key_as_words(x)) for x in (*jax.tree.leaves(arguments), *self.tables)]
         likes = jax.eval_shape(lambda *xs: [*map(key_as_words, xs)], *self.traced.out_avals)
-        sizes = [x.size * x.dtype.itemsize for x in (*given, *likes)] + [self.source.scratch_bytes]
-        for at_the_end in True, False:
-            buffers = [guarded(size, at_the_end) for size in sizes]
-            for buffer, x in zip(buffers, given, strict=False):
-                buffer[:] = np.frombuffer(x.tobytes(), np.uint8)
-            pointers = (ctypes.c_void_p * len(buffers))(*(x.ctypes.data for x in buffers))
-            ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library["kernel"])(pointers)
-            assert all(a.tobytes() == b.tobytes() for a, b in zip(buffers, given, strict=False))
-        results = zip(buffers[len(given) :], likes, strict=False)
-        return [x.copy().view(like.dtype).reshape(like.shape) for x, like in results]
+        return run_guarded(self.code, given, likes, self.source.scratch_bytes)
+
+
+def run_guarded(code, given, likes, scratch_bytes):
+    library = cpu.link(code, ["kernel"])
+    sizes = [x.size * x.dtype.itemsize for x in (*given, *likes)] + [scratch_bytes]
+    for at_the_end in True, False:
+        buffers = [guarded(size, at_the_end) for size in sizes]
+        for buffer, x in zip(buffers, given, strict=False):
+            buffer[:] = np.frombuffer(x.tobytes(), np.uint8)
+        pointers = (ctypes.c_void_p * len(buffers))(*(x.ctypes.data for x in buffers))
+        ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library["kernel"])(pointers)
+        assert all(a.tobytes() == b.tobytes() for a, b in zip(buffers, given, strict=False))
+    results = zip(buffers[len(given) :], likes, strict=False)
+    return [x.copy().view(like.dtype).reshape(like.shape) for x, like in results]
+
+
+def thread_of(function, *batch):
+    """The kernel for a function of one trial, and its operands. The trials are on the last axis."""
+    single = jax.tree.map(lambda x: x[..., 0], batch)
+    traced, leaves = jax.make_jaxpr(function)(*single), jax.tree.leaves(batch)
+    mapped = [False] * len(traced.consts) + [True] * len(leaves)
+    return gpu_kernel.Kernel(Body.of(traced), mapped, 2**20), [*traced.consts, *leaves]
+
+
+def in_threads(function, *batch):
+    """The leaves of the result, from the thread's program with guards round its buffers."""
+
+    def guarded_launch(platform, text, threads, operands, results):
+        code = cpu.compile_text(launch.for_a_cpu(text, len(operands) + len(results)), host())
+        return run_guarded(code, [*map(np.array, (np.int32(threads), *operands))], results, 0)
+
+    kernel, operands = thread_of(function, *batch)
+    with mock.patch.object(gpu_kernel, "launch", guarded_launch):
+        return kernel("cpu", operands[-1].shape[-1], operands)
 
 
 def assert_close(found, expected, ulps, floor=0):
@@ -102,6 +130,9 @@ def assert_like_vmap(function, *batch, ulps=0, floor=0, processor=None):
         jax.tree.map(lambda x: x[0], batch),
         jax.tree.map(lambda x: np.moveaxis(x, 0, -1), batch),
     )
+    if processor is THREADS:
+        found = [np.moveaxis(x, -1, 0) for x in in_threads(function, *last)]
+        return assert_close(found, expected, ulps, floor)
     kernel = Kernel(function, *first, processor=processor)
     for i in range(min(len(jax.tree.leaves(batch)[0]), 6)):
         own, wanted = jax.tree.map(lambda x, i=i: x[i], (batch, expected))

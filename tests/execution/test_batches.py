@@ -38,11 +38,16 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize("form", ["kernel", "lanes"])
+@pytest.mark.parametrize("form", ["kernel", "threads"])
 def test_equals_vmap(rng, name, form):
     function, batch = FUNCTIONS[name], (rng.normal(size=(3, 67, 5)), rng.normal(size=(67, 5)))
-    program = Program("test", lambda *x, build: build.over_trials(function, *x))
+
+    def looped(*own):  # or a GPU would leave it to XLA
+        return lax.map(lambda _: function(*own), np.arange(2))
+
+    function_of = looped if form == "threads" else function
+    program = Program("test", lambda *x, build: build.over_trials(function_of, *x))
     ours = program.within(Limit(form, None), *batch)
     assert "failed" not in str(asp.explain(program.within, Limit(form, None), *batch))
-    expected = jax.jit(jax.vmap(function, -1, -1))(*batch)
+    expected = jax.jit(jax.vmap(function_of, -1, -1))(*batch)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, strict=True), ours, expected)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from execution.harness import (
     PROCESSORS,
+    THREADS,
     Kernel,
     assert_close,
     assert_like_jax,
@@ -22,6 +23,7 @@ import jaxasp as asp
 from jaxasp._core.pytree import cast
 from jaxasp._execution.codegen.function import Schedule
 from jaxasp._execution.codegen.fusion import Nest
+from jaxasp._execution.codegen.tiling import fits_vector_registers
 from jaxasp._execution.ir.nodes import in_order
 from jaxasp._execution.passes import lanes, trials
 from jaxasp._execution.passes.copies import insert_copies
@@ -117,7 +119,8 @@ def test_a_generated_program(seed):
         return lax.scan(lambda ys, _: (steps[1](*steps[0](*ys)), ys[0]), xs, length=3)
 
     batch = rng.integers(-99, 99, (3, rng.choice([2, 5, 16, 35]), rows, columns), "int32")
-    assert_like_vmap(function, *batch, processor=[*RUNNABLE.values()][seed % len(RUNNABLE)])
+    kinds = [*RUNNABLE.values(), THREADS]
+    assert_like_vmap(function, *batch, processor=kinds[seed % len(kinds)])
 
 
 def stream(algorithm, taps, dtype):
@@ -205,7 +208,7 @@ def nests_in_loops(program, deepest=None):
     def depth(region):
         return 1 + depth(region.parent) if region.parent else 0
 
-    steps = Schedule(insert_copies(program)).steps
+    steps = Schedule(insert_copies(program), fits_vector_registers).steps
     regions = [region for region in steps if 0 < depth(region) <= (deepest or depth(region))]
     return [x for region in regions for x in steps[region] if isinstance(x, Nest)]
 

@@ -79,7 +79,7 @@ def refuse(*_, **__):
     [
         (primitive, "_operation"),
         (compiler, "generate"),
-        (compiler, "_compiled"),
+        (handler, "_compiled"),
         (handler, "as_operand"),
     ],
 )
@@ -269,8 +269,8 @@ with jax.default_device(jax.devices()[1]):
 assert used == {jax.devices()[1]}, used
 
 import jaxasp._execution.compiler as compiler
-texts, compiled = [], compiler._compiled
-compiler._compiled = lambda *x: texts.append(x[0]) or compiled(*x)
+texts, compiled = [], handler._compiled
+handler._compiled = lambda *x: texts.append(x[0]) or compiled(*x)
 asp.monte_carlo(asp.NLMS(), asp.SystemIdentification(2), 70, 10)
 assert any("fdiv" in text and "xor" not in text for text in texts)  # the filter, on each device
 

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
-from jaxasp._execution import Program, compiler, program
+from jaxasp._execution import Program, program
 from jaxasp._execution.scheduling import sizing
 from jaxasp._execution.targets import cpu, handler
 from jaxasp._studies.engine import batch
@@ -22,8 +22,8 @@ from jaxasp._studies.engine import batch
 @pytest.fixture
 def compiled(monkeypatch):
     """The text of each kernel that is made from now on."""
-    texts, original = [], compiler._compiled
-    monkeypatch.setattr(compiler, "_compiled", lambda *x: texts.append(x[0]) or original(*x))
+    texts, original = [], handler._compiled
+    monkeypatch.setattr(handler, "_compiled", lambda *x: texts.append(x[0]) or original(*x))
     return texts
 
 

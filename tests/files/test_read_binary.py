@@ -6,11 +6,12 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.io
-import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
 from jaxasp._files.reading import recording
+
+soundfile = pytest.importorskip("soundfile")
 
 
 def test_every_wav_format(data):

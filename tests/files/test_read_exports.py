@@ -5,18 +5,19 @@ import json
 import sys
 import tarfile
 
-import hdf5storage
 import numpy as np
-import openpyxl
 import pytest
 import scipy.io
-import soundfile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
 from jaxasp._files.reading import recording, workbook
 from jaxasp._files.reading.dialect import Dialect
 from jaxasp._files.reading.kinds import open_recording
+
+hdf5storage = pytest.importorskip("hdf5storage")
+openpyxl = pytest.importorskip("openpyxl")
+soundfile = pytest.importorskip("soundfile")
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 VALUES = np.random.default_rng(0).normal(size=(60, 2)).round(3)

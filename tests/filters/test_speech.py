@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-import soundfile
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import jaxasp as asp
+
+soundfile = pytest.importorskip("soundfile")
 
 FOR_SPEECH = asp.NSAF, asp.DCTLMS, asp.AffineProjection, asp.LatticeRLS, asp.FDAF
 

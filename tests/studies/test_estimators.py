@@ -58,3 +58,28 @@ def test_a_state_that_is_still_diffuse_is_no_divergence():
     [scores] = asp.compare_estimators({"diffuse": diffuse}, model, 320, 3).values()
     assert scores.diverged == 0
     assert np.all(abs(scores.nees - [1, 2, 2]) < 4 * scores.nees_stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-25, 1e18])
+def test_errors_whose_squares_leave_float32_are_summed(unit):
+    model = asp.SampledModel(
+        lambda key: jax.random.normal(key, (2,), "float32"),
+        lambda key, x: x,
+        lambda y, x: 0.0,
+        sample_observation=lambda key, x: x,
+    )
+
+    def blind(model, y):
+        return SimpleNamespace(mean=0 * y, cov=jnp.eye(2, dtype="float32") + 0 * y[:, None])
+
+    def scores(unit):
+        options = {"residual": lambda x, mean: (x - mean) * np.float32([unit, 99 * unit])}
+        return asp.compare_estimators({"": blind}, model, 50, 3, **options)[""]
+
+    found, expected = scores(unit), scores(1)
+    for name in ("rmse", "rmse_stderr", "component_rmse"):
+        assert_allclose(getattr(found, name) / unit, getattr(expected, name), rtol=1e-5)
+    squares = expected.trial_mse
+    assert_allclose(expected.rmse**2, squares.mean(), rtol=1e-5)
+    assert_allclose(2 * expected.rmse * expected.rmse_stderr, squares.std(ddof=1) / 50**0.5, 1e-5)

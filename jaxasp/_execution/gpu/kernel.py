@@ -49,12 +49,13 @@ class Kernel:
 
 
 def _largest_worked_on(program: Program) -> int:
-    """The bytes of the largest array that each turn of some loop works out or sums."""
+    """The bytes of the largest state that some loop goes through at every turn."""
     nodes = in_order(program.results)
     regions = Placement(nodes, program.results).of
     work = (x for x in nodes if x.is_elementwise or x.op == "reduce")
     hot = (x for x in work if regions[x].loops and regions[x].is_certain)
-    return max((y.size * y.dtype.itemsize for x in hot for y in x.inputs), default=0)
+    states = (y for x in hot for y in x.inputs if y.op == "parameter")
+    return max((x.size * x.dtype.itemsize for x in states), default=0)
 
 
 def _in_parts(x: Array) -> Array:

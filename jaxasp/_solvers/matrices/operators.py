@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxasp._core.equation import matmul
+from jaxasp._core.precision import precise
 from jaxasp._core.pytree import Pytree, static
 
 LinearMap = Callable[[Array], Array]
@@ -27,7 +28,7 @@ def transpose(linear: LinearMap, columns: int) -> Partial:
 def as_pytree(function: LinearMap, example: np.ndarray) -> Partial:
     """Make leaves of the traced values that a function closes over, so gradients reach them."""
     wrapped = function if isinstance(function, Partial) else Partial(function)
-    converted, captured = jax.closure_convert(lambda vector: wrapped(vector), example)
+    converted, captured = jax.closure_convert(precise(lambda vector: wrapped(vector)), example)
     return Partial(_call_converted, Partial(converted), captured) if captured else wrapped
 
 
