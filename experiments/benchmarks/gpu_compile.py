@@ -44,9 +44,9 @@ def measure(name, taps, device, trials, steps):
     seconds, updates = time.perf_counter() - start, layout.width * layout.chunk
 
     # What begins a batch is in no chunk's calls.
-    texts = (program.as_text() for program, count in zip(programs, calls, strict=True) if count)
+    texts = [program.as_text() for program, count in zip(programs, calls, strict=True) if count]
     launches = [launch for text in texts for launch in gpu_text.launches(text)]
-    in_loops, kernels = [x for x in launches if x.in_a_loop], [x.ptx for x in launches if x.ptx]
+    in_loops, kernels = [x for x in launches if x.in_a_loop], gpu_text.kernels("".join(texts))
     in_threads, instructions, spills = 0, None, None
     if layout.turn and kernels:
         in_threads = _bytes_a_step(algorithm, problem, layout.chunk)

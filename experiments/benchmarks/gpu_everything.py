@@ -1,6 +1,7 @@
 """Compile every filter, estimator and solver for an A100, in float32, complex64 and float64.
 
-A program fails if it does not compile, calls back to the host, or lets a product use TF32.
+A program fails if it does not compile, calls back to the host, or lets a product use TF32. So does a
+kernel that ``ptxas`` refuses, or that differs from plain JAX when it is rehearsed on the CPU.
 """
 
 import functools
@@ -8,6 +9,8 @@ import re
 import sys
 
 import a100
+import gpu_text
+import gpu_threads
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +19,8 @@ from common import options
 
 import jaxasp as asp
 from jaxasp._core.equation import matmul
-from jaxasp._execution import program
+from jaxasp._execution import program, report
+from jaxasp._execution.gpu import rehearsal
 from jaxasp._execution.scheduling import sharding
 from jaxasp._execution.scheduling.threads import workers
 from jaxasp._filters.catalogue import offered
@@ -165,9 +169,11 @@ def everything(device, dtype):
     for name, algorithm in filters().items():
         white, stream = problems(dtype)["white"], functools.partial(asp.adapt, algorithm, taps=TAPS)
         yield f"study with {name}", functools.partial(study, algorithm, white, slice(-1, None))
-        yield f"adapt with {name}", functools.partial(call, stream, STEPS, STEPS)
+        signals = (99, STEPS), (99, STEPS)
+        yield f"adapt with {name}", functools.partial(call, jax.vmap(stream), *signals)
     for name, function in estimators().items():
-        yield name, functools.partial(call, function, (4, 4), (2, 4), (STEPS, 2))
+        batched = jax.vmap(function, (None, None, 0))
+        yield name, functools.partial(call, batched, (4, 4), (2, 4), (3, STEPS, 2))
     for name, function in solvers().items():
         yield name, functools.partial(call, function, (64, 64), 64)
 
@@ -179,6 +185,8 @@ def fault(programs):
         if any(product.count("HIGHEST") != 2 for product in products):
             return "a product may use TF32"
         text = lowered.compile().as_text()
+        for ptx in gpu_text.kernels(text):
+            gpu_threads.assembled(ptx, "A100")
         if found := re.search(
             r'custom_call_target="([^"]*(callback|lapack|host)[^"]*)"', text, re.I
         ):
@@ -191,15 +199,21 @@ def fault(programs):
     return None
 
 
+def refuse(reason):
+    raise RuntimeError(reason)
+
+
 def main():
     chosen = options(
         __doc__,
         only={"default": "", "metavar": "TEXT", "help": 'a part of the names, as in "with rls"'},
         target=a100.TARGET,
     )
-    device, failures = a100.described(chosen.target), 0
+    rehearse, device, failures = rehearsal.rehearse, a100.described(chosen.target), 0
+    rehearsal.rehearse, report.warn_once = lambda kernel, _: rehearse(kernel, "cpu"), refuse
     for module in (program, batches):  # so that each takes the path that it takes on a GPU
         module.on_cpu = lambda: False
+    program.local_devices = lambda: (device,)
     for dtype in DTYPES[: chosen.quick or None]:
         with jax.enable_x64(dtype == "float64"), workers(2) as start:
             jobs = {}

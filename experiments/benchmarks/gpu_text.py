@@ -23,7 +23,6 @@ class Launch(NamedTuple):
     bytes: int  # a series, which a loop takes piece by piece, counts once
     all_bytes: int  # each piece counts, so an entry that lies in five windows counts five times
     operations: int  # the entries that its arithmetic gives, which shows work that is repeated
-    ptx: str | None = None  # of a kernel of ours, whose bytes and operations are not counted here
 
 
 class _Instruction(NamedTuple):
@@ -31,6 +30,11 @@ class _Instruction(NamedTuple):
     results: list[tuple[int, int]]  # the entries and the bytes of each array
     operands: list[str]
     attributes: str
+
+
+def kernels(text):
+    """The PTX of each kernel of ours."""
+    return [*map(json.loads, _PTX.findall(text))]
 
 
 def launches(text):
@@ -41,8 +45,8 @@ def launches(text):
     def within(name, turns, in_a_loop):
         for opcode, results, operands, attributes in bodies[name].values():
             called = _NAME.findall(attributes.partition(", metadata=")[0])
-            if ptx := _PTX.search(attributes):
-                yield Launch(turns, in_a_loop, 0, 0, 0, json.loads(ptx[1]))
+            if _PTX.search(attributes):  # what our own kernel moves is not in this text
+                yield Launch(turns, in_a_loop, 0, 0, 0)
             elif opcode in _LAUNCHES:
                 arrays = [x for operand in operands for x in bodies[name][operand].results]
                 fused = bodies[called[0]] if opcode == "fusion" else {}
