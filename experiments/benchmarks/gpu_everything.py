@@ -1,10 +1,11 @@
 """Compile every filter, estimator and solver for an A100, in float32, complex64 and float64.
 
-A program fails if it does not compile, calls back to the host, or lets a product use TF32. So does a
-kernel that ``ptxas`` refuses, or that differs from plain JAX when it is rehearsed on the CPU.
+A program fails if it does not compile, calls back to the host, or lets a product use TF32. So does
+a kernel that ``ptxas`` refuses, or that differs from plain JAX when it is rehearsed on the CPU.
 """
 
 import functools
+import os
 import re
 import sys
 
@@ -209,6 +210,8 @@ def main():
         only={"default": "", "metavar": "TEXT", "help": 'a part of the names, as in "with rls"'},
         target=a100.TARGET,
     )
+    if jax.__version__.startswith("0.10."):  # whose newer generator fails on one rehearsal
+        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
     rehearse, device, failures = rehearsal.rehearse, a100.described(chosen.target), 0
     rehearsal.rehearse, report.warn_once = lambda kernel, _: rehearse(kernel, "cpu"), refuse
     for module in (program, batches):  # so that each takes the path that it takes on a GPU

@@ -20,7 +20,7 @@ from jaxasp._execution.scheduling import sizing
 # The filter, its taps, the trials, and the step sizes of a grid.
 CASES = [("NLMS", 5, 2**22, 1), ("NLMS", 32, 2**21, 1), ("RLS", 5, 2**21, 1)]
 CASES += [("NLMS", 5, 2**10, 1), ("NLMS", 5, 2**10, 100), ("RLS", 32, 2**16, 1)]
-_STORED = 2**27  # entries of rows, at most, since `vmap(scan)` stores them all
+_STORED = 2**31  # entries of rows, at most, since `vmap(scan)` stores them all
 
 
 def row(name, taps, trials, points, steps, on_a_gpu):
@@ -36,6 +36,7 @@ def row(name, taps, trials, points, steps, on_a_gpu):
     plain = functools.partial(plain_jax, name, taps, fewer, steps, jax.random.key(0))
     runs = {"jaxasp": (ours, trials * points), "vmap(scan)": (plain, fewer)}
     found = {"filter": name, "taps": taps, "trials": trials, "points": points, "steps": steps}
+    found["trials of vmap(scan)"] = fewer
     found["device"] = jax.devices()[0].device_kind
     try:
         if points == 1 and (curve := by_hand()) is not None:

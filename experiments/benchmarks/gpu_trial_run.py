@@ -7,6 +7,7 @@ is known. With no GPU it rehearses all of that at a small size, with the threads
 import argparse
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -35,11 +36,14 @@ def main():
         start, (out, errors) = time.monotonic(), (folder / f"{name}.{x}" for x in ("txt", "log"))
         with out.open("w") as stdout, errors.open("w") as stderr:
             options = {"cwd": ROOT, "env": environment, "stdout": stdout, "stderr": stderr}
+            child = subprocess.Popen([sys.executable, *arguments], process_group=0, **options)
             try:
-                command = [sys.executable, *arguments]
-                status = subprocess.run(command, timeout=SECONDS[name], **options).returncode
+                status = child.wait(SECONDS[name])
             except subprocess.TimeoutExpired:
                 status = "out of time"
+            finally:
+                if child.returncode is None:
+                    os.killpg(child.pid, signal.SIGKILL)  # with the tests' workers
         ended = {"status": status, "seconds": round(time.monotonic() - start)}
         figures.setdefault("stages", {})[name] = ended
         print(

@@ -60,6 +60,17 @@ def test_no_thread_touches_the_scratch_space_of_another():
     assert writers.max() == 1
 
 
+def test_a_logarithm_knows_subnormal_numbers():
+    """XLA has the CPU take them for zero, so the thread is called from here."""
+    x, y = np.float32([1e-44, 3e-39, 2e-38, 5]), np.zeros(4, "float32")
+    text = launch.for_a_cpu(thread_of(jnp.log, x)[0].source.text, 3)
+    library = cpu.link(cpu.compile_text(text, host()), ["kernel"])
+    buffers = np.int32([4]), x, y, np.zeros(2**12, np.uint8)
+    pointers = np.array([array.ctypes.data for array in buffers])
+    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library["kernel"])(pointers.ctypes.data)
+    np.testing.assert_allclose(y, np.log(x), rtol=1e-6)
+
+
 def every_operation(x, whole):
     functions = [jnp.sin, jnp.cos, jnp.tan, jnp.asin, jnp.acos, jnp.atan, jnp.sinh, jnp.cosh]
     functions += [jnp.asinh, jnp.acosh, jnp.atanh, jnp.cbrt, special.erf, special.erfc, jnp.exp]

@@ -15,27 +15,46 @@ import numpy as np
 from jaxasp._core import jaxprs
 from jaxasp._core.arrays import EitherArray
 from jaxasp._core.fields import key_as_words
-from jaxasp._core.jaxpr_types import Shaped
+from jaxasp._core.jaxpr_types import Jaxpr, Shaped, Variable
 from jaxasp._execution.gpu.kernel import Kernel
+from jaxasp._execution.gpu.launch import BLOCK
+from jaxasp._execution.report import Unsupported
 
-_TRIALS = 5
+_TRIALS = BLOCK + 3  # so that some are in a second block, and some threads have none
 _passed: set[tuple[str, bytes]] = set()
 
 
 def rehearse(kernel: Kernel, platform: str) -> None:
     """Raise unless the kernel loads and agrees."""
     if (name := (platform, hashlib.sha256(kernel.source.text.encode()).digest())) not in _passed:
-        x64 = jax.config.read("jax_enable_x64")
+        for equation in jaxprs.equations(kernel.body):
+            test = equation.params.get("cond_jaxpr")
+            if test is not None and not _counts(
+                jaxprs.opened(test), jaxprs.opened(test).outvars[0]
+            ):
+                raise Unsupported("its while_loop counts no turns, so a rehearsal might never end")
+        devices, chosen = jax.local_devices(backend=platform), jax.config.jax_default_device  # type: ignore[attr-defined]
+        settings = chosen if chosen in devices else devices[0], jax.config.read("jax_enable_x64")
         with futures.ThreadPoolExecutor(1) as fresh:  # a thread in which nothing is being traced
-            fresh.submit(_compare, kernel, platform, x64).result()
+            fresh.submit(_compare, kernel, platform, *settings).result()
         _passed.add(name)
 
 
-def _compare(kernel: Kernel, platform: str, x64: bool) -> None:
+def _counts(test: Jaxpr, flag: Variable) -> bool:
+    """Whether the flag is true only while one integer is below, or above, another."""
+    for equation in (x for x in test.eqns if any(y is flag for y in x.outvars)):
+        if equation.primitive.name in ("and", "convert_element_type"):
+            return any(_counts(test, x) for x in equation.invars)
+        if equation.primitive.name in ("lt", "le", "gt", "ge"):
+            return equation.invars[0].aval.dtype.kind in "iu"
+    return False
+
+
+def _compare(kernel: Kernel, platform: str, device: jax.Device, x64: bool) -> None:
     random, axes = np.random.default_rng(0), [-1 if flag else None for flag in kernel.mapped]
     one = functools.partial(jaxprs.run, kernel.body)
     plain = jax.jit(jax.vmap(one, axes, -1, axis_size=_TRIALS))
-    with jax.enable_x64(x64), jax.default_device(jax.local_devices(backend=platform)[0]):
+    with jax.enable_x64(x64), jax.default_device(device):
         pairs = zip(kernel.body.invars, kernel.mapped, strict=True)
         operands = [_made_up(x.aval, (_TRIALS,) * flag, random) for x, flag in pairs]
         found = jax.jit(lambda xs: kernel(platform, _TRIALS, xs))(operands)

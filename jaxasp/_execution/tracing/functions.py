@@ -88,6 +88,13 @@ def tanh(x: Node) -> Node:
 
 
 def log(x: Node) -> Node:
+    """A GPU does not take subnormal numbers for zero, so they are scaled up first."""
+    is_small = x < np.finfo(x.dtype).tiny
+    found = _log_of_normal(select(is_small, x * 2.0**64, x))
+    return select(is_small, found - 64 * math.log(2), found)
+
+
+def _log_of_normal(x: Node) -> Node:
     """``k log 2 + 2 atanh((m − 1) / (m + 1))``, for ``x = 2ᵏ m`` with ``m`` near 1."""
     bits, word = np.finfo(x.dtype).nmant, bitcast(x, whole_type(x))
     exponent = (word - x.dtype.type(0.5**0.5).view(word.dtype)) >> bits
@@ -102,12 +109,12 @@ def log(x: Node) -> Node:
 def log1p(x: Node) -> Node:
     """The second term is what rounding took from ``1 + x``."""
     near = x + 1
-    return log(near) + select(abs(x) < 1, (x - (near - 1)) / near, 0)
+    return _log_of_normal(near) + select(abs(x) < 1, (x - (near - 1)) / near, 0)
 
 
 def erf_inv(x: Node) -> Node:
     """``x`` times a polynomial in ``w = −log(1 − x²)``, or in the tails one in its root."""
-    w = -log((1 - x) * (1 + x))
+    w = -_log_of_normal((1 - x) * (1 + x))
     root = apply("sqrt", w)
     factor = constant(np.inf, x.dtype)
     for least, most, degree in reversed(_ERF_INV_PIECES[x.dtype.name]):

@@ -74,7 +74,7 @@ def _fingerprints(watch: Watch, plans: list[Plan], names: Sequence[str]) -> dict
         if has_own_code(plan.problem):
             given, steps = (plan.problem, np.uint32(0), np.uint32(0)), plan.stated_steps or _STEPS
             found.setdefault("problem", []).append(watch.trace(_drawn, *given, steps=steps))
-        for name, (algorithm, *_) in zip(names, plan.kinds, strict=True):
+        for name, algorithm in zip(names, plan.filters, strict=True):
             if has_own_code(algorithm):
                 traced = watch.trace(_filtered, algorithm, setup=plan.setup)
                 found.setdefault(f"algorithms.{name}", []).append(traced)

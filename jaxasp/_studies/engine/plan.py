@@ -60,6 +60,7 @@ class Plan(NamedTuple):
     sketch: Trial  # the shapes of one step's data
     setup: Setup
     weights: np.ndarray | None  # that the filters start from
+    filters: list[Filter]  # as given, in the data's precision
     kinds: list[Kind]
     measures: Measures
 
@@ -153,7 +154,7 @@ def plan(
     layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone, turn)
     is_lone = sum(x.number for x in kinds) == 1 and sizes.tiles > 1 and not sizes.draw_ahead
     shares_data = not (is_lone or turn or isinstance(problem, ClosedLoop))
-    what = request, problem, facts, sketch, setup, weights, kinds, measures
+    what = request, problem, facts, sketch, setup, weights, algorithms, kinds, measures
     how = devices, limit, footprint, block, layout, sizes.groups, sizes.threads
     return Plan(*what, *how, shares_data, sizes.draw_ahead, stacks, sizes.backlog)
 

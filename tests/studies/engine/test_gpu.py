@@ -165,6 +165,37 @@ def test_a_faulty_kernel_warns_once_and_costs_only_speed(as_on_a_gpu, monkeypatc
     assert_allclose(found.mse, expected.mse)
 
 
+@pytest.mark.parametrize("most", [None, 99])
+def test_a_loop_that_made_up_settings_would_never_end_is_not_rehearsed(as_on_a_gpu, most):
+    class Shrinking(asp.Filter):
+        factor: float = 1.9  # a rehearsal makes it less than 1
+
+        def gain(self, state, row, error):
+            def too_long(carry):
+                is_long = carry[0] * (row @ row) > 0.1
+                return is_long if most is None else is_long & (carry[1] < most)
+
+            first = jnp.ones((), row.dtype), 0
+            step = jax.lax.while_loop(too_long, lambda x: (x[0] / self.factor, x[1] + 1), first)[0]
+            return step * row, ()
+
+    forms, found, expected = both_forms(Shrinking(), asp.SystemIdentification(2), record="mse")
+    assert forms.fast if most else "while_loop" in forms[-1].reason, forms
+    assert_allclose(found.mse, expected.mse)
+
+
+def test_named_filters_of_ones_own_share_a_launch_and_a_checkpoint(as_on_a_gpu, tmp_path):
+    class Mine(asp.Filter):
+        step_size: float
+
+        def gain(self, state, row, error):
+            return self.step_size * row, ()
+
+    problem, path = asp.SystemIdentification(2), tmp_path / "study.npz"
+    study = asp.monte_carlo({"a": Mine(0.1), "b": Mine(0.2)}, problem, 4, 9, checkpoint=path)
+    assert_allclose(study["b"].mse, asp.monte_carlo(asp.LMS(0.2), problem, 4, 9)["LMS"].mse)
+
+
 def test_a_few_large_trials_are_left_to_xla(as_on_a_gpu):
     def turn(trials):
         problem, devices = asp.SystemIdentification(100), tuple(jax.devices())
