@@ -268,7 +268,7 @@ with jax.default_device(jax.devices()[1]):
     asp.monte_carlo(asp.LMS(), asp.SystemIdentification(2), 8, 10)
 assert used == {jax.devices()[1]}, used
 
-import jaxasp._execution.compiler as compiler
+from jaxasp._execution.targets import handler
 texts, compiled = [], handler._compiled
 handler._compiled = lambda *x: texts.append(x[0]) or compiled(*x)
 asp.monte_carlo(asp.NLMS(), asp.SystemIdentification(2), 70, 10)

@@ -54,7 +54,7 @@ def test_sizing_a_batch_compiles_nothing_twice(monkeypatch, caplog):
     monkeypatch.setattr(sizing, "choose", lambda *_: sizing.Sizes(width=7, chunk=8, threads=1))
     with jax.log_compiles():
         asp.monte_carlo(asp.LMS(), PROBLEM, 9, 19)
-    for program in ("begin", "draw", "advance"):
+    for program in ("begin", "start", "advance"):
         assert caplog.text.count(f"Finished XLA compilation of jit({program})") == 1
 
 
@@ -96,7 +96,7 @@ def test_a_study_that_runs_out_goes_on_with_the_same_result(runs_out, when, capl
 
 
 def test_progress_counts_each_trial_once_although_a_batch_is_run_again(runs_out):
-    runs_out(lambda layout, start: layout.width > 2 and start > 0)
+    runs_out(lambda layout, start: layout.width > 2 and start > 8)  # when a chunk has been counted
     work = []
     list(runner(asp.LMS(), trials=23, steps=19, every=3).rounds(0, work.append))
     assert min(work) < 0 and sum(work) == pytest.approx(23)

@@ -24,6 +24,7 @@ problem = asp.SystemIdentification(taps=4, dtype="float32")
 more = {"quantiles": True, "per_trial": True}
 for trials in (700, 1001):
     study = asp.monte_carlo(asp.LMS([0.05, 50]), problem, trials, 100, checkpoint=path, **more)
+jax.config.update("jax_enable_x64", True)  # the sums are made in the precision of the data
 model = asp.LinearGaussian(0.9, 1, 1, 1, initial_mean=0, initial_cov=1)
 scores = asp.compare_estimators({"KF": asp.kalman_filter}, model, 70, 5)["KF"]
 assert len(set(scores.trial_mse)) == 70

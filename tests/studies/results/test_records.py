@@ -161,8 +161,9 @@ def test_a_median_outlives_diverged_trials_which_can_be_replayed():
 
 def test_quantiles_of_zeros_infinities_and_missing_values():
     values = np.array([[0, 0, 1e-30, np.nan], [-np.inf, -2, 3e30, np.inf], [1, 1, 1, 1]], "float32")
-    bins = histograms.bins_of(values, np.array([[True], [True], [False]]))
-    counts = histograms.joined(histograms.counted(bins[None, None], 1, np.ones((1, 3), bool)))
+    bins, least = histograms.bins_of(values, np.array([[True], [True], [False]]))
+    runs = histograms.counted(bins[None, None], least[None, None], 1, np.ones((1, 3), bool))
+    counts = histograms.joined(runs)
     found = [histograms.quantile(counts, x) for x in (0, 1 / 3, 2 / 3, 1)]
     assert_allclose(np.transpose(found)[0], [0, 0, 1e-30, np.inf], rtol=0.03)
     assert_allclose(np.transpose(found)[1:], [[-np.inf, -2, 3e30, np.inf], [np.nan] * 4], rtol=0.03)
