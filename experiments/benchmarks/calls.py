@@ -56,16 +56,6 @@ def plain_form(name, taps, trials, steps):
     compare(f"Plain form, {name} {taps}", plain, fast, "the fast one", 1e9 / (trials * steps), "ns")
 
 
-def gradient(name, taps, steps):
-    u, d = noise(2, steps)
-
-    def loss(algorithm):
-        return (asp.adapt(algorithm, u, d, taps).error ** 2).mean()
-
-    calls = (functools.partial(jax.jit(f), FILTERS[name]) for f in (jax.grad(loss), loss))
-    compare(f"grad(adapt), {name} {taps}", *calls, "the value alone", 1e9 / steps, "ns")
-
-
 def under_jit(work, function, *arguments):
     calls = (functools.partial(f, *arguments) for f in (jax.jit(function), function))
     compare(work, *calls, "the direct call", 1e9 / len(arguments[-1]), "ns")

@@ -25,7 +25,6 @@ else:
         calls.quantiles(*case)
         calls.plain_form(*case)
     for name in ("NLMS", "RLS"):
-        calls.gradient(name, 32, 20_000)
         for taps in (5, 32, 64):
             calls.jit_of_adapt(name, taps, 50_000)
         calls.jit_of_run(name, 32, 50_000)

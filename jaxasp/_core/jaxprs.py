@@ -88,9 +88,9 @@ def constants(jaxpr: Traced) -> Iterator[EitherArray]:
     yield from (v.val for v in opened(jaxpr).outvars if is_literal(v))
 
 
-def reached(closed: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
+def reached(closed: Traced, flags: Sequence[bool]) -> list[bool]:
     """For each output, whether it may depend on a flagged input."""
-    jaxpr = closed.jaxpr
+    jaxpr = opened(closed)
     seen = {id(variable) for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
     for equation in jaxpr.eqns:
         if any(id(variable) in seen for variable in equation.invars):

@@ -6,6 +6,7 @@ the plain forms.
 
 import functools
 import importlib
+import itertools
 import json
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeGuard, TypeVar
@@ -126,28 +127,46 @@ def two_form_primitive(
     plain: Callable[..., list[Array]],
     on_one_device: Callable[..., list[Array]],
     vmapped: Callable[..., list[Array]],
+    jvp: Callable[..., tuple[list[Array], dict[int, Array]]],
+    transposed: Callable[..., dict[int, Array]],
+    narrowed: Callable[..., dict[str, Any]],
 ) -> Callable[..., list[Array]]:
-    """A new operation on several arrays, which means ``plain``, and has its derivatives.
+    """A new operation on several arrays, which means ``plain``.
 
     ``shapes`` gives the types of its results. ``vmapped(operands, axes)`` is its ``vmap``, with the
     batch first in every result. ``on_one_device`` is also told the ``platform``.
+
+    ``jvp(operands, tangents)`` gives the results and their tangents. ``transposed(known, likes,
+    cotangents)`` gives the cotangents of the operands of which only the types are known. All of
+    those but the operands are dicts by place, without what is zero. ``narrowed(used)`` gives
+    the parameters with which it has only the results that are flagged.
     """
     from jax.extend.core import Primitive
-    from jax.interpreters import ad, batching, mlir
+    from jax.interpreters import ad, batching, mlir, partial_eval
 
     primitive, zero = Primitive(name), ad.Zero
     primitive.multiple_results = True
 
-    def jvp(
-        primals: Sequence[Array], tangents: Sequence[Array], **params: Any
-    ) -> "tuple[list[Array], list[Array | ad.Zero]]":
-        moving = {i: dx for i, dx in enumerate(tangents) if not isinstance(dx, zero)}
+    def nonzero(values: Sequence[Any]) -> dict[int, Array]:
+        return {i: x for i, x in enumerate(values) if not isinstance(x, zero)}
 
-        def of_those(values: dict[int, Array]) -> list[Array]:
-            return plain(*(dict(enumerate(primals)) | values).values(), **params)
+    def jvp_rule(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
+        results, slopes = jvp(primals, nonzero(tangents), **params)
+        zeros = (zero(jax.typeof(x).to_tangent_aval()) for x in results)
+        return results, [slopes.get(i, x) for i, x in enumerate(zeros)]
 
-        results, slopes = jax.jvp(of_those, [{i: primals[i] for i in moving}], [moving])
-        return results, [zero(jax.typeof(x)) if x.dtype == jax.float0 else x for x in slopes]
+    def transpose_rule(cotangents: Sequence[Any], *operands: Any, **params: Any) -> Any:
+        likes = {i: x.aval for i, x in enumerate(operands) if ad.is_undefined_primal(x)}
+        known = {i: x for i, x in enumerate(operands) if i not in likes}
+        found = transposed(known, likes, nonzero(cotangents), **params)
+        return [found.get(i) for i in range(len(operands))]
+
+    def pruning_rule(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+        (equation,) = (x for x in others if hasattr(x, "outvars"))  # its place is not stable
+        if any(used) and not all(used):
+            results = [*itertools.compress(equation.outvars, used)]
+            equation = equation.replace(outvars=results, params=narrowed(used, **equation.params))
+        return [any(used)] * len(equation.invars), equation if any(used) else None
 
     def batching_rule(
         operands: Sequence[Array], axes: Sequence[int | None], **params: Any
@@ -166,7 +185,9 @@ def two_form_primitive(
 
     primitive.def_impl(plain)
     primitive.def_abstract_eval(shapes)
-    ad.primitive_jvps[primitive] = jvp
+    ad.primitive_jvps[primitive] = jvp_rule
+    ad.primitive_transposes[primitive] = transpose_rule
+    getattr(partial_eval, "dce_rules", {})[primitive] = pruning_rule  # it saves only work
     batching.primitive_batchers[primitive] = batching_rule
     mlir.register_lowering(primitive, mlir.lower_fun(plain))
     for platform in ("cpu", "cuda"):
@@ -189,12 +210,6 @@ def launch_ptx(
     options: Any = {"legacy_backend_config": f"{{{', '.join(fields)}}}"}
     call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", results, custom_call_api_version=2, **options)
     return call(*operands)
-
-
-def is_differentiated(tree: Any) -> bool:
-    """Whether a derivative is plainly being taken. One may also be taken later."""
-    kinds = {type(leaf).__name__ for leaf in jax.tree.leaves(tree)}
-    return not kinds.isdisjoint({"JVPTracer", "LinearizeTracer"})
 
 
 def is_literal(variable: Variable) -> TypeGuard[Constant]:

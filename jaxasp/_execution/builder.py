@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxasp._core import jaxprs
 from jaxasp._core.pytree import PyTree
-from jaxasp._core.unstable import is_literal
 from jaxasp._execution import primitive
 from jaxasp._execution.primitive import Batch, Outcome, Work
 from jaxasp._execution.report import Form
@@ -68,19 +67,27 @@ class Builder:
         self._whole = work.outcome
         return _like(shapes, primitive.call(work, operands))
 
-    def loop(self, fast: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:
+    def loop(
+        self, fast: Callable[..., Any], plain: Callable[..., Any], *args: Any, smooth: PyTree = ()
+    ) -> Any:
         """One of two functions that give the same: the first for a kernel, and the second for
-        whatever JAX may yet do with it, such as a derivative."""
+        whatever JAX may yet do with it, such as a derivative.
+
+        The first serves for derivatives too, in those of the arguments' arrays that are ``smooth``.
+        """
         if self.limit == "plain":
             return plain(*args)
         traced, shapes = jax.make_jaxpr(fast, return_shape=True)(*args)
         if traced.effects:
             self.decline(SIDE_EFFECT)
             return plain(*args)
-        other = jax.make_jaxpr(plain)(*args) if self.may_be_transformed else traced
+        has_two = self.may_be_transformed and plain is not fast
+        other = jax.make_jaxpr(plain)(*args) if has_two else traced
         *bodies, constants = jaxprs.with_the_same_inputs(traced, other)
         operands = [*constants, *jax.tree.leaves(args)]
-        return _like(shapes, primitive.call(self._loop(*bodies), operands))
+        work, chosen = self._loop(*bodies), set(map(id, jax.tree.leaves(smooth)))
+        work.smooth = {place for place, x in enumerate(operands) if id(x) in chosen}
+        return _like(shapes, primitive.call(work, operands))
 
     def over_trials(
         self,
@@ -114,16 +121,10 @@ class Builder:
             self.decline("it has no loop, so XLA does as well")
             return jax.vmap(function, -1, -1)(*batch)
 
-        # What comes back unchanged is the same array, so that nobody need store it again.
-        body, given = jaxprs.Body.of(traced), dict(zip(traced.jaxpr.invars, leaves, strict=True))
-        same_as = [None if is_literal(x) else given.get(x) for x in body.outvars]
-        changed = [x for x, old in zip(body.outvars, same_as, strict=True) if old is None]
-        body = body._replace(outvars=changed)
-        mapped = (False,) * len(traced.consts) + (True,) * len(leaves)
+        body, mapped = jaxprs.Body.of(traced), (False,) * len(traced.consts) + (True,) * len(leaves)
         operands = [*traced.consts, *leaves, *([] if needed is None else [needed])]
         trials = Batch(leaves[0].shape[-1], mapped, is_last=True, is_counted=needed is not None)
-        results = iter(primitive.call(self._loop(body, body), operands, trials))
-        return _like(shapes, [next(results) if old is None else old for old in same_as])
+        return _like(shapes, primitive.call_for_changes(self._loop(body, body), operands, trials))
 
     def _loop(self, fast: jaxprs.Body, plain: jaxprs.Body) -> Work:
         work = Work(fast, plain, is_a_trial=True, threads=self.limit == "threads")

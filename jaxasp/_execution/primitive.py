@@ -1,12 +1,14 @@
 """A traced function as one JAX operation, which becomes a kernel when it is compiled.
 
-Only then is it known whether it is differentiated or batched, and where it runs. A derivative,
-a mesh or an export gets the plain form, and so does anything that the compiler refuses.
-Such operations may nest: the outermost that can be a kernel is one.
+Only then is it known whether it is differentiated or batched, and where it runs. A first
+derivative is more such work. A mesh or an export gets the plain form, and so does anything that
+the compiler refuses. Such operations may nest: the outermost that can be a kernel is one.
 """
 
+import copy
 import dataclasses
 import functools
+import itertools
 import math
 import weakref
 from collections.abc import Callable, Sequence
@@ -17,13 +19,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasp._core import jaxprs
-from jaxasp._core.jaxpr_types import Shaped
-from jaxasp._core.unstable import two_form_primitive
-from jaxasp._execution import report
+from jaxasp._core.jaxpr_types import ClosedJaxpr, Shaped
+from jaxasp._core.unstable import is_literal, two_form_primitive
+from jaxasp._execution import derivatives, recomputing, report
+from jaxasp._execution.derivatives import Tangents
 
 
 class Work:
-    """Two jaxprs of the same inputs and results. Only ``plain`` is differentiated.
+    """Two jaxprs of the same inputs and results. ``plain`` can be differentiated.
 
     Unless it ``is_a_trial``, a ``vmap`` passes through it to the operations within. A batch of it
     may be meant for a GPU's ``threads``.
@@ -33,8 +36,16 @@ class Work:
         self, fast: jaxprs.Body, plain: jaxprs.Body, *, is_a_trial: bool, threads: bool = False
     ) -> None:
         self.fast, self.plain, self.is_a_trial, self.threads = fast, plain, is_a_trial, threads
+        self.is_a_derivative = False
+        self.smooth: set[int] = set()  # the operands in which ``fast`` has good derivatives too
         self.x64 = jax.config.read("jax_enable_x64")  # which may change before it is compiled
         self.outcome = Outcome(weakref.ref(self))
+
+    def keep_only(self, results: Sequence[bool]) -> None:
+        self.fast, self.plain = (
+            body._replace(outvars=[*itertools.compress(body.outvars, results)])
+            for body in (self.fast, self.plain)
+        )
 
     def __repr__(self) -> str:
         return "..."
@@ -47,6 +58,7 @@ class Outcome:
     work: Callable[[], Work | None]
     is_compiled: bool = False
     failure: str | None = None
+    derived: list["Outcome"] = dataclasses.field(default_factory=list)  # its derivatives'
 
     def obstacle(self) -> str | None:
         """Why it is no kernel. If it has not been compiled, that is tried as far as is quick."""
@@ -58,7 +70,7 @@ class Outcome:
                     compiler.check(work.fast)
             except Exception as error:
                 self.failure = report.failure(error)
-        return self.failure
+        return self.failure or next(filter(None, (x.failure for x in self.derived)), None)
 
 
 class Batch(NamedTuple):
@@ -69,14 +81,31 @@ class Batch(NamedTuple):
     is_last: bool = False
     is_counted: bool = False  # one more operand says how many trials are needed
 
+    @property
+    def axes(self) -> list[int | None]:
+        return [-self.is_last if flag else None for flag in self.mapped]
+
 
 def call(work: Work, operands: Sequence[Array], batch: Batch | None = None) -> list[Array]:
     return _operation()(*operands, work=work, batch=batch)
 
 
+def call_for_changes(
+    work: Work, operands: Sequence[Array], batch: Batch | None = None
+) -> list[Array]:
+    """``call``. What comes back unchanged is the same array, so that nobody need store it again."""
+    own = batch.mapped if batch else [True] * len(operands)
+    given = {x: y for x, y, flag in zip(work.plain.invars, operands, own, strict=False) if flag}
+    same = [None if is_literal(x) else given.get(x) for x in work.plain.outvars]
+    work.keep_only([old is None for old in same])
+    results = iter(call(work, operands, batch))
+    return [next(results) if old is None else old for old in same]
+
+
 @functools.cache
 def _operation() -> Callable[..., list[Array]]:
-    return two_form_primitive("jaxasp_kernel", _types, _plain, _on_one_device, _vmapped)
+    derived = _jvp, _transposed, _narrowed
+    return two_form_primitive("jaxasp_kernel", _types, _plain, _on_one_device, _vmapped, *derived)
 
 
 def _types(*operands: Shaped, work: Work, batch: Batch | None) -> list[Shaped]:
@@ -93,14 +122,17 @@ def _types(*operands: Shaped, work: Work, batch: Batch | None) -> list[Shaped]:
     return [x.update(shape=stacked(x.shape), sharding=None) if batch else x for x in likes]
 
 
+def _narrowed(used: Sequence[bool], *, work: Work, batch: Batch | None) -> dict[str, object]:
+    (work := copy.copy(work)).keep_only(used)
+    return {"work": work, "batch": batch}
+
+
 def _plain(*operands: Array, work: Work, batch: Batch | None) -> list[Array]:
     run = functools.partial(jaxprs.run, work.plain)
     with jax.enable_x64(work.x64):
         if batch is None:
             return run(*operands)
-        axis = -1 if batch.is_last else 0
-        axes = [axis if flag else None for flag in batch.mapped]
-        return jax.vmap(run, axes, axis)(*operands[: len(axes)])
+        return jax.vmap(run, batch.axes, -batch.is_last)(*operands[: len(batch.axes)])
 
 
 def _on_one_device(*operands: Array, platform: str, work: Work, batch: Batch | None) -> list[Array]:
@@ -167,3 +199,60 @@ def _vmapped(
     joined = [flat(*triple) if any(triple[1:]) else triple[0] for triple in triples]
     results = call(work, joined, Batch(math.prod(sizes), tuple(any(x[1:]) for x in triples)))
     return [x.reshape(*sizes, *x.shape[1:]) for x in results]
+
+
+def _jvp(
+    primals: Sequence[Array], tangents: Tangents, *, work: Work, batch: Batch | None
+) -> tuple[list[Array], Tangents]:
+    def in_kernels(primals: Sequence[Array], tangents: Tangents) -> tuple[list[Array], Tangents]:
+        body = work.fast if tangents.keys() <= work.smooth else work.plain
+        return derivatives.jvp(body, functools.partial(_derived, work), primals, tangents)
+
+    def in_jax(primals: Sequence[Array], tangents: Tangents) -> tuple[list[Array], Tangents]:
+        def of_those(values: Tangents) -> list[Array]:
+            run = jaxprs.run if work.is_a_derivative else recomputing.run
+            return run(work.plain, *(dict(enumerate(primals)) | values).values())
+
+        results, slopes = jax.jvp(of_those, [{i: primals[i] for i in tangents}], [tangents])
+        return results, {i: x for i, x in enumerate(slopes) if x.dtype != jax.float0}
+
+    is_fast = work.is_a_trial and not work.is_a_derivative and not work.outcome.obstacle()
+    one = in_kernels if is_fast else in_jax
+    with jax.enable_x64(work.x64):
+        if batch is None:
+            return one(primals, tangents)
+        axes = batch.axes
+        mapped = jax.vmap(one, (axes, {i: axes[i] for i in tangents}), -batch.is_last)
+        return mapped(list(primals[: len(axes)]), tangents)
+
+
+def _transposed(
+    known: Tangents,
+    likes: dict[int, Shaped],
+    cotangents: Tangents,
+    *,
+    work: Work,
+    batch: Batch | None,
+) -> Tangents:
+    def one(known: Tangents, cotangents: Tangents) -> Tangents:
+        own = {i: work.plain.invars[i].aval for i in likes}
+        call = functools.partial(_derived, work)
+        return derivatives.transposed(work.plain, call, known, own, cotangents)
+
+    if not cotangents:
+        return {}
+    with jax.enable_x64(work.x64):
+        if batch is None:
+            return one(known, cotangents)
+        each = jax.vmap(one, ({i: batch.axes[i] for i in known}, 0))(known, cotangents)
+    return {i: x if batch.mapped[i] else x.sum(axis=0) for i, x in each.items()}
+
+
+def _derived(
+    origin: Work, fast: ClosedJaxpr, plain: ClosedJaxpr, operands: Sequence[Array]
+) -> list[Array]:
+    *bodies, constants = jaxprs.with_the_same_inputs(fast, plain)
+    work = Work(*bodies, is_a_trial=True, threads=origin.threads)
+    work.is_a_derivative = True
+    origin.outcome.derived.append(work.outcome)
+    return call_for_changes(work, [*constants, *operands])

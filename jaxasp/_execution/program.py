@@ -12,7 +12,7 @@ import jax
 
 from jaxasp._core.precision import precise
 from jaxasp._core.pytree import PyTree
-from jaxasp._core.unstable import is_differentiated, tracing
+from jaxasp._core.unstable import tracing
 from jaxasp._execution import report
 from jaxasp._execution.builder import Builder
 from jaxasp._execution.scheduling import memory, sizing
@@ -41,9 +41,7 @@ def allowed(device: jax.Device | None = None) -> Limit:
     return Limit("threads", None)
 
 
-def _under_a_transformation(limit: Limit, args: PyTree) -> Limit:
-    if is_differentiated(args):
-        return Limit("plain", "it is being differentiated")
+def _under_a_transformation(limit: Limit) -> Limit:
     if jax.sharding.get_abstract_mesh().axis_names:
         return Limit("plain", "it is inside a mesh of devices")
     return Limit("nested", None) if limit.form == "kernel" else limit
@@ -81,7 +79,7 @@ class Program:
     def __call__(self, *args: Any, **statics: Any) -> Any:
         limit = allowed()
         if limit.form != "plain" and tracing():
-            limit = _under_a_transformation(limit, args)
+            limit = _under_a_transformation(limit)
         elif limit.form == "threads":
             limit = Limit("plain", report.NO_BATCH)
         elif limit.form == "kernel" and is_spread(args):

@@ -112,7 +112,7 @@ def test_a_call_under_a_transformation_says_which_form_it_takes():
         return asp.adapt(asp.LMS(), u, u, 4).error.sum()
 
     assert forms_of(jax.jit(loss), U) == {("kernel", None)}
-    assert forms_of(jax.grad(loss), U) == {("plain", "it is being differentiated")}
+    assert forms_of(jax.grad(loss), U) == {("kernel", None)}
     assert str(asp.explain(print)) == "no part of this call has a fast form"
 
 
@@ -228,15 +228,15 @@ def test_the_callers_settings_reach_a_gain():
             seen.add((jax.config.jax_default_matmul_precision, jax.config.jax_disable_jit))
             return super().gain(state, row, error)
 
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("high"):
         asp.monte_carlo(Curious(), Drawn(), 8, 3)
-    assert seen == {("highest", False)}
+    assert seen == {("high", False)}
     seen.clear()
-    with jax.disable_jit():
+    with jax.disable_jit(), jax.default_matmul_precision("high"):
         assert forms_of(asp.monte_carlo, Curious(), Drawn(), 8, 3) == {
             ("plain", "jax.disable_jit is on")
         }
-    assert seen == {(None, True)}
+    assert seen == {("high", True)}
 
 
 @pytest.mark.slow

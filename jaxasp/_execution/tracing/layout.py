@@ -44,13 +44,18 @@ def _annotated(x: Value, **_: Any) -> Value:
     return x
 
 
+@on_parts("slope_of")
+def _zeros(x: Node) -> Node:
+    return filled(constant(0, x.dtype), x.shape)
+
+
 @rule("optimization_barrier")
 def _all_the_same(*operands: Value) -> Sequence[Value]:
     return operands
 
 
-@rule("empty")
-def _empty(*, result: Shaped) -> Value:
+@rule("empty", "empty2")
+def _empty(*, result: Shaped, **_: Any) -> Value:
     shape, dtype = result.shape, values.part_type(result)
     part = filled(constant(0, dtype), shape) if result.size <= _SMALL else empty(shape, dtype)
     return values.joined([part] * values.part_count(result))

@@ -72,10 +72,12 @@ def advance(
     general: Callable[..., Advanced] = plain
     if has_gaps and build.may_be_transformed and desired.ndim == 1 and _is_large(state, setup):
         fast = functools.partial(_by_its_gaps, fast)
+    # The derivative of a window in its signal would cost the whole signal's length at each step.
+    smooth = [algorithm, state, desired] * (build.limit == "nested")
     if build.limit == "threads" and count is None and len(desired):
         # As data, the length lets a kernel be rehearsed on a few steps. A derivative can't have it.
         data, general = (*data[:-1], jnp.int32(len(desired))), _to_the_end(plain)
-    fit, changes = build.loop(fast, general, *data)
+    fit, changes = build.loop(fast, general, *data, smooth=smooth)
 
     if has_channels and taps and len(fit["weights"]) == setup.columns:
         fit["weights"] = fit["weights"].reshape(taps, -1, *fit["weights"].shape[1:])
