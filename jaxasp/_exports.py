@@ -7,10 +7,12 @@ from jaxasp import (
     plot as plot,
     theory as theory,
 )
+from jaxasp._core import serializing as _serializing
 from jaxasp._core.fields import static as static, vector as vector
 from jaxasp._execution.report import Form as Form, Forms as Forms, explain as explain
 from jaxasp._execution.switch import fast_forms as fast_forms
 from jaxasp._files.export import write_csv as write_csv, write_summary as write_summary
+from jaxasp._files.exporting import export as export
 from jaxasp._files.signals import Signals as Signals, read_signals as read_signals
 from jaxasp._files.store import load as load, save as save
 from jaxasp._filters.contract.base import Filter as Filter, FilterState as FilterState
@@ -154,6 +156,7 @@ from jaxasp._studies.problems.noise_control import NoiseControl as NoiseControl
 from jaxasp._studies.problems.online_control import OnlineNoiseControl as OnlineNoiseControl
 from jaxasp._studies.problems.plants import Plant as Plant
 from jaxasp._studies.problems.prediction import LinearPrediction as LinearPrediction
+from jaxasp._studies.problems.recordings import Recordings as Recordings
 from jaxasp._studies.problems.series import SeriesPrediction as SeriesPrediction
 from jaxasp._studies.problems.several import (
     SensorNetwork as SensorNetwork,
@@ -164,11 +167,16 @@ from jaxasp._studies.results.curves import Average as Average, Curves as Curves
 from jaxasp._studies.results.study import Study as Study
 from jaxasp._studies.streams import as_in_trial as as_in_trial
 from jaxasp._testing.suite import FilterReport as FilterReport, check_filter as check_filter
+from jaxasp._tuning.controlled import Controlled as Controlled, Cues as Cues
 from jaxasp._tuning.likelihood import (
     FittedModel as FittedModel,
     maximum_likelihood as maximum_likelihood,
 )
+from jaxasp._tuning.losses import study_loss as study_loss
 from jaxasp._tuning.optax_filter import OptaxFilter as OptaxFilter
 from jaxasp._tuning.search import Tuned as Tuned
+from jaxasp._tuning.train import Trained as Trained, train as train
 from jaxasp._tuning.transformation import as_optax as as_optax
 from jaxasp._tuning.tune import tune as tune, tune_recording as tune_recording
+
+_serializing.register_named_tuples("jaxasp")

@@ -61,6 +61,13 @@ RELEASED = {
     "optax": Entry(asp.OptaxFilter(optax.adam, 0.01)),
     "volterra": Entry(asp.Volterra(asp.NLMS(0.5), 2.0)),
 }
+
+
+def _by_the_error(level, cues):
+    level += 0.1 * ((cues.error * cues.error.conj()).real - level)
+    return 0.2 + level / (1 + level), level
+
+
 _KERNEL = {"identifies": False, "refuses": ("initial_weights",)}
 # With those of the later fixtures. Those that join outputs have their own tests with several.
 ADDED = {
@@ -79,6 +86,7 @@ ADDED = {
     "equation-error": Entry(asp.EquationError(asp.RLS(0.99, 1e-3), poles=1)),
     "output-error": Entry(asp.OutputError(asp.RLS(0.99, 1e-3), poles=1)),
     "diffusion": Entry(asp.Diffusion(asp.LMS(0.05), [[1]]), refuses=("outputs",)),
+    "controlled": Entry(asp.Controlled(asp.NLMS(), _by_the_error, memory=0.5)),
     "prediction-error": Entry(asp.PredictionError(asp.NLMS())),
     "multichannel-fxlms": Entry(
         asp.MultichannelFxLMS([[[1.0]], [[0.01]]], 0.05), rows=False, refuses=("outputs",)

@@ -25,14 +25,14 @@ SECTIONS = {
     "_studies": "Studies",
     "_statespace": "State space",
     "_solvers": "Solvers",
-    "_tuning": "Tuning",
+    "_tuning": "Tuning and training",
     "_files": "Files",
     "_execution": "Fast forms",
 }
 RESULTS = ("Fit", "Stream", "Curves", "Study", "Scores", "Estimate", "Posterior", "Forecast")
 RESULTS += ("State", "Solution", "Tuned", "FittedModel", "Signals", "Optimum", "Riccati")
 RESULTS += ("Stability", "StackedKalman", "Form", "Forms", "Identified", "Cancelled", "Report")
-RESULTS += ("Average", "Step", "Grid", "Paths", "SystemMatrix")
+RESULTS += ("Average", "Step", "Grid", "Paths", "SystemMatrix", "Trained", "Cues")
 # The other fields of these are their inner layout.
 READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"], "Forms": []}
 READABLE |= {"FilterReport": [], "SystemMatrix": ["dtype"]}

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxasp._core.arrays import as_array
 from jaxasp._core.fields import is_static
-from jaxasp._core.pytree import is_concrete
+from jaxasp._core.pytree import hold_modules, is_concrete
 
 
 def check_number(
@@ -76,14 +76,15 @@ def check_finite(name: str, array: Any, *, missing: bool = False) -> None:
 
 
 def check_traceable(node: Any) -> None:
-    """Require numbers in every field that is not static."""
+    """Require numbers, functions or modules in every field that is not static."""
+    hold_modules(node)
     for field in dataclasses.fields(node):
         name, value = f"{type(node).__name__}.{field.name}", getattr(node, field.name)
         for leaf in [] if is_static(field) else jax.tree.leaves(value):
-            if isinstance(leaf, str) or callable(leaf):
+            if isinstance(leaf, str) and not callable(value):
                 raise TypeError(
-                    f"{name} holds a {type(leaf).__name__}, which is no number. Declare such a "
-                    "field with `= asp.static()`."
+                    f"{name} holds a str, which is no number. Declare such a field with "
+                    "`= asp.static()`."
                 )
 
 

@@ -34,7 +34,7 @@ def has_own_code(tree: PyTree) -> bool:
     if isinstance(tree, Pytree):
         inner = [getattr(tree, field.name) for field in dataclasses.fields(tree)]  # type: ignore[arg-type]
         return not is_ours(tree) or has_own_code(inner)
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Pytree))
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Pytree) or callable(node))
     return any(has_own_code(x) if isinstance(x, Pytree) else _is_function(x) for x in nodes)
 
 
@@ -53,6 +53,8 @@ def describe(value: Any) -> Any:
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
+    if callable(value) and (arrays := [x for x in jax.tree.leaves(value) if not callable(x)]):
+        return {"type": type(value).__qualname__, "arrays": describe(arrays)}
     if callable(value) or (array := np.asarray(key_as_words(value))).dtype.kind not in "biufc":
         return getattr(value, "__qualname__", type(value).__qualname__)
     if array.size > _LONGEST_LISTED:
@@ -69,6 +71,8 @@ def difference(stored: Any, given: Any, path: str = "") -> str | None:
     """
     if stored == given and not isinstance(stored, dict):  # whose order may differ
         return None
+    if isinstance(given, dict) and "arrays" in given and stored == given.get("type"):
+        return None  # earlier releases knew a function by its name alone
     if (parts := _parts(stored, given, path)) is not None:
         return next(filter(None, (difference(*part) for part in parts)), None)
     if isinstance(stored, dict) and isinstance(given, dict):

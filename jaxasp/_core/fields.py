@@ -50,6 +50,13 @@ def key_as_words(value: Any) -> Any:
     return jax.random.key_data(value) if is_key(value) else value
 
 
+def words_as_key(words: Any, like: Any) -> Any:
+    """The inverse of ``key_as_words(like)``."""
+    if not is_key(like):
+        return words
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=jax.random.key_impl(like))
+
+
 def _dtype(value: ArrayLike) -> np.dtype:
     return (value if isinstance(value, jax.Array) else np.asarray(value)).dtype
 
@@ -81,7 +88,9 @@ def can_sweep(field: Field, value: Any) -> bool:
         return False
     if isinstance(value, float):
         return True
-    if not jax.tree_util.all_leaves([value]) or is_key(value) or _is_raw_key(value):
+    if callable(value) or not jax.tree_util.all_leaves([value]):
+        return False
+    if is_key(value) or _is_raw_key(value):
         return False
     is_flag = annotated(field, "bool") or isinstance(field.default, bool)
     return is_flag or _dtype(value).kind != "b" or not np.ndim(value)  # or else it is a mask

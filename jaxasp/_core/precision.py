@@ -1,4 +1,4 @@
-"""Keep the products in a user's own functions at full precision."""
+"""The settings of JAX under which the library's code runs, whatever the user's program has set."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,25 @@ import jax
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+
+def lenient(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a way into the library, whose code broadcasts, and mixes real with complex numbers.
+
+    A user's program may forbid both.
+    """
+
+    @functools.wraps(function)
+    def entered(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if (
+            jax.numpy_dtype_promotion.value == "standard"
+            and jax.numpy_rank_promotion.value == "allow"
+        ):
+            return function(*args, **keywords)
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*args, **keywords)
+
+    return entered
 
 
 def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -22,4 +41,4 @@ def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
         with jax.default_matmul_precision(chosen or "highest"):
             return function(*args, **keywords)
 
-    return traced
+    return lenient(traced)

@@ -11,10 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxasp._core import serializing
 from jaxasp._core.fields import Field, is_static, key_as_words, static, stays_exact, vector
+from jaxasp._core.modules import fixed_in
 from jaxasp._core.unstable import Tracer
 
 T = TypeVar("T")
+_HELD = "_fixed_in_fields"  # an instance has it only if it has such leaves
+_PLAIN = float, int, np.ndarray, np.generic, jax.Array, type(None)
 
 # Any tree of arrays and numbers, such as a user's memory, which no type can describe. `Pytree`,
 # below, is the class of our own nodes.
@@ -34,6 +38,7 @@ class Pytree:
         dataclasses.dataclass(frozen=True)(cls)
         unflatten = functools.partial(_unflatten, cls)
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, unflatten, _flatten)
+        serializing.register(cls)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
@@ -72,6 +77,12 @@ def _layout(cls: type) -> _Layout:
 def _flatten(node: Any) -> tuple[list[PyTree], tuple[Any, ...]]:
     _, traced, fixed = _layout(node.__class__)
     leaves, statics = [getattr(node, n) for n in traced], tuple([getattr(node, n) for n in fixed])
+    if (held := node.__dict__.get(_HELD)) is not None:
+        leaves = [
+            x if part is None else part.removed_from(x)
+            for x, part in zip(leaves, held, strict=True)
+        ]
+        return leaves, _Statics((*statics, held))
     return leaves, statics if not statics or _is_simple(statics) else _Statics(statics)
 
 
@@ -114,7 +125,18 @@ def _flatten_with_keys(node: Any) -> tuple[list[tuple[Hashable, PyTree]], tuple[
 
 def _unflatten(cls: type, statics: tuple[Any, ...], leaves: Iterable[PyTree]) -> Any:
     _, traced, fixed = _layout(cls)
+    if len(statics) > len(fixed):
+        pairs, fixed = zip(leaves, statics[-1], strict=True), (*fixed, _HELD)
+        leaves = [x if part is None else part.put_into(x) for x, part in pairs]
     return assemble(cls, zip(traced + fixed, (*leaves, *statics), strict=True))
+
+
+def hold_modules(node: Any) -> None:
+    """Find the functions and modules in a new instance's fields, so that JAX sees only arrays."""
+    values = (getattr(node, name) for name in _layout(node.__class__).traced)
+    held = tuple(None if isinstance(x, _PLAIN) else fixed_in(x, Pytree) for x in values)
+    if any(held):
+        node._set(**{_HELD: held})
 
 
 def assemble(cls: type[T], fields: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> T:
@@ -122,6 +144,12 @@ def assemble(cls: type[T], fields: Mapping[str, Any] | Iterable[tuple[str, Any]]
     node = object.__new__(cls)
     vars(node).update(fields)
     return node
+
+
+def named_leaves(tree: PyTree) -> dict[str, Any]:
+    """By dotted names, such as ``inner.step_size``."""
+    pairs = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in pairs}
 
 
 def is_concrete(tree: PyTree) -> bool:

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import energy
 from jaxasp._core.checks import check_instance, check_size
-from jaxasp._core.precision import precise
+from jaxasp._core.precision import lenient, precise
 from jaxasp._core.pytree import Pytree
 from jaxasp._execution.scheduling import hosts, memory, sizing
 from jaxasp._execution.scheduling.devices import local_devices, on_cpu
@@ -53,6 +53,7 @@ class EstimatorScores(Pytree):
     diverged: int  # how many trials
 
 
+@lenient
 def compare_estimators(
     estimators: Mapping[str, Callable[..., Any]],
     model: Model,

@@ -11,6 +11,7 @@ import numpy as np
 from jaxasp._core import archive
 from jaxasp._core.checks import check_instance, check_number, check_size
 from jaxasp._core.describe import describe, difference, versions
+from jaxasp._core.precision import lenient
 from jaxasp._core.unstable import tracing
 from jaxasp._core.user_code.fingerprint import Fingerprint
 from jaxasp._execution.scheduling import hosts
@@ -42,6 +43,7 @@ class StudyInterrupted(KeyboardInterrupt):
         self.study = study
 
 
+@lenient
 def monte_carlo(
     algorithms: Mapping[str, Filter | Grid] | Sequence[Filter | Grid] | Filter | Grid,
     problem: Problem | Grid,

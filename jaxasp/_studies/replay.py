@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.describe import has_own_code
-from jaxasp._core.precision import precise
+from jaxasp._core.precision import lenient, precise
 from jaxasp._core.pytree import cast
 from jaxasp._core.user_code.traces import Watch
 from jaxasp._filters.contract.base import Filter
@@ -22,6 +22,7 @@ from jaxasp._studies.problems.closed_loop import ClosedLoop
 from jaxasp._studies.problems.seeds import check_seed, trial_key
 
 
+@lenient
 def replay(
     problem: Problem, trial: int, *, steps: int, seed: int = 0, algorithm: Filter | None = None
 ) -> Trial:

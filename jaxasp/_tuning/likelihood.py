@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
-from jaxasp._core.precision import precise
+from jaxasp._core.precision import lenient, precise
 from jaxasp._core.pytree import PyTree, Pytree, cast
 from jaxasp._statespace.covariances.roots import diagonal
 from jaxasp._statespace.gaussian.driver import drive
@@ -39,6 +39,7 @@ class FittedModel(Pytree):
     stderr: PyTree = None  # the standard error of each of the parameters, in their form
 
 
+@lenient
 def maximum_likelihood(
     model: GaussianModel | Callable[[PyTree], GaussianModel],
     y: ArrayLike,

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import power
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, residual
+from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import PyTree, static
 from jaxasp._filters.contract.base import Filter, FilterState
 
@@ -95,6 +96,7 @@ def _moved(algorithm: OptaxFilter, state: FilterState, row: Array, desired: Arra
 
 
 @_moved.defjvp
+@lenient
 def _moved_with_slopes(
     primals: _Arguments, tangents: _Arguments
 ) -> tuple[FilterState, FilterState]:

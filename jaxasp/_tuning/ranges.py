@@ -53,12 +53,24 @@ def accepts(algorithm: Filter, values: dict[str, float]) -> bool:
     return True
 
 
+def stated(algorithm: Filter, name: str, value: float) -> Range:
+    """What the filter's ``check`` allows for a setting that has this value now."""
+    return Range(*(_limit(algorithm, name, value, sign) for sign in (-1, 1)))
+
+
+def _keeping_its_sign(span: Range, value: float) -> Range:
+    """With no stated limit, a setting that is tuned at least keeps its sign."""
+    low, high = span
+    return Range(
+        0.0 if low == -np.inf and value > 0 else low, 0.0 if high == np.inf and value < 0 else high
+    )
+
+
 def _limit(algorithm: Filter, name: str, inside: float, sign: int) -> float:
     """The last value that the filter accepts in this direction, by bisection."""
     outside = sign * _FAR
     if accepts(algorithm, {name: outside}):
-        # With no stated limit, a setting at least keeps its sign.
-        return 0.0 if sign * inside < 0 else sign * np.inf
+        return sign * np.inf
     for _ in range(120):
         middle = (inside + outside) / 2
         inside, outside = (
@@ -76,10 +88,7 @@ def choose(
         for name, value in hyperparameters(cast(algorithm, np.float64))  # a count stays whole
         if np.asarray(value).dtype.kind == "f" and np.isfinite(value)
     }
-    ranges = {
-        name: Range(*(_limit(algorithm, name, value, sign) for sign in (-1, 1)))
-        for name, value in values.items()
-    }
+    ranges = {name: _keeping_its_sign(stated(algorithm, name, x), x) for name, x in values.items()}
     kind = type(algorithm).__name__
     if not values:
         raise ValueError(f"{kind} has no setting that is a real number, so nothing can be tuned.")

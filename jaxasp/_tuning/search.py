@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxasp._core.checks import check_instance, check_size
+from jaxasp._core.checks import check_size
 from jaxasp._core.pytree import Pytree, cast, is_concrete
 from jaxasp._filters.contract.base import Filter
-from jaxasp._filters.contract.settings import check_single, with_values
+from jaxasp._filters.contract.settings import with_values
 from jaxasp._studies.engine import loop
-from jaxasp._studies.engine.records import Measures
-from jaxasp._studies.problems import drawing
-from jaxasp._studies.problems.base import Problem
-from jaxasp._tuning import ranges
+from jaxasp._tuning import losses, ranges
+from jaxasp._tuning.losses import Loss, Task
 from jaxasp._tuning.minimize import Objective, Point, evaluate, minimize
 from jaxasp._tuning.trials import Errors, errors_and_slopes
 
@@ -21,6 +19,7 @@ from jaxasp._tuning.trials import Errors, errors_and_slopes
 _TOLERANCE = 1e-4  # in the logarithm of the error
 _WORST = 100  # an error this far above the desired signal is too wild to have a useful gradient
 _RETREATS = 1, 2, 4, 6, 9, 12, 16, 20, 25, 30, 40, 50, 60, 70, 80  # on a log scale
+_SMALL = 1e-9
 _ROUNDING = 16  # epsilons of the error, within which two settings are as good
 
 
@@ -34,42 +33,43 @@ class Tuned(Pytree):
     diverged: int  # how many of the fresh trials did, with the tuned settings
     iterations: int
     converged: bool
+    loss: float = np.nan  # these three are like the MSE's, and by default equal to them
+    loss_stderr: float = np.nan
+    initial_loss: float = np.nan
 
 
 class Split(NamedTuple):
-    """Some trials, and the steps of them that count."""
+    """Some trials of a problem, their length, and the steps of them that count."""
 
+    task: Task
     indices: np.ndarray
+    steps: int
     first: int
     end: int
 
 
 def search(
     algorithm: Filter,
-    problem: Problem,
-    steps: int,
     seed: int,
     training: Split,
     fresh: Split,
     settings: Any,
     iterations: int,
+    has_a_loss: bool,
 ) -> Tuned:
-    check_instance("algorithm", algorithm, Filter, "asp.NLMS(step_size=0.5)")
     check_size("iterations", iterations)
-    if not is_concrete((algorithm, problem)):
+    if not is_concrete((algorithm, training.task)):
         raise TypeError("Tuning runs its own loop on the host. Call it outside jit, grad and vmap.")
-    check_single(algorithm)
-    problem.check_algorithm(algorithm)
-    loop.check_latency(problem, algorithm)
-    chosen = ranges.choose(algorithm, settings)
-    names, ready = tuple(chosen), jax.device_put(drawing.prepared(problem, steps))
-    real = np.finfo(loop.sketch(ready, steps).desired.dtype).dtype
-    measures = Measures(gaps=drawing.facts_of(problem).has_gaps)
+    training, fresh = (x._replace(task=jax.device_put(x.task)) for x in (training, fresh))
+    names = tuple(chosen := ranges.choose(algorithm, settings))
+    real = np.finfo(loop.sketch(training.task.problem, training.steps).desired.dtype).dtype
+    units: list[float] = []  # of a loss: far below the first value that it has
 
-    def measure(values: Any, scales: Any, split: Split) -> tuple[Errors, np.ndarray]:
-        numbers = cast((algorithm, np.array(values), np.array(scales)), real)
-        data = ready, measures, np.uint32(seed), split.indices, np.array(split[1:], np.int32)
-        return jax.device_get(errors_and_slopes(*numbers, *data, names=names, steps=steps))
+    def measure(values: Any, scales: Any, split: Split) -> tuple[Errors, Loss]:
+        numbers = cast((np.array(values), np.array(scales)), real)
+        data = np.uint32(seed), split.indices, np.array([split.first, split.end], np.int32)
+        sizes = {"names": names, "steps": split.steps, "of_the_loss": has_a_loss}
+        return jax.device_get(errors_and_slopes(*split.task, *numbers, *data, **sizes))
 
     def values_at(position: np.ndarray) -> tuple[list[float], list[float]]:
         pairs = [span.value(x) for (span, _), x in zip(chosen.values(), position, strict=True)]
@@ -85,14 +85,24 @@ def search(
             raise ValueError("The desired signal is zero wherever it counts. Lower burn_in.")
         if errors.diverged.any() or not np.mean(errors.mse) < _WORST * np.mean(errors.signal):
             return np.inf, 0 * position
-        excess = np.mean(errors.excess, dtype=float) + np.finfo(real).tiny
-        return np.log(excess), slopes / excess
+        above, below = (np.mean(x, axis=0, dtype=float) for x in slopes)
+        if not has_a_loss:
+            excess = np.mean(errors.excess, dtype=float) + np.finfo(real).tiny
+            return np.log(excess), above / excess
+        value = losses.with_stderr(*errors.loss)[0]
+        if not units and 0 < abs(value) < np.inf:
+            units.append(_SMALL * abs(value))
+        unit, slope = units[0] if units else 1, (above - value * below) / errors.loss.divisor.mean()
+        return np.arcsinh(value / unit), slope / np.hypot(value, unit)  # a logarithm with a sign
 
-    def score(values: list[float]) -> tuple[float, float, int]:
+    def score(values: list[float]) -> tuple[tuple[float, float], tuple[float, float], int]:
         errors, _ = measure(values, np.zeros(len(names)), fresh)
-        mse = np.where(np.isnan(errors.mse), np.inf, errors.mse).astype(float)
-        stderr = np.std(mse, ddof=1) / np.sqrt(len(mse)) if len(mse) > 1 else np.nan
-        return float(mse.mean()), float(stderr), int(errors.diverged.sum())
+        mse = losses.with_stderr(errors.mse, np.ones_like(errors.mse))
+        return (
+            mse,
+            losses.with_stderr(*errors.loss) if has_a_loss else mse,
+            int(errors.diverged.sum()),
+        )
 
     with np.errstate(all="ignore"):  # diverging trials overflow
         start = _stable_start(objective, np.array([r.coordinate(x) for r, x in chosen.values()]))
@@ -110,10 +120,12 @@ def search(
             noise=lambda value: rounding * (1 + abs(value)),
         )
         values = values_at(best.point.position)[0]
-        mse, stderr, diverged = score(values)
-        initial = score([value for _, value in chosen.values()])[0]
+        mse, own, diverged = score(values)
+        first_mse, first_own, _ = score([value for _, value in chosen.values()])
     tuned = with_values(algorithm, dict(zip(names, values, strict=True)))
-    return Tuned(tuned, mse, stderr, initial, diverged, best.iterations, best.converged)
+    return Tuned(
+        tuned, *mse, first_mse[0], diverged, best.iterations, best.converged, *own, first_own[0]
+    )
 
 
 def _stable_start(objective: Objective, position: np.ndarray) -> Point | None:

@@ -7,18 +7,22 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import as_floats
 from jaxasp._core.checks import check_instance, check_number, check_size
+from jaxasp._core.precision import lenient
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import check_signal, checked_desired
+from jaxasp._studies.engine.metrics import Metric
 from jaxasp._studies.engine.vetting import vet_problem
+from jaxasp._studies.problems import drawing
 from jaxasp._studies.problems.base import Problem
-from jaxasp._studies.problems.drawing import prepared
+from jaxasp._studies.problems.recordings import Recordings
 from jaxasp._studies.problems.seeds import MOST_TRIALS, check_seed
+from jaxasp._tuning.losses import parts_of, prepared
 from jaxasp._tuning.search import Split, Tuned, search
-from jaxasp._tuning.trials import Recording
 
 Settings = str | Sequence[str] | Mapping[str, tuple[float, float] | None] | None
 
 
+@lenient
 def tune(
     algorithm: Filter,
     problem: Problem,
@@ -29,6 +33,7 @@ def tune(
     settings: Settings = None,
     burn_in: float = 0.5,
     iterations: int = 50,
+    loss: Metric | None = None,
 ) -> Tuned:
     """Minimise the MSE of a study by differentiating through it, and score on fresh trials.
 
@@ -46,6 +51,7 @@ def tune(
         burn_in: The share of the steps, at the start, whose error does not count. Use 0 to reward
             fast convergence.
         iterations: The most steps of L-BFGS to take.
+        loss: A function of a ``Step`` to minimise in place of the MSE, as for ``study_loss``.
 
     >>> problem = asp.SystemIdentification(taps=4, snr_db=20, drift=1e-5)
     >>> tuned = asp.tune(asp.LMS(step_size=5), problem, trials=32, steps=2500)  # it diverges
@@ -58,14 +64,20 @@ def tune(
     if trials > 2**32 - MOST_TRIALS or steps >= 2**30:
         raise ValueError("At most 2**24 trials of under 2**30 steps can be tuned on.")
     check_seed(seed)
-    vet_problem(prepared(problem, steps), steps, many=trials > 1)
-    fresh = np.arange(trials, dtype=np.uint32)
-    scored = _first_scored(burn_in, steps), steps
+    seen, unseen, scored_steps = parts_of(problem, int(steps))
+    vet_problem(drawing.prepared(seen, steps), steps, many=trials > 1)
+
+    def split(problem: Problem, first: int, steps: int) -> Split:
+        indices = np.arange(first, first + trials, dtype=np.uint32)
+        task = prepared(algorithm, problem, steps, loss)
+        return Split(task, indices, steps, _first_scored(burn_in, steps), steps)
+
     # Tuning takes the indices that no study can reach.
-    splits = Split(fresh + np.uint32(MOST_TRIALS), *scored), Split(fresh, *scored)
-    return search(algorithm, problem, int(steps), seed, *splits, settings, iterations)
+    splits = split(seen, MOST_TRIALS, int(steps)), split(unseen, 0, scored_steps)
+    return search(algorithm, seed, *splits, settings, iterations, loss is not None)
 
 
+@lenient
 def tune_recording(
     algorithm: Filter,
     u: ArrayLike,
@@ -76,6 +88,7 @@ def tune_recording(
     holdout: float = 0.25,
     burn_in: float = 0.5,
     iterations: int = 50,
+    loss: Metric | None = None,
 ) -> Tuned:
     """Minimise the MSE of ``adapt(algorithm, u, d, taps)``, and score on the recording's end.
 
@@ -93,17 +106,17 @@ def tune_recording(
     check_signal("u", signal)
     desired = checked_desired("d", desired, "u", signal)
     check_number("holdout", holdout, above=0, below=1)
-    steps, only = len(desired), np.zeros(1, np.uint32)
-    end = int((1 - holdout) * steps)
-    splits = Split(only, _first_scored(burn_in, end), end), Split(only, end, steps)
+    steps, end = len(desired), int((1 - holdout) * len(desired))
+    task = prepared(algorithm, Recordings(signal, desired, int(taps)), steps, loss)
+    whole = task, np.zeros(1, np.uint32), steps
+    splits = Split(*whole, _first_scored(burn_in, end), end), Split(*whole, end, steps)
     for part, split in zip(("tune on", "score on"), splits, strict=True):
         if np.isnan(desired[split.first : split.end]).all():
             raise ValueError(
                 f"Of {steps} samples, none with a desired value is left to {part}. Give a longer "
                 "recording, or change holdout and burn_in."
             )
-    recording = Recording(int(taps), signal, desired)
-    return search(algorithm, recording, steps, 0, *splits, settings, iterations)
+    return search(algorithm, 0, *splits, settings, iterations, loss is not None)
 
 
 def _first_scored(burn_in: float, steps: int) -> int:

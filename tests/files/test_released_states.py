@@ -18,7 +18,9 @@ def test_a_stored_state_continues(name):
     data = asp.replay(asp.SystemIdentification(taps=4), 0, steps=256)
     fit = asp.adapt(algorithm, data.input, data.desired, 4, past=data.past, history=True)
     state = asp.load(max(FIXTURES.glob(f"states-v*/{name}.npz")))  # that fit's
-    assert type(state.algorithm) is (type(None) if name == "optax" else type(algorithm))
+    assert type(state.algorithm) is (
+        type(None) if name in ("optax", "controlled") else type(algorithm)
+    )
     loaded = asp.adapt(state.algorithm or algorithm, data.input, data.desired, 4, state=state)
     direct = asp.adapt(algorithm, data.input, data.desired, 4, state=fit.state)
     assert_allclose(loaded.output, direct.output, atol=1e-8)

@@ -5,8 +5,9 @@ from numpy.testing import assert_allclose
 
 import jaxasp as asp
 from jaxasp._core.checks import check_number
-from jaxasp._studies.engine.records import Measures
+from jaxasp._execution.program import allowed
 from jaxasp._tuning import ranges
+from jaxasp._tuning.losses import prepared
 from jaxasp._tuning.minimize import evaluate, minimize
 from jaxasp._tuning.trials import errors_and_slopes
 
@@ -78,10 +79,12 @@ def test_a_recording_is_tuned_on_its_start_and_scored_on_its_end(rng):
 
 
 def test_gradients_through_100000_steps_need_little_memory():
-    problem = asp.SystemIdentification(64).prepared_for(100_000)
-    data = problem, Measures(), np.uint32(0), np.arange(64, dtype=np.uint32), np.int32([0, 100_000])
-    arguments = asp.LMS(), np.ones(1), np.ones(1), *data
-    program = errors_and_slopes.lower(*arguments, names=("step_size",), steps=100_000).compile()
+    problem = asp.SystemIdentification(64)
+    task = prepared(asp.LMS(), problem, 100_000, None)
+    data = np.uint32(0), np.arange(64, dtype=np.uint32), np.int32([0, 100_000])
+    arguments = *task, np.ones(1), np.ones(1), *data
+    sizes = {"names": ("step_size",), "steps": 100_000, "of_the_loss": False}
+    program = errors_and_slopes.lower(allowed(), *arguments, **sizes).compile()
     assert 0 < program.memory_analysis().temp_size_in_bytes < 100e6
 
 

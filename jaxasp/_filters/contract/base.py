@@ -11,6 +11,7 @@ from jaxasp._core.arrays import as_array
 from jaxasp._core.checks import check_choice, check_traceable
 from jaxasp._core.equation import apply, correct
 from jaxasp._core.fields import Field, annotated, is_static
+from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import PyTree, Pytree, cast, select
 from jaxasp._filters.contract import guards
 from jaxasp._filters.contract.block import Block
@@ -87,6 +88,7 @@ class Filter(Pytree):
 
     # The start. Each method calls the next, so override the last one that is told enough.
 
+    @lenient
     def init_for(self, setup: Setup) -> FilterState:
         """The state before the first row, for this input. Raise if the filter cannot take it.
 
@@ -95,6 +97,7 @@ class Filter(Pytree):
         """
         return self.init(setup.weights())
 
+    @lenient
     def init(self, weights: Array) -> FilterState:
         """The state before the first row, from the initial weights."""
         weights = jnp.asarray(weights)
@@ -156,6 +159,7 @@ class Filter(Pytree):
 
     # For driving a filter by hand.
 
+    @lenient
     def step(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
         """Take one row; a NaN ``desired`` is missing. Returns the state and a priori output.
 

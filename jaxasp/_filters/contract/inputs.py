@@ -9,10 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import EitherArray, as_floats
 from jaxasp._core.checks import check_finite, check_size
+from jaxasp._core.precision import lenient
 
 Signal = TypeVar("Signal", Array, np.ndarray)
 
 
+@lenient
 def delay_rows(u: ArrayLike, taps: int) -> Array:
     """The matrix ``A`` that ``adapt`` works through: newest sample first, zeros before the start.
 

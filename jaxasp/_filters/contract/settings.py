@@ -32,10 +32,9 @@ def with_values(algorithm: Settings, values: dict[str, Any]) -> Settings:
     changes: dict[str, Any] = {}
     for name, value in values.items():
         head, _, rest = name.partition(".")
-        if head not in vars(algorithm):
+        if head not in (names := [field.name for field in dataclasses.fields(algorithm)]):  # type: ignore[arg-type]
             raise ValueError(
-                f"{type(algorithm).__name__} has no setting {head!r}. "
-                f"It has: {', '.join(vars(algorithm))}."
+                f"{type(algorithm).__name__} has no setting {head!r}. It has: {', '.join(names)}."
             )
         inner = changes.get(head, getattr(algorithm, head))
         changes[head] = with_values(inner, {rest: value}) if rest else value

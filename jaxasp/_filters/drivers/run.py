@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import EitherArray, as_floats
 from jaxasp._core.checks import check_instance, check_size
+from jaxasp._core.precision import lenient
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.inputs import check_rows, check_signal, checked_desired
 from jaxasp._filters.contract.settings import check_single
@@ -16,6 +17,7 @@ from jaxasp._filters.drivers.spacing import spaced
 from jaxasp._filters.drivers.stream import Fit, Stream
 
 
+@lenient
 def run(
     algorithm: Filter,
     A: ArrayLike,
@@ -46,6 +48,7 @@ def run(
     return launch(algorithm, state, rows, desired, initial, None, None, history)
 
 
+@lenient
 def adapt(
     algorithm: Filter,
     u: ArrayLike,

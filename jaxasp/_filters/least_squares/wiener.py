@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxasp._core.arrays import as_floats
 from jaxasp._core.checks import check_finite, check_number, check_size
 from jaxasp._core.equation import correct, matmul, residual
+from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import is_concrete
 from jaxasp._filters.contract.inputs import check_rows, checked_desired
 from jaxasp._filters.numerics.pseudoinverse import pseudoinverse, pseudoinverse_of_rows, truncates
@@ -18,6 +19,7 @@ from jaxasp._filters.numerics.pseudoinverse import pseudoinverse, pseudoinverse_
 _SLACK = 1e-4  # empirical: the relative error allowed in R, which may come from float32 or text
 
 
+@lenient
 def wiener(
     R: ArrayLike, p: ArrayLike, rank: int | None = None, *, threshold: ArrayLike | None = None
 ) -> Array:
@@ -38,6 +40,7 @@ def wiener(
     return matmul(pseudoinverse(jnp.asarray(matrix), rank, threshold), vector)
 
 
+@lenient
 def least_squares(
     A: ArrayLike, b: ArrayLike, rank: int | None = None, *, threshold: ArrayLike | None = None
 ) -> Array:

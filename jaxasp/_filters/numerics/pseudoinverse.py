@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import divide, power
 from jaxasp._core.equation import matmul
+from jaxasp._core.precision import lenient
 from jaxasp._filters.numerics.linalg import ROUNDING, pivoted_qr
 
 _RANGE_USED = 0.9  # empirical: of the exponents below 1. The inverse of less could overflow.
@@ -99,6 +100,7 @@ def _least_norm(vectors: Array, kept: Array, units: Array, doubt: Array) -> tupl
 
 
 @_in_any_units.defjvp
+@lenient
 def _in_any_units_jvp(hermitian: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     # Golub and Pereyra's derivative, at constant rank.
     (matrix,), (change,) = primals, tangents
@@ -129,6 +131,7 @@ def _spectral_inverse(matrix: Array, thresholds: Array) -> Array:
 
 
 @_spectral_inverse.defjvp
+@lenient
 def _spectral_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     # Divided differences of λ → λ⁺. The derivative of `eigh` is NaN at a repeated eigenvalue.
     values, inverses, vectors = _spectrum(*primals)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxasp._core.precision import lenient
 from jaxasp._filters.contract.base import Filter
 from jaxasp._recordings import limits
 from jaxasp._recordings.cancellation import canceller
@@ -26,6 +27,7 @@ _BRIEF = 0.1  # seconds, over which a mean may be no offset
 _RAGGED = 0.05  # two recordings seldom end together, but more than this share suggests two rates
 
 
+@lenient
 def cancel(
     reference: ArrayLike,
     signal: ArrayLike,

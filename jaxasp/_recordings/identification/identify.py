@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
+from jaxasp._core.precision import lenient
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.run import adapt
 from jaxasp._filters.drivers.stream import Fit
@@ -28,6 +29,7 @@ _CHUNK = 2**15
 _MAX_VALUES = 2**26  # samples × columns that may be held at once: 512 MB in float64
 
 
+@lenient
 def identify(
     u: ArrayLike,
     d: ArrayLike,

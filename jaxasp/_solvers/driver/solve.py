@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_instance, check_number, check_size
-from jaxasp._core.precision import precise
+from jaxasp._core.precision import lenient, precise
 from jaxasp._core.pytree import cast
 from jaxasp._core.unstable import for_many_small_loops
 from jaxasp._solvers.driver.implicit import default_limit, solve_implicitly
@@ -24,6 +24,7 @@ from jaxasp._solvers.solution import Solution
 from jaxasp._solvers.solver import Solver, read_problem
 
 
+@lenient
 def solve(
     algorithm: Solver,
     A: MatrixLike,

@@ -6,6 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_instance
+from jaxasp._core.precision import lenient
 from jaxasp._statespace.gaussian.driver import drive
 from jaxasp._statespace.gaussian.parallel import (
     check_parallel,
@@ -30,6 +31,7 @@ def check_linear(model: Any, instead: str, parallel: bool = False) -> None:
         check_parallel(model)
 
 
+@lenient
 def kalman_filter(
     model: LinearGaussian,
     y: ArrayLike,
@@ -60,6 +62,7 @@ def kalman_filter(
     return drive(filter_series, model, y, inputs, state, parallel=parallel)
 
 
+@lenient
 def kalman_smoother(
     model: LinearGaussian,
     y: ArrayLike,
@@ -87,6 +90,7 @@ def kalman_smoother(
     return drive(smooth_series, model, y, inputs, state, parallel=parallel, cross=bool(cross_cov))
 
 
+@lenient
 def extended_kalman_filter(
     model: GaussianModel,
     y: ArrayLike,
@@ -112,6 +116,7 @@ def extended_kalman_filter(
     return drive(filter_series, model, y, inputs, state, order)
 
 
+@lenient
 def extended_kalman_smoother(
     model: GaussianModel,
     y: ArrayLike,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
-from jaxasp._core.precision import precise
+from jaxasp._core.precision import lenient, precise
 from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace.covariances.differentiable import Covariance, cholesky
 from jaxasp._statespace.covariances.evidence import unknown_part
@@ -30,6 +30,7 @@ from jaxasp._statespace.models.resolution import warn_unresolved
 _Drawn = tuple[Array, Array, ArrayLike]  # the paths, the undetermined states, and `unresolved`
 
 
+@lenient
 def sample_posterior(
     model: LinearGaussian,
     y: ArrayLike,

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.checks import check_size
+from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import Pytree
 from jaxasp._statespace.gaussian.diffuse import first_state
 from jaxasp._statespace.gaussian.driver import check_state, drive
@@ -30,6 +31,7 @@ class Forecast(Pytree):
 _init = jax.jit(first_state)
 
 
+@lenient
 def kalman_init(model: GaussianModel, *, dtype: DTypeLike | None = None) -> State:
     """The state before any observation, for `kalman_step`. ``dtype`` defaults to the model's."""
     check_gaussian(model)
@@ -48,6 +50,7 @@ def _step(*arguments: Any, **options: Any) -> tuple[State, Estimate]:
     return found.state, Estimate(*(field[0] for field in fields), found.unresolved)  # type: ignore[call-arg]
 
 
+@lenient
 def kalman_step(
     model: GaussianModel,
     state: State,
@@ -76,6 +79,7 @@ def _look_ahead(*arguments: Any, **options: Any) -> Forecast:
     return Forecast(posterior.mean, posterior.cov, records.predicted, posterior.innovation_cov)
 
 
+@lenient
 def forecast(
     model: GaussianModel,
     state: State,

@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_number
-from jaxasp._core.pytree import assemble, is_concrete
+from jaxasp._core.precision import lenient
+from jaxasp._core.pytree import assemble, hold_modules, is_concrete
 from jaxasp._statespace.gaussian.driver import drive
 from jaxasp._statespace.gaussian.kalman import check_gaussian
 from jaxasp._statespace.gaussian.passes import filter_series, smooth_series
@@ -19,6 +20,7 @@ from jaxasp._statespace.models import fields
 from jaxasp._statespace.models.additive import GaussianModel, LinearGaussian
 
 
+@lenient
 def unscented_kalman_filter(
     model: GaussianModel,
     y: ArrayLike,
@@ -51,6 +53,7 @@ def unscented_kalman_filter(
     return drive(filter_series, model, y, inputs, state)
 
 
+@lenient
 def unscented_kalman_smoother(
     model: GaussianModel,
     y: ArrayLike,
@@ -89,4 +92,6 @@ def _with_sigma_points(model: Any, alpha: Any, beta: Any, kappa: Any, difference
         return model
     values = (np if is_concrete(spread) else jnp).array([alpha, beta, kappa]) * 1.0
     difference = fields.state_residual(difference)
-    return assemble(Unscented, vars(model) | {"spread": values, "state_residual": difference})
+    unscented = assemble(Unscented, vars(model) | {"spread": values, "state_residual": difference})
+    hold_modules(unscented)
+    return unscented

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_choice
 from jaxasp._core.equation import matmul
-from jaxasp._core.pytree import Pytree, static
+from jaxasp._core.pytree import Pytree, hold_modules, static
 from jaxasp._statespace.models import fields, prior
 
 NOISES = ("process_cov", "observation_cov")
@@ -166,6 +166,7 @@ class NonlinearGaussian(GaussianModel):
         for name in ("transition", "observation"):
             example = "lambda state: 2 * state (matrices go in LinearGaussian)"
             self._set(**{name: fields.function(name, getattr(self, name), example)})
+        hold_modules(self)
         shape = fields.float_array("observation_cov", self.observation_cov).shape
         per_step = shape["observation_cov" in self.time_varying :]
         self._set_covariance("observation_cov", max(per_step[-1], 1) if per_step else 1)

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.arrays import EitherArray, as_floats, is_gap
 from jaxasp._core.checks import check_finite
+from jaxasp._core.modules import is_numeric
 from jaxasp._core.pytree import PyTree, Pytree, cast, is_static
 from jaxasp._statespace.models.additive import NOISES, GaussianModel, LinearGaussian
 from jaxasp._statespace.models.fields import float_array
@@ -50,8 +51,9 @@ def stated_dtype(dtype: DTypeLike | None, *trees: PyTree) -> np.dtype:
 
 
 def cast_floats(leaf: Array, dtype: DTypeLike) -> Array:
-    """Give a float the precision of ``dtype``, and leave an integer alone."""
-    return cast(leaf, dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
+    """Give a float the precision of ``dtype``, and leave any other leaf alone."""
+    is_float = is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    return cast(leaf, dtype) if is_float else leaf
 
 
 def cast_model(model: Any, dtype: np.dtype) -> Any:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.checks import check_instance
 from jaxasp._core.equation import matmul
-from jaxasp._core.pytree import Pytree
+from jaxasp._core.pytree import Pytree, hold_modules
 from jaxasp._core.user_code.purity import FROM_THE_KEY, trace_pure
 from jaxasp._statespace.covariances.differentiable import cholesky, log_normal
 from jaxasp._statespace.covariances.roots import adjoint, invert_lower, largest, square_root
@@ -50,6 +50,7 @@ class SampledModel(Pytree):
         for name, value in list(vars(self).items()):
             if value is not None or name not in ("sample_observation", "log_transition"):
                 self._set(**{name: fields.function(name, value, "help(asp.SampledModel)")})
+        hold_modules(self)
 
 
 Model = GaussianModel | SampledModel

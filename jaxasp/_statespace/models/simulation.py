@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core.checks import check_size
-from jaxasp._core.precision import precise
+from jaxasp._core.precision import lenient, precise
 from jaxasp._core.pytree import cast
 from jaxasp._statespace.models import data, sampling
 from jaxasp._statespace.models.resolution import check_draws
@@ -40,6 +40,7 @@ def _simulate(
     return data.scan(step, sampling.ready(model), first, jnp.arange(steps), inputs)[1]
 
 
+@lenient
 def simulate(
     model: Model, *, steps: int, key: Array, inputs: ArrayLike | None = None
 ) -> Simulation:

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.arrays import EitherArray
 from jaxasp._core.checks import check_choice, check_instance, check_number, check_size
+from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import cast, is_concrete
 from jaxasp._statespace.models import data, fields
 from jaxasp._statespace.models.additive import GaussianModel
@@ -19,6 +20,7 @@ from jaxasp._statespace.particle.cloud import Difference
 from jaxasp._statespace.particle.resampling import METHODS
 
 
+@lenient
 def particle_filter(
     model: Model,
     y: ArrayLike,
@@ -67,6 +69,7 @@ def particle_filter(
     return posterior
 
 
+@lenient
 def particle_smoother(
     model: Model,
     y: ArrayLike,
@@ -109,6 +112,7 @@ def particle_smoother(
     return backward.run(model, filtered, inputs, difference, draws)
 
 
+@lenient
 def particle_init(
     model: Model, *, particles: int, key: Array, dtype: DTypeLike | None = None
 ) -> ParticleState:
@@ -119,6 +123,7 @@ def particle_init(
     return bootstrap.init(data.cast_model(model, dtype), as_key(key), particles, dtype)
 
 
+@lenient
 def particle_step(
     model: Model,
     state: ParticleState,

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import as_floats
 from jaxasp._core.checks import check_choice, check_number
+from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import is_concrete
 from jaxasp._statespace.models.sampling import as_key
 
@@ -83,6 +84,7 @@ def ancestors(key: Array, weights: Array, method: str) -> Array:
     return METHODS[method](key, weights / jnp.max(weights))
 
 
+@lenient
 def resample(weights: ArrayLike, *, key: Array, resampling: str = "systematic") -> Array:
     """Draw N indices from N weights, so that index ``i`` comes ``N wᵢ / Σ w`` times on average.
 

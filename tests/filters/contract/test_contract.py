@@ -34,7 +34,8 @@ def test_the_suite(entry, check):
     takes = {"rows": entry.rows is not False, "channels": entry.channels}
     takes |= dict.fromkeys(["complex64", "complex128"], entry.complex)
     takes |= dict.fromkeys(entry.refuses, False)
-    outcome = asp.check_filter(entry.algorithm, TAPS, only=[check])[check]
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        outcome = asp.check_filter(entry.algorithm, TAPS, only=[check])[check]
     assert outcome.startswith("passed") == takes.get(check, True), outcome
 
 

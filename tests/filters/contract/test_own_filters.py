@@ -183,7 +183,7 @@ def test_a_mistake_is_named_in_every_driver(message):
         asp.monte_carlo(algorithm, asp.SystemIdentification(2), 8, 10)
 
 
-def test_a_word_or_a_function_must_be_declared_static():
+def test_a_word_must_be_declared_static():
     class Mine(asp.LMS):
         mode: str = "sign"
 
