@@ -21,6 +21,7 @@ from jaxasp._filters.contract.inputs import delay_rows as delay_rows
 from jaxasp._filters.contract.scale import Scale as Scale
 from jaxasp._filters.contract.setup import Setup as Setup
 from jaxasp._filters.contract.wrapper import Wrapper as Wrapper
+from jaxasp._filters.counting import Cost as Cost, cost as cost
 from jaxasp._filters.drivers.run import adapt as adapt, run as run
 from jaxasp._filters.drivers.stream import Fit as Fit, Stream as Stream
 from jaxasp._filters.frequency_domain.dct_lms import DCTLMS as DCTLMS
@@ -163,7 +164,13 @@ from jaxasp._studies.problems.several import (
     SeveralOutputs as SeveralOutputs,
 )
 from jaxasp._studies.replay import replay as replay
-from jaxasp._studies.results.curves import Average as Average, Curves as Curves
+from jaxasp._studies.results.curves import Curves as Curves
+from jaxasp._studies.results.intervals import (
+    Average as Average,
+    Difference as Difference,
+    Interval as Interval,
+)
+from jaxasp._studies.results.labels import Math as Math
 from jaxasp._studies.results.study import Study as Study
 from jaxasp._studies.streams import as_in_trial as as_in_trial
 from jaxasp._testing.suite import FilterReport as FilterReport, check_filter as check_filter
@@ -173,6 +180,7 @@ from jaxasp._tuning.likelihood import (
     maximum_likelihood as maximum_likelihood,
 )
 from jaxasp._tuning.losses import study_loss as study_loss
+from jaxasp._tuning.match import Matched as Matched, match as match
 from jaxasp._tuning.optax_filter import OptaxFilter as OptaxFilter
 from jaxasp._tuning.search import Tuned as Tuned
 from jaxasp._tuning.train import Trained as Trained, train as train

@@ -10,7 +10,13 @@ from jaxasp._core.arrays import power as _power
 from jaxasp._core.equation import matmul as _matmul
 from jaxasp._studies.engine.metrics import Step as _Step
 
-__all__ = ["added_stable_gain", "echo_return_loss_enhancement", "residual_isi", "symbol_error_rate"]
+__all__ = [
+    "added_stable_gain",
+    "echo_return_loss_enhancement",
+    "residual_isi",
+    "symbol_error_rate",
+    "update_rate",
+]
 
 _SHORT = 32  # taps, up to which sums are quicker than an FFT, which no kernel holds
 
@@ -53,6 +59,18 @@ def residual_isi(step: _Step) -> _Array:
 def echo_return_loss_enhancement(step: _Step) -> tuple[_Array, _Array]:
     """The power of the desired signal over that of the error, each averaged over the trials."""
     return _power(step.desired).sum(), _power(step.error).sum()
+
+
+def update_rate(step: _Step) -> _Array:
+    """Whether the step changed the weights. Its mean is a data-selective filter's share of updates.
+
+    >>> problem, metrics = asp.SystemIdentification(4), {"rate": asp.metrics.update_rate}
+    >>> study = asp.monte_carlo(asp.SMNLMS(bound=0.04), problem, 99, 500, metrics=metrics)
+    >>> print(study["SMNLMS"].metrics["rate"].mean[400:].mean().round(1))
+    0.3
+    """
+    assert step.after is not None
+    return _jnp.any(step.after.weights != step.state.weights)
 
 
 def added_stable_gain(step: _Step) -> tuple[_Array, _Array]:

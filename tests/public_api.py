@@ -33,6 +33,7 @@ RESULTS = ("Fit", "Stream", "Curves", "Study", "Scores", "Estimate", "Posterior"
 RESULTS += ("State", "Solution", "Tuned", "FittedModel", "Signals", "Optimum", "Riccati")
 RESULTS += ("Stability", "StackedKalman", "Form", "Forms", "Identified", "Cancelled", "Report")
 RESULTS += ("Average", "Step", "Grid", "Paths", "SystemMatrix", "Trained", "Cues")
+RESULTS += ("Cost", "Matched", "Interval", "Difference")
 # The other fields of these are their inner layout.
 READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"], "Forms": []}
 READABLE |= {"FilterReport": [], "SystemMatrix": ["dtype"]}

@@ -24,6 +24,7 @@ from jaxasp._studies.monte_carlo import StudyInterrupted, monte_carlo
 from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.results.study import Study
 from jaxasp._studies.sums.names import RECORDS
+from jaxasp._tuning.match import match
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,6 +62,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N")
     add("--every", type=int, default=1, metavar="N", help="keep every N-th step of the curves")
     add("--checkpoint", metavar="FILE", help="resume from this file, and save progress to it")
+    words = (
+        "first set each filter so that --curve settles at this many dB, or at this filter's level"
+    )
+    add("--match", metavar="LEVEL", help=words)
+    add(
+        "--diverge-db",
+        type=float,
+        metavar="DB",
+        help="an error that counts as diverged (default: 120)",
+    )
     several: Any = {"nargs": "+", "action": "extend", "default": []}
     add("--record", choices=RECORDS[3:], **several, help="curves to keep besides the usual three")
     words = "symbol error rate, intersymbol interference, echo return loss enhancement"
@@ -75,6 +86,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--against", metavar="SETTING", help="plot the steady state against a swept setting")
     add("--for-print", action="store_true", help="one column wide and in greyscale; try -o x.pdf")
     add("--summary", metavar="FILE", help="write the summary as .csv, .md, .tex or .txt")
+    add("--columns", nargs="+", metavar="NAME", help="of the summary, as in msd multiplications")
     add("--no-theory", action="store_true", help="leave the predictions out of the plot")
     add("--csv", metavar="FILE", help="write the curves as a table")
     add("--save", metavar="FILE", help="save the study, for asp.load")
@@ -107,6 +119,8 @@ def run(options: argparse.Namespace) -> int:
     trials = 4096 if problem.taps <= 32 else 256
     trials = trials if options.trials is None else options.trials
     keeping = {"every": options.every, "checkpoint": options.checkpoint} | _records(options)
+    if options.match is not None:
+        filters = _matched(filters, whole, trials, steps, options)
     try:
         with listening() as forms:
             study = monte_carlo(filters, whole, trials, steps, options.seed, **keeping)
@@ -120,6 +134,23 @@ def run(options: argparse.Namespace) -> int:
     for form in forms if options.explain else ():
         note(str(form))
     return 0
+
+
+def _matched(
+    filters: dict[str, Any], problem: Any, trials: int, steps: int, options: argparse.Namespace
+) -> dict[str, Any]:
+    if any(Points(x).shape for x in (problem, *filters.values())):
+        raise ValueError("--match needs single filters on one problem. Leave out the sweeps.")
+    try:
+        level: dict[str, Any] = {"level_db": float(options.match)}
+    except ValueError:
+        names = {name.lower(): name for name in filters}
+        check_choice("--match, unless it is a number,", options.match.lower(), names)
+        level = {"like": names[options.match.lower()]}
+    sizes = {"trials": trials, "steps": steps, "seed": options.seed}
+    matched = match(filters, problem, options.curve, metrics=_METRICS, **level, **sizes)
+    print(f"{matched}\n", flush=True)
+    return dict(matched)
 
 
 def _check_points(steps: int, every: int) -> None:
@@ -140,6 +171,7 @@ def _records(options: argparse.Namespace) -> dict[str, Any]:
         "metrics": {name: _METRICS[name] for name in options.metric},
         "quantiles": options.quantiles or options.plot == "percentiles",
         "per_trial": options.per_trial,
+        "diverge_db": options.diverge_db,
     }
 
 
@@ -164,13 +196,13 @@ def _check_plot(
 
 
 def _report(study: Study, options: argparse.Namespace) -> None:
-    print(study.summary(), flush=True)
     if options.save:
         save(options.save, study)
+    print(study.summary("text", options.columns), flush=True)
     if options.csv:
         write_csv(options.csv, study)
     if options.summary:
-        write_summary(options.summary, study)
+        write_summary(options.summary, study, options.columns)
     with plot.for_print() if options.for_print else contextlib.nullcontext():
         figure = new_figure(3.5, 2.6) if options.for_print else new_figure()
         _draw(study, options, figure.subplots())

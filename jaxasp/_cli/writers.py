@@ -10,7 +10,7 @@ import numpy as np
 from jaxasp._cli.messages import note
 from jaxasp._core.archive import replacing
 from jaxasp._recordings.cancellation.streaming import Write
-from jaxasp._studies.results.tables import as_cell
+from jaxasp._studies.results.formats import as_cell
 
 TABLES = (".csv", ".tsv", ".txt", ".npy")
 AUDIO = (".wav", ".flac")

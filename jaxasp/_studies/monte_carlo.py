@@ -20,15 +20,16 @@ from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.engine import memory_fit, own_code
 from jaxasp._studies.engine.metrics import Metrics
 from jaxasp._studies.engine.plan import Plan, Request, plan
+from jaxasp._studies.engine.records import Series
 from jaxasp._studies.engine.runner import Runner
 from jaxasp._studies.grid import Grid, Points, base_of
 from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.problems.seeds import MOST_TRIALS, check_seed
 from jaxasp._studies.progress import progress_bar
 from jaxasp._studies.results import arrange, bands, storage
-from jaxasp._studies.results.figures import Floor
+from jaxasp._studies.results.labels import Math
 from jaxasp._studies.results.study import Study
-from jaxasp._studies.sums.names import RECORDS
+from jaxasp._studies.sums.names import RECORDS, key_of
 from jaxasp._studies.sums.tile import Kept
 from jaxasp._studies.sums.totals import Totals, add
 
@@ -61,6 +62,7 @@ def monte_carlo(
     metrics: Mapping[str, Callable[..., Any]] | None = None,
     quantiles: bool = False,
     per_trial: bool = False,
+    diverge_db: float | None = None,
 ) -> Study:
     """Average learning curves over random trials, on every core, device and host.
 
@@ -79,10 +81,14 @@ def monte_carlo(
         checkpoint: A file to resume from if it exists, and to save to as the study goes.
         checkpoint_seconds: The least time between saves.
         progress: Show a progress bar. By default, on a terminal once a run takes two seconds.
-        metrics: JAX functions of a ``Step``, by name, to average too. Each gives one real number,
-            or a pair of powers, for the ratio of their means.
+        metrics: JAX functions of a ``Step``, by name, to average too. Each gives one real number;
+            an array; a pair of powers, for the ratio of their means; or None for a filter to which
+            it does not apply.
         quantiles: Keep what ``Curves.quantile`` needs, for medians and percentiles.
-        per_trial: Keep each trial's steady values, and whether it diverged.
+        per_trial: Keep each trial's steady values and whether it diverged, and what intervals and
+            paired differences need.
+        diverge_db: A trial has diverged once its error is this far above its largest desired
+            sample. By default, 120 dB.
 
     >>> problem = asp.SystemIdentification(taps=5, snr_db=30)
     >>> study = asp.monte_carlo({"RLS": asp.RLS()}, problem, trials=500, steps=300)
@@ -94,7 +100,7 @@ def monte_carlo(
             "monte_carlo compiles and batches by itself, so call it outside jit, vmap and grad. "
             "To sweep a setting use asp.grid; to optimise one use asp.tune."
         )
-    named = _named(algorithms)
+    named = by_name(algorithms)
     check_instance("problem", base_of(problem), Problem, "asp.SystemIdentification(taps=5)")
     for name, size in {"trials": trials, "steps": steps, "every": every}.items():
         check_size(name, size)
@@ -106,22 +112,30 @@ def monte_carlo(
         raise ValueError(f"A trial must have under 2**30 steps, not {longest:,}. Take fewer.")
     check_seed(seed)
     check_number("tolerance_db", 1 if tolerance_db is None else tolerance_db, above=0)
+    check_number("diverge_db", 1 if diverge_db is None else diverge_db, above=0, at_most=300)
     check_number("checkpoint_seconds", checkpoint_seconds, at_least=0)
 
     grids, problems = {name: Points(value) for name, value in named.items()}, Points(problem)
     kept = Kept(int(every), bool(quantiles), bool(per_trial))
-    request = Request(int(trials), int(steps), record, _metrics(metrics), kept, len(problems))
+    threshold = None if diverge_db is None else float(diverge_db)
+    asked = record, _metrics(metrics), kept, len(problems), threshold
+    request = Request(int(trials), int(steps), *asked)
     plans, code = _planned(grids, problems, request)
     resolved = {"record": plans[0].measures.record, "dtype": np.dtype(plans[0].setup.dtype).name}
     resolved["metrics"] = (*(metrics or ()),)
     settings = describe({"algorithms": named, "problem": problem, **resolved})
-    settings |= {"steps": int(steps), "seed": int(seed), **kept._asdict()}
+    settings |= {"steps": int(steps), "seed": int(seed), "diverge_db": threshold, **kept._asdict()}
     done, totals = _starting_point(settings, code, trials, resume, checkpoint)
-    floors = [Floor.of(plan.facts) for plan in plans]
 
     def result() -> Study:
-        curves = arrange.as_curves(totals, grids, problems, floors, settings)
-        return Study(curves, done, settings, versions(), named, problem, code, len(problems.shape))
+        curves = arrange.as_curves(
+            totals, grids, problems, [x.facts for x in plans], done, settings
+        )
+        labels: dict[str, str] = {
+            str(x): x for x in (*named, *(metrics or ())) if isinstance(x, Math)
+        }
+        given = named, problem, code, len(problems.shape), labels
+        return Study(curves, done, settings, versions(), *given)
 
     def save() -> None:
         if checkpoint is not None and hosts.index() == 0:
@@ -168,10 +182,25 @@ def _planned(
     if len(records := {plan.measures.record for plan in plans}) > 1:
         shared = [name for name in RECORDS if all(name in record for record in records)]
         raise ValueError(f"The problems of this grid allow different curves. Give record={shared}.")
+    _check_metrics(
+        request.metrics, [x for plan in plans for x in zip(names, plan.series, strict=True)]
+    )
     return plans, code
 
 
-def _named(algorithms: Any) -> dict[str, Any]:
+def _check_metrics(metrics: Metrics | None, series: list[tuple[str, Series]]) -> None:
+    """``series`` has the shapes of each kind of filter on each problem, with the filter's name."""
+    for i, (metric, _) in enumerate(metrics.named if metrics else ()):
+        ranks = {(name, own[key_of(i)].ndim if key_of(i) in own else None) for name, own in series}
+        if all(rank is None for _, rank in ranks):
+            raise ValueError(f"metrics[{metric!r}] gave None for every filter. Return a number.")
+        if len(ranks) > len(dict(ranks)):
+            raise ValueError(
+                f"metrics[{metric!r}] must give the same kind of value all over a grid."
+            )
+
+
+def by_name(algorithms: Any) -> dict[str, Any]:
     if not isinstance(algorithms, Mapping):
         listed = algorithms if isinstance(algorithms, list | tuple) else [algorithms]
         for algorithm in listed:

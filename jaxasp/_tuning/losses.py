@@ -105,7 +105,8 @@ def of_a_chunk(
     """``trial.advance``, with the loss of the steps from ``first`` on, and whether it diverged."""
     carry, run, (series, known, diverged) = trial.advance(algorithm, problem, measures, carry, span)
     counted = span.is_live & (span.steps >= first) & (True if known is None else known)
-    values = series[key_of(0)]
+    if (values := series.get(key_of(0))) is None or values.ndim > 1:
+        raise ValueError("loss must return one number for a step, or a pair for a ratio.")
     parts = values, series.get(key_of(0) + BELOW, jnp.ones_like(values))
     return carry, run, Loss(*(jnp.where(counted, x, 0).sum() for x in parts)), diverged
 

@@ -79,19 +79,25 @@ def _limit(algorithm: Filter, name: str, inside: float, sign: int) -> float:
     return float(f"{round(inside, 18):.14g}") + 0.0
 
 
-def choose(
-    algorithm: Filter, settings: str | Sequence[str] | Mapping[str, Sequence[float] | None] | None
-) -> dict[str, tuple[Range, float]]:
-    """The range and the starting value of each setting to tune."""
+def real_settings(algorithm: Filter) -> dict[str, float]:
     values = {
         name: float(value)
         for name, value in hyperparameters(cast(algorithm, np.float64))  # a count stays whole
         if np.asarray(value).dtype.kind == "f" and np.isfinite(value)
     }
+    if not values:
+        kind = type(algorithm).__name__
+        raise ValueError(f"{kind} has no setting that is a real number, so nothing can be tuned.")
+    return values
+
+
+def choose(
+    algorithm: Filter, settings: str | Sequence[str] | Mapping[str, Sequence[float] | None] | None
+) -> dict[str, tuple[Range, float]]:
+    """The range and the starting value of each setting to tune."""
+    values = real_settings(algorithm)
     ranges = {name: _keeping_its_sign(stated(algorithm, name, x), x) for name, x in values.items()}
     kind = type(algorithm).__name__
-    if not values:
-        raise ValueError(f"{kind} has no setting that is a real number, so nothing can be tuned.")
     if settings is None:
         settings = [n for n, x in values.items() if x and ranges[n].low < x < ranges[n].high]
         if not settings:

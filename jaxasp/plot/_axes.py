@@ -1,19 +1,25 @@
-"""What every plot needs: axes, decibels, and a legend in which a user's text stays text."""
+"""What every plot needs: axes, decibels, and labels in which a user's text stays text."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxasp._studies.results.curves import Curves
+from jaxasp._core.checks import check_choice, check_instance
+from jaxasp._studies.results.curves import FIGURES
+from jaxasp._studies.results.labels import Math, capitalised, joined
+from jaxasp._studies.results.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HEADROOM_DB = 20  # how far above the start a diverging curve is followed
-_LONG_LEGEND = 10  # entries, beyond which it would cover the curves
 _CURVES = {"mse": "Mean squared error", "excess_mse": "Excess MSE", "msd": "Weight deviation"}
 _CURVES["nmsd"] = "Normalised misalignment"
+_FIGURES = {x: capitalised(x.replace("_", " ")) for x in FIGURES} | {
+    "divergence": "Share of trials that diverge"
+}
+_WIDE = 30  # positive values that span this factor go on a logarithmic axis
 
 
 class Quantity(NamedTuple):
@@ -23,18 +29,24 @@ class Quantity(NamedTuple):
     in_db: bool
 
     @classmethod
-    def of(cls, curves: Curves, curve: str) -> "Quantity":
-        return cls(_CURVES.get(curve, curve), curves._is_ratio(curve) or curve in _CURVES)
+    def of(cls, study: Study, curve: str) -> "Quantity":
+        check_instance("study", study, Study, "the result of asp.monte_carlo")
+        check_choice("curve", curve, study._curve_names)
+        in_db = any(curves._is_in_db(curve) for curves in study.values())
+        return cls(study._labels.get(curve, _CURVES.get(curve, curve)), in_db)
+
+    @classmethod
+    def of_a_figure(cls, study: Study, figure: str) -> "Quantity":
+        check_choice("figure", figure, [*study._curve_names, *FIGURES])
+        if figure not in study._curve_names:
+            return cls(study._labels.get(figure, _FIGURES[figure]), False)
+        words, in_db = cls.of(study, figure)
+        is_ours = words in _CURVES.values()
+        return cls(joined(["Steady ", words[0].lower() + words[1:] if is_ours else words]), in_db)
 
     @property
     def label(self) -> str:
-        return self.words + " (dB)" * self.in_db
-
-    @property
-    def in_a_sentence(self) -> str:
-        return (
-            self.label[0].lower() + self.label[1:] if self.words in _CURVES.values() else self.label
-        )
+        return joined([self.words, " (dB)" * self.in_db])
 
     def shown(self, values: np.ndarray) -> np.ndarray:
         return db(values) if self.in_db else np.where(np.isfinite(values), values, np.nan)
@@ -80,15 +92,32 @@ def db(values: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.where((values > 0) & np.isfinite(values), values, np.nan))
 
 
-def escaped(label: str) -> str:
-    """A label that any legend shows as it is: no formula in dollars, nor hidden by a ``_``."""
-    label = label.replace("$", r"\$")
-    return f" {label}" if label.startswith("_") or not label else label
+def having(study: Study, figure: str) -> list[bool]:
+    """For each point, whether its filter has this figure. A metric may apply to only some."""
+    is_a_curve = figure in study._curve_names
+    return [figure in point._keys or not is_a_curve for *_, point in study._points()]
 
 
-def add_legend(ax: "Axes", names: Mapping[str, str], place: str = "upper right") -> None:
-    """``names`` holds the user's labels, by their escaped forms."""
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "x-small"}
-    for text in ax.legend(**beside if len(names) > _LONG_LEGEND else {"loc": place}).get_texts():
-        if text.get_text() in names:
-            text.set(text=names[text.get_text()], parse_math=False)
+def text(label: str) -> dict[str, Any]:
+    """The properties with which a label is typeset only if it is ``Math``, and is never cut off."""
+    return {"parse_math": isinstance(label, Math), "wrap": "$" not in label}
+
+
+def label_setting(ax: "Axes", axis: str, study: Study, setting: str, places: Sequence[Any]) -> None:
+    """Name the axis ``"x"`` or ``"y"`` of a swept setting, and give it a scale that suits."""
+    if isinstance(places[0], str):
+        names = list(dict.fromkeys(places))
+        getattr(ax, f"set_{axis}ticks")(range(len(names)), names, parse_math=False)
+    elif suits_a_log_scale(places):
+        getattr(ax, f"set_{axis}scale")("log")
+    words = study._labels.get(setting) or capitalised(study._setting_label(setting))
+    getattr(ax, f"set_{axis}label")(words, **text(words))
+
+
+def suits_a_log_scale(places: Sequence[float]) -> bool:
+    """Whether they spread widely, or each is about the same multiple of the one before."""
+    if (ordered := np.unique(places))[0] <= 0:
+        return False
+    gaps = np.diff(np.log(ordered))
+    is_even = len(gaps) > 1 and gaps.sum() > np.log(5) and gaps.max() < 1.2 * gaps.min()
+    return bool(is_even or gaps.sum() >= np.log(_WIDE))

@@ -2,20 +2,21 @@
 
 import contextlib
 import dataclasses
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxasp import theory as _predictions
-from jaxasp._core.checks import check_instance
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.results.bands import Z95
 from jaxasp._studies.results.curves import Curves
+from jaxasp._studies.results.labels import joined
 from jaxasp._studies.results.study import Study
-from jaxasp._studies.sums.names import RECORDS
 from jaxasp.plot import _theory
-from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, db, escaped, frame
+from jaxasp.plot._axes import Quantity, axes_or_new, db, frame, having, text
+from jaxasp.plot._legend import add_legend, escaped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,11 +42,11 @@ def learning_curves(
     >>> asp.plot.learning_curves(study, "msd", ax=Figure().subplots()).get_ylabel()
     'Weight deviation (dB)'
     """
-    check_instance("study", study, Study, "the result of asp.monte_carlo")
-    quantity = Quantity.of(next(iter(study.values())), curve)
-    ax = axes_or_new(ax, sum(np.size(curves.diverged) for curves in study.values()))
+    quantity = Quantity.of(study, curve)
+    points = list(itertools.compress(study._points(spelt=True), having(study, curve)))
+    ax = axes_or_new(ax, len(points))
     drawn = _Drawn.on(ax)
-    colours = [_draw(ax, drawn, label, point, curve) for _, _, label, point in study._points()]
+    colours = [_draw(ax, drawn, label, point, curve, quantity) for _, _, label, point in points]
     if theory and curve in _theory.CURVES:
         _overlay(study, curve, ax, drawn, colours)
     if drawn.trials:
@@ -55,12 +56,13 @@ def learning_curves(
     drawn.steps = max(drawn.steps, study.steps)
     drawn.curves[quantity.words] = None
     ax.set(xlabel="Step", xlim=(0, max(drawn.steps - 1, 1)))
-    ax.set_ylabel(quantity._replace(words=", ".join(drawn.curves)).label, parse_math=False)
+    label = quantity._replace(words=joined(drawn.curves, ", ")).label
+    ax.set_ylabel(label, **text(label))
     counts = " or ".join(map(str, sorted(drawn.trials)))
     doubt = " (unreliable where hatched)" if drawn.hatched else ""
-    ax.set_title(f"Mean of {counts} trials, with 95% bands{doubt}")
+    ax.set_title(f"Mean of {counts} trials, with 95% bands{doubt}", wrap=True)
     ax.grid(alpha=0.3)
-    add_legend(ax, drawn.names, "upper right" if curve in RECORDS else "best")
+    add_legend(ax, drawn.names)
     return ax
 
 
@@ -85,11 +87,12 @@ class _Drawn:
         return drawn
 
 
-def _draw(ax: "Axes", drawn: _Drawn, label: str, curves: Curves, curve: str) -> "ColorType":
+def _draw(
+    ax: "Axes", drawn: _Drawn, label: str, curves: Curves, curve: str, quantity: Quantity
+) -> "ColorType":
     """Draw one curve and its band. Returns its colour."""
-    (mean, stderr), quantity = curves._average(curve), Quantity.of(curves, curve)
-    shown = quantity.shown
-    label += f" ({curves.diverged} diverged)" if curves.diverged else ""
+    (mean, stderr), shown = curves._average(curve), quantity.shown
+    label = joined([label, f" ({curves.diverged} diverged)" if curves.diverged else ""])
     drawn.names[escaped(label)] = label
     (drawn.line,) = ax.plot(curves.step, shown(mean), linewidth=1.2, label=escaped(label))
     with np.errstate(invalid="ignore"):  # a band that reaches zero is cut off 10 dB down

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxasp._core.checks import check_instance
 from jaxasp._recordings.results import Identified
-from jaxasp.plot._axes import add_legend, axes_or_new, db, escaped
+from jaxasp.plot._axes import axes_or_new, db
+from jaxasp.plot._legend import add_legend, escaped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,7 +83,7 @@ def prediction_error(result: Identified, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(title="Error", xlabel="Time (s)" if result.rate else "Sample", ylabel="Power (dB)")
     ax.set_xlim(0, length * step)
     ax.grid(alpha=0.3)
-    ax.legend(loc="best")
+    add_legend(ax, {})
     return ax
 
 

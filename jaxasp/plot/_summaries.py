@@ -13,20 +13,19 @@ from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.results.bands import Z95
 from jaxasp._studies.results.curves import Curves
+from jaxasp._studies.results.labels import joined
 from jaxasp._studies.results.study import Study
-from jaxasp._studies.results.tables import in_words
 from jaxasp.plot import _theory
-from jaxasp.plot._axes import Quantity, add_legend, axes_or_new, escaped, frame
+from jaxasp.plot._axes import Quantity, axes_or_new, frame, having, label_setting, text
+from jaxasp.plot._legend import add_legend, escaped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FIGURES = {"misadjustment": "Misadjustment", "steps_to_converge": "Steps to converge"}
 _THEORY = {
     "theory": {"linestyle": "--", "linewidth": 1.1},
     "theory (out of its range)": {"linestyle": ":", "linewidth": 1.1},
 }
-_WIDE = 30  # positive values that span this factor go on a logarithmic axis
 _MOST_WEIGHTS = 8
 
 
@@ -40,8 +39,9 @@ def sweep(
 ) -> "Axes":
     """Draw a summary ``figure`` against a swept ``setting``. Returns the axes.
 
-    The figure is the steady state of a curve or a metric, ``"misadjustment"`` or
-    ``"steps_to_converge"``. Each algorithm has a line for each value of its other settings, one
+    The figure is the steady state of a curve or a metric, ``"misadjustment"``,
+    ``"steps_to_converge"``, the mean ``"steps_to_recover"`` or ``"divergence"``.
+    Each algorithm has a line for each value of its other settings, one
     point if it has this one fixed, or a level line if it lacks it. A point with a diverged trial is
     left out. A study with ``per_trial`` has 95% error bars, and ``theory`` adds the prediction.
 
@@ -54,21 +54,17 @@ def sweep(
     if not (swept := {name: None for curves in study.values() for name in curves.settings}):
         raise ValueError("This study sweeps nothing. Give it a grid, as from asp.grid.")
     check_choice("setting", setting, swept)
-    first = next(iter(study.values()))
-    check_choice("figure", figure, [*first._keys, *_FIGURES])
-    if figure == "misadjustment" and first.excess_mse is None:
-        raise ValueError("The misadjustment needs a study that records excess_mse.")
-    quantity = (
-        Quantity(_FIGURES[figure], False) if figure in _FIGURES else Quantity.of(first, figure)
-    )
+    quantity = Quantity.of_a_figure(study, figure)
     lines: dict[str, list[Any]] = {}
-    for (name, *_, point), subject in zip(study._points(), _theory.subjects(study), strict=True):
-        others = (f"{key}={in_words(x)}" for key, x in point.settings.items() if key != setting)
+    points = zip(study._points(), _theory.subjects(study), strict=True)
+    for (name, *_, point), subject in itertools.compress(points, having(study, figure)):
+        others = {key: value for key, value in point.settings.items() if key != setting}
         predicted = _predicted(subject if theory else None, figure, study)
         values = quantity.shown(np.array([*_measured(point, figure), *predicted]))
-        lines.setdefault(" ".join([name, *others]), []).append(
-            (point.settings.get(setting, _fixed(study, name, setting)), values)
-        )
+        place = point.settings.get(setting, _fixed(study, name, setting))
+        lines.setdefault(study._label(name, others), []).append((place, values))
+    if all(x is None for line in lines.values() for x, _ in line):
+        raise ValueError(f"No filter that has {figure} has a {setting}.")
 
     ax, keys = axes_or_new(ax, len(lines)), set()
     places = [x for line in lines.values() for x, _ in line if x is not None]
@@ -89,8 +85,10 @@ def sweep(
         _theory.add_key(ax, key, **_THEORY[key])
     if not quantity.in_db:
         frame(ax, [values[0] for line in lines.values() for _, values in line], False)
-    _label_sweep(ax, setting, places, quantity, figure in _FIGURES)
-    add_legend(ax, {escaped(label): label for label in lines}, "best")
+    label_setting(ax, "x", study, setting, places)
+    ax.set_ylabel(quantity.label, **text(quantity.label))
+    ax.grid(alpha=0.3)
+    add_legend(ax, {escaped(label): label for label in lines})
     return ax
 
 
@@ -111,12 +109,9 @@ def _marker() -> dict[str, Any]:
 
 def _measured(point: Curves, figure: str) -> list[float]:
     """The figure, and the ends of its 95% interval."""
-    if figure in _FIGURES:
-        value, margin = getattr(point, figure), np.nan
-    else:
-        value, margin = point._steady(figure), Z95 * point._steady_stderr(figure)
-    is_shown = np.isfinite(value) and not point.diverged
-    return [value, value - margin, value + margin] if is_shown else [np.nan] * 3
+    value, (_, low, high) = point._one_figure(figure), point._bounds(figure)
+    has_ends = np.isfinite(value) and np.size(low) == 1
+    return [value, *(np.ravel([low, high]) if has_ends else [np.nan] * 2)]
 
 
 def _predicted(subject: tuple[Filter, Problem] | None, figure: str, study: Study) -> list[float]:
@@ -131,19 +126,6 @@ def _predicted(subject: tuple[Filter, Problem] | None, figure: str, study: Study
                 value = curve[len(curve) * 4 // 5 :].mean()
             return [value if found.in_range else np.nan, value]
     return [np.nan] * 2
-
-
-def _label_sweep(
-    ax: "Axes", setting: str, places: Any, quantity: Quantity, is_figure: bool
-) -> None:
-    if isinstance(places[0], str):
-        ax.set_xticks(range(len(names := dict.fromkeys(places))), names, parse_math=False)
-    elif min(places) > 0 and max(places) >= _WIDE * min(places):
-        ax.set_xscale("log")
-    ax.set_xlabel(setting, parse_math=False)
-    words = quantity.label if is_figure else f"Steady {quantity.in_a_sentence}"
-    ax.set_ylabel(words, parse_math=False)
-    ax.grid(alpha=0.3)
 
 
 def percentiles(
@@ -162,17 +144,17 @@ def percentiles(
     >>> asp.plot.percentiles(study, "msd", ax=Figure().subplots()).get_title()
     'Median of 8 trials, with percentiles 10 to 90'
     """
-    check_instance("study", study, Study, "the result of asp.monte_carlo")
+    quantity, names = Quantity.of(study, curve), {}
     if band is not None:
         check_number("band", band, at_least=0, at_most=100)
         if np.shape(band) != (2,):
             raise ValueError(f"band must be two percentiles, such as (10, 90), got {band!r}.")
-    quantity, names = Quantity.of(next(iter(study.values())), curve), {}
     shares = np.array([50, *(() if band is None else band)]) / 100
-    drawn = [(label, x, x.quantile(curve, shares)) for _, _, label, x in study._points()]
+    points = itertools.compress(study._points(spelt=True), having(study, curve))
+    drawn = [(label, x, x.quantile(curve, shares)) for _, _, label, x in points]
     ax = axes_or_new(ax, len(drawn))
     for label, point, levels in drawn:
-        label += f" ({point.diverged} diverged)" if point.diverged else ""
+        label = joined([label, f" ({point.diverged} diverged)" if point.diverged else ""])
         names[escaped(label)], (median, *edges) = label, quantity.shown(levels)
         (line,) = ax.plot(point.step, median, linewidth=1.2, label=escaped(label))
         if edges:
@@ -185,8 +167,9 @@ def percentiles(
     frame(ax, [*map(quantity.shown, shown)], quantity.in_db)
     within = "" if band is None else ", with percentiles {:g} to {:g}".format(*band)
     ax.set(xlabel="Step", xlim=(0, max(study.steps - 1, 1)))
-    ax.set_ylabel(quantity.label.replace("Mean squared", "Squared"), parse_math=False)
-    ax.set_title(f"Median of {study.trials} trials{within}")
+    label = "Squared error (dB)" if quantity.words == "Mean squared error" else quantity.label
+    ax.set_ylabel(label, **text(label))
+    ax.set_title(f"Median of {study.trials} trials{within}", wrap=True)
     ax.grid(alpha=0.3)
     add_legend(ax, names)
     return ax
@@ -225,5 +208,5 @@ def mean_weights(
         _theory.add_key(ax, "imaginary part", linestyle=":")
     ax.set(xlabel="Step", ylabel="Mean weight", xlim=(0, max(curves.step[-1], 1)))
     ax.grid(alpha=0.3)
-    ax.legend(loc="best", ncols=2)
+    add_legend(ax, {})
     return ax

@@ -17,7 +17,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 def test_with_no_arguments_rls_converges_first_and_lms_last(tmp_path, capsys):
     assert main(["compare"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:]]
-    assert [row[0] for row in sorted(rows, key=lambda row: int(row[3]))] == [
+    assert [row[0] for row in sorted(rows, key=lambda row: int(row[-2]))] == [
         "RLS",
         "AP",
         "NLMS",

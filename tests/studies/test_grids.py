@@ -99,8 +99,8 @@ def test_a_name_stays_text_in_every_format(study, tmp_path):
         asp.write_summary(tmp_path / f"table.{suffix}", study)
         texts[suffix] = (tmp_path / f"table.{suffix}").read_text("utf-8")
     assert next(csv.DictReader(io.StringIO(texts["csv"])))["algorithm"] == "'" + NAME
-    assert r"| =a\_b\|\$x\$ \& \\c snr\_db=10" in texts["md"]
-    assert r"=a\_b\textbar{}\$x\$ \& \textbackslash{}c snr\_db=10" in texts["tex"]
+    assert r"| =a\_b\|\$x\$ \& \\c, SNR 10 dB" in texts["md"]
+    assert r"=a\_b\textbar{}\$x\$ \& \textbackslash{}c, SNR 10 dB" in texts["tex"]
     assert r"95\% band" in texts["tex"]
 
 
@@ -114,7 +114,7 @@ def test_a_sweep_is_drawn_with_error_bars_and_theory(study):
     assert_allclose(10 ** (predicted / 10), theory)
     (_, low), (_, high) = ax.collections[0].get_segments()[0]
     assert low < measured[0] < high
-    assert ax.get_legend().get_texts()[0].get_text() == f"{NAME} step_size=0.02"
+    assert ax.get_legend().get_texts()[0].get_text() == f"{NAME}, step size 0.02"
 
 
 def test_a_filter_with_a_fixed_setting_is_one_point_of_a_sweep(study):

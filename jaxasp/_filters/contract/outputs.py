@@ -111,6 +111,11 @@ def for_outputs(algorithm: Filter, setup: Setup, gaps: Gaps) -> Filter:
     return Copies(algorithm, gaps, _common(algorithm, setup.replace(outputs=1, initial=None)))
 
 
+def for_one_output(algorithm: Filter) -> Filter:
+    """The filter that ``for_outputs`` was given."""
+    return algorithm.inner if isinstance(algorithm, Copies) else algorithm
+
+
 def _common(algorithm: Filter, setup: Setup) -> tuple[bool, ...]:
     """Which leaves of a state neither the initial weights nor the desired samples ever reach."""
     state = jax.eval_shape(lambda: first_state(algorithm, setup))

@@ -11,6 +11,7 @@ from jaxasp._filters.contract.base import FilterState
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.drivers.stream import BLOW_UP
 from jaxasp._studies.engine.filtering import Filtered
+from jaxasp._studies.engine.records import Measures
 from jaxasp._studies.problems.closed_loop import Sample
 
 _GLANCE = 4  # steps
@@ -38,10 +39,12 @@ def first_levels(state: FilterState, setup: Setup) -> Levels:
     return Levels(zeros, zeros, weight, jnp.zeros_like(weight))
 
 
-def watch(levels: Levels, run: Filtered, is_live: Array, gaps: bool) -> tuple[Levels, Array]:
+def watch(
+    levels: Levels, run: Filtered, is_live: Array, measures: Measures
+) -> tuple[Levels, Array]:
     """The levels after a chunk, and whether the trial has diverged by then."""
     data, live = run.data, jnp.expand_dims(is_live, range(1, run.error.ndim))
-    live = live & ~jnp.isnan(data.desired) if gaps else live
+    live = live & ~jnp.isnan(data.desired) if measures.gaps else live
     sizes = (jnp.where(live, power(x), -1).max(axis=0) for x in (run.error, data.desired))
     error, desired = map(jnp.maximum, levels[:2], sizes)
     inputs = data.input if data.rows is None else data.rows
@@ -49,9 +52,13 @@ def watch(levels: Levels, run: Filtered, is_live: Array, gaps: bool) -> tuple[Le
     heard = jnp.maximum(levels.heard, power(inputs[:_GLANCE]).max())
     levels = Levels(error, desired, levels.weight, heard)
     scale = jnp.where(desired > 0, desired, levels.plausible)
-    is_sound = jnp.isfinite(error) & ((error <= BLOW_UP**2 * scale) | (scale == 0))
+    is_sound = jnp.isfinite(error) & ((error <= _limit(measures) ** 2 * scale) | (scale == 0))
     diverged = ~is_sound.all() if run.howls is None else ~is_sound.all() | run.howls
     return levels, diverged
+
+
+def _limit(measures: Measures) -> float:
+    return BLOW_UP if measures.diverge_db is None else 10 ** (measures.diverge_db / 20)
 
 
 class Growth(NamedTuple):
@@ -85,7 +92,7 @@ def overflows(growth: Growth) -> Array:
     return ~jnp.isfinite(growth.peak**2)
 
 
-def howls(growth: Growth) -> Array:
+def howls(growth: Growth, measures: Measures) -> Array:
     """It holds only at the end of a trial."""
     peak, origin, earlier = growth
-    return overflows(growth) | ((peak / BLOW_UP > origin) & (peak > 3 * earlier))
+    return overflows(growth) | ((peak / _limit(measures) > origin) & (peak > 3 * earlier))

@@ -12,13 +12,15 @@ from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.block import Block, part_of
 from jaxasp._filters.contract.guards import block_length
 from jaxasp._filters.contract.inputs import as_channels
-from jaxasp._filters.contract.outputs import for_outputs
+from jaxasp._filters.contract.outputs import for_one_output, for_outputs
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.drivers import loops
 from jaxasp._studies.engine import records
 from jaxasp._studies.engine.metrics import Step
 from jaxasp._studies.engine.records import Measures, Series
 from jaxasp._studies.problems.base import Trial, moves
+
+Around = tuple[FilterState, FilterState]  # a filter's, before a step and after it
 
 
 class Span(NamedTuple):
@@ -122,7 +124,7 @@ def _by_rows(
         state, output = take(before, row, now.desired)
         upcoming = of_weights(algorithm, measures, state, _either(fixed, next_plant))
         now = now._replace(plant=_either(fixed, now.plant))
-        seen = seen | of_metrics(algorithm, measures, before, row, output, now)
+        seen = seen | of_metrics(algorithm, measures, (before, state), row, output, now)
         return (state, upcoming), (now.error_of(output), seen)
 
     later = None if plants is None or fixed is not None else jnp.roll(plants, -1, axis=0)
@@ -148,7 +150,7 @@ def _by_blocks(
         now = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, block), moments)
         part = part_of(whole, start, block)
         state, output = part.feed(algorithm, before)
-        seen = of_a_block(algorithm, measures, before, part, output, now, fixed)
+        seen = of_a_block(algorithm, measures, (before, state), part, output, now, fixed)
         return state, (now.error_of(output), seen)
 
     starts = block * lax.iota(jnp.int32, span.length // block)
@@ -159,7 +161,7 @@ def _by_blocks(
 def of_a_block(
     algorithm: Filter,
     measures: Measures,
-    before: FilterState,
+    states: Around,
     block: Block,
     outputs: Array,
     moments: Moment,
@@ -169,8 +171,8 @@ def of_a_block(
 
     def observe(row: Array, output: Array, now: Moment) -> Series:
         now = now._replace(plant=_either(fixed_plant, now.plant))
-        seen = of_weights(algorithm, measures, before, now.plant)
-        return seen | of_metrics(algorithm, measures, before, row, output, now)
+        seen = of_weights(algorithm, measures, states[0], now.plant)
+        return seen | of_metrics(algorithm, measures, states, row, output, now)
 
     rows = None if measures.metrics is None else block.rows
     return jax.vmap(observe)(rows, outputs, moments)  # type: ignore[arg-type]
@@ -185,7 +187,7 @@ def of_weights(
 def of_metrics(
     algorithm: Filter,
     measures: Measures,
-    before: FilterState,
+    states: Around,
     row: Array,
     output: Array,
     now: Moment,
@@ -193,11 +195,10 @@ def of_metrics(
     if (metrics := measures.metrics) is None:
         return {}
     assert now.step is not None
-    weights, truth = algorithm.read_weights(before), (now.plant, now.noise, now.step)
-    step = Step(
-        now.error_of(output), output, now.desired, row, before, weights, *truth, metrics.problem
-    )
-    return metrics(step)
+    signals, (before, after) = (now.error_of(output), output, now.desired, row), states
+    truth = now.plant, now.noise, now.step, metrics.problem
+    weights = algorithm.read_weights(before)
+    return metrics(Step(*signals, before, weights, *truth, for_one_output(algorithm), after))
 
 
 def _either(first: Array | None, second: Array | None) -> Array | None:

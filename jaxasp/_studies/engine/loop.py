@@ -88,7 +88,7 @@ def draw_and_filter(
         )
         if block:
             state, output = part.feed(algorithm, before)
-            seen = filtering.of_a_block(algorithm, measures, before, part, output, now)
+            seen = filtering.of_a_block(algorithm, measures, (before, state), part, output, now)
         else:
             state, output, seen = _by_row(algorithm, measures, before, part, now)
         error = now.error_of(output)
@@ -107,7 +107,7 @@ def draw_and_filter(
     (state, after), results = loops.scan(turn, carry, firsts, span.turns(block or 1))
     samples, error, seen = jax.tree.map(lambda x: x.reshape(span.length, *x.shape[2:]), results)
     after = after._replace(key=key, answers=jax.tree.map(lambda x: x[span.length :], after.answers))
-    howls = divergence.howls(after.growth)
+    howls = divergence.howls(after.growth, measures)
     return state, after, Filtered(_as_trial(samples, loop.past), error, seen, howls)
 
 
@@ -117,7 +117,7 @@ def _by_row(
     row, now = part.samples[::-1].ravel(), jax.tree.map(lambda x: x[0], moments)
     seen = filtering.of_weights(algorithm, measures, before, now.plant)
     state, output = loops.one_step(algorithm, measures.gaps)(before, row, now.desired)
-    seen |= filtering.of_metrics(algorithm, measures, before, row, output, now)
+    seen |= filtering.of_metrics(algorithm, measures, (before, state), row, output, now)
     return state, output[None], _one(seen)
 
 

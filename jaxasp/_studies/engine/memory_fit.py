@@ -23,7 +23,7 @@ from jaxasp._studies.problems.base import taps_of
 _VALUE, _VALUE_A_THREAD = 100, 44  # a count, a mean and a scatter, in all their copies
 _GRID_POINT = 50_000  # a filter, and the arrays that hold its state and its results
 _TRIAL = 32  # one trial's own value
-_HISTOGRAM = 100  # values, whose bytes a typical one takes
+_HISTOGRAM, _COHORTS = 100, 16  # values, whose bytes a typical one takes; and those of a filter
 
 # On a CPU, a batch and a state that are both smaller surely fit, with any likely temporaries.
 _SMALL_BATCH, _SMALL_STATE = 32 * sizing.MIB, 2**15
@@ -78,7 +78,7 @@ def lowered(plan: Plan) -> Iterator[tuple[Lowered, int]]:
         yield begun(None), 0
         yield (program := lower(batch.DRAW, *given, unused=measures.unused, layout=layout)), 1
         data = program.out_info[0][1]
-    for algorithm, number, _ in plan.kinds:
+    for algorithm, number, *_ in plan.kinds:
         stack = stacked([algorithm], [0] * (number if plan.stacks else 1))
         statics: dict[str, object] = {"setup": plan.setup, "points": stack.points}
         start = (stack.algorithm, plan.weights, seed), [indices]
@@ -121,14 +121,14 @@ def _refusal_of_a_trial(plan: Plan, needed: float, room: float) -> memory.TooLar
 
 def _for_curves(plan: Plan) -> tuple[int, int]:
     """The bytes that the results take on the host, and how many threads may each hold theirs."""
-    (trials, steps, _, metrics, kept, problems), record = plan.request, plan.measures.record
+    (trials, steps, _, metrics, kept, problems, _), record = plan.request, plan.measures.record
     filters, points = problems * sum(kind.number for kind in plan.kinds), -(-steps // kept.every)
     curves = len(record) + (len(metrics.named) if metrics else 0)
     values = filters * (curves + plan.measures.noise)
-    for _, number, state in plan.kinds if "mean_weights" in record else ():
-        parts = 2 if state.weights.dtype.kind == "c" else 1
-        values += problems * number * (parts * state.weights.size - 1)
-    units = values + _HISTOGRAM * filters * curves * kept.quantiles
+    for kind in plan.kinds:
+        parts = (x.size * (2 if x.dtype.kind == "c" else 1) for x in kind.vectors)
+        values += problems * kind.number * sum(count - 1 for count in parts)
+    units = values + filters * (_HISTOGRAM * curves * kept.quantiles + _COHORTS * kept.per_trial)
     fixed = filters * (_GRID_POINT + _TRIAL * trials * curves * kept.per_trial)
     needed = _VALUE * points * units + fixed
     each = _VALUE_A_THREAD * points * units + _GRID_POINT * filters // 2

@@ -5,18 +5,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxasp._core import jaxprs
 from jaxasp._core.pytree import Pytree, static
-from jaxasp._filters.contract.base import FilterState
+from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.sums.names import BELOW, BOTH, key_of
 
 
 class Step(NamedTuple):
-    """One step of one trial, as a metric is given it. The filter has not yet learnt from it."""
+    """One step of one trial, as a metric is given it.
+
+    ``state`` and ``weights`` are the filter's before it learns from the step, and ``after`` is its
+    state once it has. ``algorithm`` is the filter itself, whose numbers are traced.
+    """
 
     error: Array
     output: Array
@@ -28,9 +33,11 @@ class Step(NamedTuple):
     noise: Array | None
     step: Array  # counted from 0
     problem: Problem | None
+    algorithm: Filter | None = None
+    after: FilterState | None = None
 
 
-Metric = Callable[[Step], ArrayLike | tuple[ArrayLike, ArrayLike]]
+Metric = Callable[[Step], ArrayLike | tuple[ArrayLike, ArrayLike] | None]
 
 
 class Metrics(Pytree):
@@ -43,8 +50,11 @@ class Metrics(Pytree):
         series: dict[str, Array] = {}
         real = jnp.finfo(step.error.dtype).dtype
         for i, (name, function) in enumerate(self.named):
-            parts = [jnp.asarray(x, real) for x in _checked(name, function, step)]
-            if _may_hide_divergence(function, step):
+            parts = [jnp.asarray(x) for x in _checked(name, function, step)]
+            parts = [
+                x.astype(jnp.result_type(real, 1j) if x.dtype.kind == "c" else real) for x in parts
+            ]
+            if parts and _may_hide_divergence(function, step):
                 parts = [jnp.where(jnp.isfinite(step.output).all(), x, jnp.nan) for x in parts]
             parts += [jnp.sqrt(parts[0]) * jnp.sqrt(parts[1])] if len(parts) == 2 else []
             series |= {key_of(i) + end: x for end, x in zip(("", BELOW, BOTH), parts, strict=False)}
@@ -54,7 +64,7 @@ class Metrics(Pytree):
 def _may_hide_divergence(function: Metric, step: Step) -> bool:
     """NaN compares as false, so a diverged trial could score well, unless the metric asks."""
     traced = jax.make_jaxpr(lambda step: function(step))(step)
-    of_the_filter = ("error", "output", "state", "weights")
+    of_the_filter = ("error", "output", "state", "weights", "after")
     flags = [
         name in of_the_filter for name, x in step._asdict().items() for _ in jax.tree.leaves(x)
     ]
@@ -80,13 +90,17 @@ def _checked(name: str, function: Metric, step: Step) -> tuple[ArrayLike, ...]:
         raise ValueError(
             f"metrics[{name!r}] failed: {type(error).__name__}: {error}{hint}"
         ) from error
+    if value is None:  # it does not apply to this filter
+        return ()
+    if isinstance(value, jax.Array | np.ndarray) and value.ndim and value.size:
+        return (value,)
     parts = value if isinstance(value, tuple) and len(value) == 2 else (value,)
     for part in parts:
         if not jnp.isscalar(part) or isinstance(part, str):
             found = f"shape {part.shape}" if hasattr(part, "shape") else f"a {type(part).__name__}"
             raise ValueError(
-                f"metrics[{name!r}] must return one number for a step, or a pair for a ratio, but "
-                f"gave {found}. Sum it up, or give a metric for each entry."
+                f"metrics[{name!r}] must return one number for a step, one array, or a pair of "
+                f"numbers for a ratio, but gave {found}."
             )
         if jnp.iscomplexobj(part):
             raise TypeError(f"metrics[{name!r}] gave a complex number. Take its abs, or its .real.")

@@ -119,7 +119,7 @@ def _filtered(algorithm: Filter, *, setup: Setup) -> tuple[Array, Array]:
 
 def _measured(algorithm: Filter, metrics: Metrics, sketch: Trial) -> Series:
     setup, now = filtering.setup_of(sketch), vetting.first_moment(sketch)
-    algorithm = filtering.for_all_outputs(algorithm, setup, True)
+    given, algorithm = algorithm, filtering.for_all_outputs(algorithm, setup, True)
     state, row = first_state(algorithm, setup), jnp.zeros(setup.columns, setup.dtype)
     likes = now.desired, now.desired, row, algorithm.read_weights(state), now.plant, now.noise
     series = [
@@ -128,6 +128,6 @@ def _measured(algorithm: Filter, metrics: Metrics, sketch: Trial) -> Series:
 
     def measure(step: Array, output: Array, desired: Array, row: Array, *rest: Array) -> Series:
         known: Any = desired - output, output, desired, row, state, *rest, step, metrics.problem
-        return metrics(Step(*known))
+        return metrics(Step(*known)._replace(algorithm=given, after=state))
 
     return lax.map(lambda item: measure(*item), [lax.iota(jnp.int32, _STEPS), *series])

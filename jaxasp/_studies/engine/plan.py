@@ -23,7 +23,7 @@ from jaxasp._studies import streams
 from jaxasp._studies.engine import filtering, loop, records, trial, vetting
 from jaxasp._studies.engine.batch import Layout
 from jaxasp._studies.engine.metrics import Metrics
-from jaxasp._studies.engine.records import Measures
+from jaxasp._studies.engine.records import Measures, Series
 from jaxasp._studies.engine.stacks import alike
 from jaxasp._studies.problems import drawing
 from jaxasp._studies.problems.base import DataFacts, Problem, Trial, moves, taps_of
@@ -43,6 +43,7 @@ class Request(NamedTuple):
     metrics: Metrics | None = None
     kept: Kept = Kept()
     problems: int = 1  # how many the study has
+    diverge_db: float | None = None
 
 
 class Kind(NamedTuple):
@@ -51,6 +52,11 @@ class Kind(NamedTuple):
     algorithm: Filter
     number: int  # of them
     state: FilterState  # its shapes
+    series: Series  # the shapes, at one step, of its metrics and of any mean weights
+
+    @property
+    def vectors(self) -> list[jax.Array]:
+        return [x for x in self.series.values() if x.ndim]
 
 
 class Plan(NamedTuple):
@@ -62,6 +68,7 @@ class Plan(NamedTuple):
     weights: np.ndarray | None  # that the filters start from
     filters: list[Filter]  # as given, in the data's precision
     kinds: list[Kind]
+    series: list[Series]  # those of each filter's kind
     measures: Measures
 
     devices: tuple[jax.Device, ...]
@@ -124,7 +131,7 @@ def plan(
     setup, record = filtering.setup_of(sketch), records.resolve(request.record, sketch)
     noise = "excess_mse" in record and facts.noise_power is None
     metrics = request.metrics and request.metrics.replace(problem=problem)
-    measures = Measures(record, facts.has_gaps, noise, metrics)
+    measures = Measures(record, facts.has_gaps, noise, metrics, request.diverge_db)
     algorithms = [cast(algorithm, setup.dtype) for algorithm, _ in filters]
     for algorithm in algorithms:
         loop.check_latency(problem, algorithm)
@@ -132,10 +139,14 @@ def plan(
     weights = None if weights is None else np.asarray(weights)
     devices, limit = devices[: alone or None], allowed(devices[0])
     stacks = sizing.accelerator_memory(devices[0]) is not None and not alone
-    kinds = []
+    kinds, each = [], dict[int, Series]()
     for places in alike(algorithms, stacks):
         state = _first_state(algorithms[places[0]], weights, setup, facts.has_gaps)
-        kinds.append(Kind(algorithms[places[0]], sum(filters[i][1] for i in places), state))
+        series = {"mean_weights": state.weights} if "mean_weights" in record else {}
+        if metrics is not None:
+            series |= traces.shapes(vetting.first_metrics, algorithms[places[0]], measures, sketch)
+        kinds.append(Kind(algorithms[places[0]], sum(filters[i][1] for i in places), state, series))
+        each |= dict.fromkeys(places, series)
 
     source = traces.shapes(_first_source, problem, steps=stated)
     turn = _turn(kinds, problem, measures, source) if limit.form == "threads" and stacks else 0
@@ -154,7 +165,19 @@ def plan(
     layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone, turn)
     is_lone = sum(x.number for x in kinds) == 1 and sizes.tiles > 1 and not sizes.draw_ahead
     shares_data = not (is_lone or turn or isinstance(problem, ClosedLoop))
-    what = request, problem, facts, sketch, setup, weights, algorithms, kinds, measures
+    series_of_each = [each[place] for place in range(len(algorithms))]
+    what = (
+        request,
+        problem,
+        facts,
+        sketch,
+        setup,
+        weights,
+        algorithms,
+        kinds,
+        series_of_each,
+        measures,
+    )
     how = devices, limit, footprint, block, layout, sizes.groups, sizes.threads
     return Plan(*what, *how, shares_data, sizes.draw_ahead, stacks, sizes.backlog)
 
@@ -222,7 +245,7 @@ def _footprint(
     per_step = 2 * sizing.size_of(
         sketch.replace(past=None, plant=sketch.plant if is_stored else None)
     )
-    per_step += max(sizing.size_of(x.weights) for x in states) * ("mean_weights" in record)
+    per_step += max(sizing.size_of(kind.vectors) for kind in kinds)
     return sizing.Footprint(
         hot=max(map(sizing.size_of, worked_on(states))),
         held=of_filters + carried * (filters if each_draws else 1),

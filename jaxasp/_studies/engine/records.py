@@ -25,6 +25,7 @@ class Measures(Pytree):
     gaps: bool = static(default=True)  # a desired sample may be missing
     noise: bool = static(default=False)  # its power too, which the problem does not state
     metrics: Metrics | None = None
+    diverge_db: float | None = static(default=None)
 
     @property
     def needs_plant_path(self) -> bool:

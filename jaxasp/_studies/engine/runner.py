@@ -130,7 +130,7 @@ class Runner:
                 return []
         while pending:
             wait()
-        return [joined(own, counted[:, :groups]) for own in stretches]
+        return [joined(own, counted[:, :groups], first) for own in stretches]
 
     def _calls(
         self,

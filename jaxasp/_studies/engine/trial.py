@@ -94,5 +94,5 @@ def begin_filter(
 def measure(
     measures: Measures, span: Span, levels: Levels, run: Filtered
 ) -> tuple[Levels, Measured]:
-    levels, diverged = divergence.watch(levels, run, span.is_live, measures.gaps)
+    levels, diverged = divergence.watch(levels, run, span.is_live, measures)
     return levels, records.measured(measures, run.data, run.error, run.observed, diverged)

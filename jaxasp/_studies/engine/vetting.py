@@ -101,7 +101,7 @@ def vet_filter(algorithm: Filter, measures: Measures, sketch: Trial) -> bool:
     remedy, metrics = "A metric must follow from its step alone.", measures.metrics
     for pair in () if metrics is None else metrics.named:
         one = Measures(metrics=metrics and metrics.replace(named=(pair,)))
-        traced = trace_pure(f"metrics[{pair[0]!r}]", remedy, _first_metrics, algorithm, one, sketch)
+        traced = trace_pure(f"metrics[{pair[0]!r}]", remedy, first_metrics, algorithm, one, sketch)
         alone |= _needs_to_be_alone(traced)
     return alone
 
@@ -115,12 +115,12 @@ def _vet_step(algorithm: Filter, sketch: Trial) -> bool:
     return _needs_to_be_alone(traced)
 
 
-def _first_metrics(algorithm: Filter, measures: Measures, data: Trial) -> Series:
+def first_metrics(algorithm: Filter, measures: Measures, data: Trial) -> Series:
     setup = filtering.setup_of(data)
     algorithm = filtering.for_all_outputs(algorithm, setup, True)
     state, row = first_state(algorithm, setup), jnp.zeros(setup.columns, setup.dtype)
     now = first_moment(data)
-    return filtering.of_metrics(algorithm, measures, state, row, now.desired, now)
+    return filtering.of_metrics(algorithm, measures, (state, state), row, now.desired, now)
 
 
 def first_moment(data: Trial) -> Moment:

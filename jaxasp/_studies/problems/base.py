@@ -38,11 +38,13 @@ class DataFacts(Pytree):
         has_gaps: A desired sample may be missing. If not, filters skip the test for one.
         noise_power: The mean square of ``Trial.noise``. If None, a study measures it.
         noise_is_independent: The noise is white, and independent of the input and the plant.
+        switches: The steps at which the problem changes in every trial, for ``steps_to_recover``.
     """
 
     has_gaps: bool = True
     noise_power: float | None = None
     noise_is_independent: bool = False
+    switches: tuple[int, ...] = ()
 
 
 class Problem(Pytree):

@@ -1,5 +1,6 @@
 """Take a problem's data a chunk at a time, whichever way it gives it, and check what it gives."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -72,6 +73,8 @@ def facts_of(problem: Problem) -> DataFacts:
         return DataFacts()
     facts = problem.data_facts()
     check_instance(f"{type(problem).__name__}.data_facts()", facts, DataFacts, "asp.DataFacts()")
+    for before, step in itertools.pairwise([0, *facts.switches]):
+        check_size("each of DataFacts.switches, which must rise,", step, at_least=before + 1)
     return facts
 
 

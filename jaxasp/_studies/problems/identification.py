@@ -251,7 +251,7 @@ class SystemIdentification(BuiltIn):
         return source._output_power(response.reshape(self._plant_size, -1))
 
     def data_facts(self) -> DataFacts:
-        return DataFacts(False, self._noise_power, self._noise._is_white)
+        return DataFacts(False, self._noise_power, self._noise._is_white, self._switches)
 
     def prepared_for(self, steps: int) -> Self:
         if self.dtype and np.finfo(self.dtype).bits > np.finfo(self._dtype).bits:

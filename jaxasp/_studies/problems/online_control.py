@@ -147,7 +147,8 @@ class OnlineNoiseControl(ClosedLoop, BuiltIn):
         return cast(self, self._dtype)
 
     def data_facts(self) -> DataFacts:
-        return DataFacts(False, None if self._noise._has_variance else np.inf)
+        switches = () if self.switch_at is None else (self.switch_at,)
+        return DataFacts(False, None if self._noise._has_variance else np.inf, switches=switches)
 
     def check_algorithm(self, algorithm: Filter) -> None:
         if is_ours(algorithm) and not isinstance(algorithm, OnlineFxLMS):

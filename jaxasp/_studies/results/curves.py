@@ -1,25 +1,40 @@
 """One algorithm's learning curves, and the figures that sum them up."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxasp._core import describe
 from jaxasp._core.checks import check_choice, check_instance, check_number
-from jaxasp._studies.results import bands, figures
+from jaxasp._studies.results import bands, figures, intervals
+from jaxasp._studies.results.counts import Counts
 from jaxasp._studies.results.figures import Floor
+from jaxasp._studies.results.intervals import Average, Difference, Interval, Sample
 from jaxasp._studies.sums import histograms
-from jaxasp._studies.sums.moments import Moments
 from jaxasp._studies.sums.names import BELOW, BOTH, RECORDS, key_of
-from jaxasp._studies.sums.totals import Totals
+from jaxasp._studies.sums.totals import Totals, places_of
+
+FIGURES = ("misadjustment", "steps_to_converge", "steps_to_recover", "divergence")
 
 
-class Average(NamedTuple):
-    """A mean over the trials, with its standard error."""
+class Origin(NamedTuple):
+    """The study that some curves are from."""
 
-    mean: Any
-    stderr: Any
+    trials: int
+    settings: dict[str, Any]
+
+    @property
+    def step(self) -> np.ndarray:
+        return np.arange(0, self.settings["steps"], self.settings["every"])
+
+    def check_shared(self, other: "Origin") -> None:
+        if self.trials != other.trials:
+            raise ValueError(f"One has {self.trials} trials, and the other {other.trials}.")
+        ours, theirs = ({k: x.settings[k] for k in ("seed", "problem")} for x in (self, other))
+        if found := describe.difference(ours, theirs):
+            raise ValueError(f"These curves share no trials, so they cannot be paired: {found}.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +54,9 @@ class Curves:
     step: np.ndarray  # the step of each point on the curves
     settings: dict[str, np.ndarray]
     _totals: Totals
-    _floor: Floor | None = None  # with arrays in the shape of the grid
-    _metrics: tuple[str, ...] = ()
+    _origin: Origin
+    _floor: Floor | None  # with arrays in the shape of the grid
+    _switches: np.ndarray  # their steps, on a last axis; infinite where a problem has fewer
 
     def _mean(self, name: str) -> Any:
         moments = self._totals.moments.get(name)
@@ -63,33 +79,74 @@ class Curves:
 
     @property
     def diverged(self) -> Any:
-        """How many trials overflowed, or had an error 120 dB above every desired sample."""
+        """How many trials overflowed, or had an error ``diverge_db`` above every desired sample."""
         count = self._totals.diverged
         return count if np.ndim(count) else int(count)
 
     @property
+    def divergence(self) -> Interval:
+        """The share of the trials that diverged, with its exact 95% interval."""
+        return self.interval("divergence")
+
+    @property
     def metrics(self) -> dict[str, Average]:
-        """The curve of each of the study's ``metrics``, by name."""
+        """The curve of each of the study's ``metrics`` that applies to this filter, by name."""
         return {name: self._average(name) for name in self._metrics}
 
     @property
+    def _metrics(self) -> dict[str, str]:
+        """The series of each metric that this filter has."""
+        names = enumerate(self._origin.settings.get("metrics") or ())
+        return {name: key_of(i) for i, name in names if key_of(i) in self._totals.moments}
+
+    @property
+    def _series(self) -> dict[str, str]:
+        """That of each curve, by the name that users know."""
+        return {name: name for name in self._recorded} | self._metrics
+
+    @property
     def _keys(self) -> dict[str, str]:
-        """The series of each curve that has one number for a step, by the name that users know."""
-        own = {name: name for name in self._recorded if name != "mean_weights"}
-        return own | {name: key_of(i) for i, name in enumerate(self._metrics)}
+        """That of each curve that has one number for a step."""
+        moments, rank = self._totals.moments, np.ndim(self.diverged) + 1
+        return {name: key for name, key in self._series.items() if moments[key].mean.ndim == rank}
 
     def _key(self, curve: str) -> str:
         check_choice("curve", curve, self._keys)
         return self._keys[curve]
 
     def _is_ratio(self, curve: str) -> bool:
-        return self._key(curve) + BELOW in self._totals.moments
+        return self._series[curve] + BELOW in self._totals.moments
+
+    def _is_in_db(self, figure: str) -> bool:
+        return figure in self._keys and (figure in RECORDS or self._is_ratio(figure))
 
     def _average(self, curve: str) -> Average:
-        key, series = self._key(curve), self._totals.moments
+        key, series = self._series[curve], self._totals.moments
         if self._is_ratio(curve):
-            return _ratio(series[key], series[key + BELOW], series[key + BOTH])
+            return intervals.ratio(series[key], series[key + BELOW], series[key + BOTH])
         return Average(series[key].curve, series[key].stderr)
+
+    def _figure(self, name: str) -> Any:
+        """The steady state of a curve, or one of the ``FIGURES``."""
+        check_choice("figure", name, [*self._keys, *FIGURES])
+        if name in self._keys:
+            return self._steady(name)
+        if name == "misadjustment" and self.excess_mse is None:
+            raise ValueError("The misadjustment needs a study that records excess_mse.")
+        if name == "steps_to_recover" and not self._switches.size:
+            raise ValueError("steps_to_recover needs a problem with switches, as from switch_at.")
+        return self.diverged / self._origin.trials if name == "divergence" else getattr(self, name)
+
+    def _one_figure(self, name: str) -> Any:
+        """With the mean over the switches. NaN where a trial diverged, unless it counts those."""
+        value = self._figure(name)
+        if np.ndim(value) > np.ndim(self.diverged):
+            happen = self._switches < self._origin.settings["steps"]
+            with np.errstate(all="ignore"):
+                value = np.where(happen, value, 0).sum(axis=-1) / happen.sum(axis=-1)
+        return np.where(
+            np.isfinite(value) & (name == "divergence" or self.diverged == 0), value, np.nan
+        )
 
     def _steady(self, curve: str) -> Any:
         key, series = self._key(curve), self._totals.moments
@@ -124,36 +181,55 @@ class Curves:
             means = {name: kept[key] / kept.get(key + BELOW, 1) for name, key in self._keys.items()}
         return means | {"diverged": kept["diverged"].copy()}
 
-    def difference(self, other: "Curves", curve: str = "mse") -> Average:
-        """This steady state less the ``other``'s, paired trial by trial. It needs ``per_trial``.
+    def interval(self, figure: str = "mse", confidence: float = 0.95) -> Interval:
+        """A figure, with the ends of its confidence interval, on a linear scale.
 
-        The algorithms of a study share their trials, so the standard error is often far below that
-        of either. If only one is a grid of settings, each of its points is set against the other.
+        The ``figure`` is the steady state of a curve or a metric, ``"steps_to_converge"``,
+        ``"steps_to_recover"`` or ``"divergence"``. All but the last need ``per_trial=True``.
+        """
+        check_number("confidence", confidence, above=0, below=1)
+        if figure == "divergence" and figure not in self._keys:
+            return intervals.of_a_share(self.diverged, self._origin.trials, confidence)
+        return self._sample(figure, "An interval").interval(confidence, self._is_in_db(figure))
+
+    def difference(self, other: "Curves", curve: str = "mse") -> Difference:
+        """A figure less the ``other``'s, paired trial by trial. It needs ``per_trial=True``.
+
+        ``curve`` names a steady state, ``"steps_to_converge"`` or ``"steps_to_recover"``. The
+        algorithms of a study share their trials, so the standard error is often far below that of
+        either. If only one is a grid of settings, each of its points is set against the other.
         """
         check_instance("other", other, Curves, "study['NLMS']")
-        if not (self._totals.trials and other._totals.trials):
-            raise ValueError("A paired difference needs a study that was run with per_trial=True.")
-        ours, theirs = self._shares(curve), other._shares(curve)
-        if ours.shape[-1] != theirs.shape[-1]:
-            raise ValueError(f"One has {ours.shape[-1]} trials, and the other {theirs.shape[-1]}.")
-        rank = max(ours.ndim, theirs.ndim)  # a problem's axes come first in both
-        ours, theirs = (
-            np.expand_dims(x, tuple(range(x.ndim - 1, rank - 1))) for x in (ours, theirs)
+        ours, theirs = (x._sample(curve, "A paired difference") for x in (self, other))
+        self._origin.check_shared(other._origin)
+        ranks = np.ndim(self.diverged), np.ndim(other.diverged)  # a problem's axes come first
+        return ours.widened(range(ranks[0], ranks[1])).less(
+            theirs.widened(range(ranks[1], ranks[0]))
         )
-        return _mean_of_trials(ours, less=theirs)
 
-    def _shares(self, curve: str) -> np.ndarray:
-        """Each trial's part in a steady state: its own value, or a ratio's to first order."""
-        key, trials = self._key(curve), self._totals.trials
-        if not self._is_ratio(curve):
-            return trials[key][0]
-        (above,), (below,) = trials[key], trials[key + BELOW]
-        with np.errstate(all="ignore"):
-            level, usual = self._steady(curve)[..., None], _mean_of_trials(below).mean[..., None]
-            return level + (above - level * below) / usual
+    def _sample(self, figure: str, purpose: str) -> Sample:
+        value, trials = self._figure(figure), self._totals.trials
+        if figure not in self._keys and not figure.startswith("steps_to"):
+            raise ValueError(f"{purpose} is for a steady state or a count of steps, not {figure}.")
+        if not (trials if figure in self._keys else self._totals.cohorts):
+            raise ValueError(f"{purpose} needs a study that was run with per_trial=True.")
+        if figure not in self._keys:
+            each = (getattr(one._counts(), figure)(sampled=True) for _, one in self._points())
+            return Sample(*(self._in_the_grid(part) for part in zip(*each, strict=True)))
+        (shares,) = trials[key := self._keys[figure]]
+        if self._is_ratio(figure):  # to first order
+            (below,), level = trials[key + BELOW], value[..., None]
+            with np.errstate(all="ignore"):
+                shares = level + (shares - level * below) / np.nanmean(below, -1, keepdims=True)
+        return Sample(value, shares, 0 * np.isnan(value))
 
-    def _steady_stderr(self, curve: str) -> Any:
-        return _mean_of_trials(self._shares(curve)).stderr if self._totals.trials else np.nan
+    def _bounds(self, figure: str) -> Interval:
+        """The interval, whose ends are NaN where this study cannot give them."""
+        value = self._figure(figure)
+        try:
+            return self.interval(figure)
+        except ValueError:
+            return Interval(value, value * np.nan, value * np.nan)
 
     @property
     def _recorded(self) -> list[str]:
@@ -165,7 +241,10 @@ class Curves:
 
     def _each(self, figure: Callable[["Curves"], Any]) -> Any:
         """A figure of each single filter, in the shape of the grid."""
-        return np.reshape([figure(one) for _, one in self._points()], np.shape(self.diverged))[()]
+        return self._in_the_grid([figure(one) for _, one in self._points()])
+
+    def _in_the_grid(self, values: Sequence[Any]) -> Any:
+        return np.reshape(values, np.shape(self.diverged) + np.shape(values[0]))[()]
 
     @property
     def steady_state(self) -> Any:
@@ -189,12 +268,18 @@ class Curves:
         That curve is the MSE, or the excess MSE where noise hides the MSE's fall. The result is
         NaN if a trial diverged, or the curve is still moving at its end, or never moved.
         """
+        return self._each(lambda one: one._counts().steps_to_converge(sampled=False).value)
 
-        def count(one: Curves) -> float:
-            index = None if one.diverged else figures.convergence(one._totals.moments)
-            return np.nan if index is None else float(one.step[index])
+    @property
+    def steps_to_recover(self) -> np.ndarray:
+        """``steps_to_converge`` from each of the problem's switches, which are on a last axis.
 
-        return self._each(count)
+        Each is measured on the steps up to the next switch, against their own steady state.
+        """
+        return self._each(lambda one: one._counts().steps_to_recover(sampled=False).value)
+
+    def _counts(self) -> Counts:
+        return Counts(self._totals, self.step, self._origin.settings["every"], self._switches)
 
     def band_is_reliable(self, curve: str = "mse") -> Any:
         """Whether ``mean ± 1.96 stderr`` can be trusted as a 95% band for this curve.
@@ -228,26 +313,8 @@ class Curves:
             raise IndexError("These curves are not a grid. Index a curve, as in curves.mse[0].")
         settings = {name: values[index] for name, values in self.settings.items()}
         floor = self._floor and Floor(*(part[index] for part in self._floor))
-        return Curves(self.step, settings, self._totals.at(index), floor, self._metrics)
+        switches = self._switches[places_of(np.shape(self.diverged), index)]
+        return Curves(self.step, settings, self._totals.at(index), self._origin, floor, switches)
 
     def __repr__(self) -> str:
         return f"<Curves of shape {self.mse.shape}: {', '.join([*self._recorded, *self._metrics])}>"
-
-
-def _mean_of_trials(values: np.ndarray, less: Any = 0) -> Average:
-    """Along the last axis. NaN marks a trial whose samples were all missing, which is left out."""
-    known = ~(np.isnan(values) | np.isnan(less))
-    with np.errstate(all="ignore"):
-        gaps, count = np.where(known, values - less, 0), known.sum(axis=-1)
-        mean = gaps.sum(axis=-1) / count
-        scatter = np.sum(np.where(known, gaps - mean[..., None], 0) ** 2, axis=-1)
-    return Average(mean, Moments(count, mean, scatter).stderr[()])
-
-
-def _ratio(above: Moments, below: Moments, both: Moments) -> Average:
-    """The standard error is to first order. ``both`` is of the root of the two's product."""
-    with np.errstate(all="ignore"):
-        ratio = above.curve / below.curve
-        cross = both.scatter + both.count * (both.mean**2 - above.mean * below.mean)
-        scatter = np.maximum(above.scatter - 2 * ratio * cross + ratio**2 * below.scatter, 0)
-        return Average(ratio, Moments(above.count, ratio, scatter / below.mean**2).stderr)

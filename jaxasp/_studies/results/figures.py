@@ -94,25 +94,50 @@ def _is_impulsive(mse: Moments) -> bool:
     return bands.is_heavy_tailed(Moments(*(_fifth(part) for part in mse)))
 
 
-def convergence(series: Series) -> int | None:
-    """The index of the point at which the filter has converged, or None if it has not."""
+class Arrival(NamedTuple):
+    """Where a learning curve comes near its steady state."""
+
+    first: int  # the index of that point
+    curve: str  # the name of the curve that shows it
+    shallow: bool
+
+    def typical(self, curve: np.ndarray) -> int:
+        """A like index, for a curve of fewer trials. Noise makes the first arrival early, so this
+        counts the points that are still far, before it and after."""
+        far = _nearness(curve, self.shallow)[0][: 2 * self.first + 16]
+        return int(np.argmax(far) + far.sum())
+
+
+def convergence(series: Series) -> Arrival | None:
+    """None if the filter has not converged."""
     name = "excess_mse" if "excess_mse" in series and is_hidden_by_noise(series) else "mse"
     curve = series[name].curve
     with np.errstate(all="ignore"):
         level = steady(curve)
-        smooth = _smoothed(curve)
         # A shallow curve starts within 3 dB, so it must come half of its way instead. That is
         # close enough for a noisy point to dip there by chance, so it must also stay there.
-        shallow = not np.fmax.reduce(smooth) - level >= _VISIBLE * level
-        distance = np.abs((smooth if shallow else curve) - level)
+        shallow = not np.fmax.reduce(_smoothed(curve)) - level >= _VISIBLE * level
+        far, distance = _nearness(curve, shallow)
         fall = np.fmax.reduce(distance)
         if not (_has_moved(curve, level, fall, shallow) and _has_settled(curve, level, fall)):
             return None
-    far = distance > min(level, fall / 2)
     near = _lasting(~far) if shallow else ~far & ~np.isnan(distance)
     # With an empty delay line, a curve may start low and rise before it falls.
     arrived = near & np.logical_or.accumulate(far)
-    return int(np.argmax(arrived)) if arrived.any() else None
+    return Arrival(int(np.argmax(arrived)), name, shallow) if arrived.any() else None
+
+
+def _nearness(curve: np.ndarray, shallow: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each point is far from the steady state, and how far."""
+    with np.errstate(all="ignore"):
+        distance = np.abs((_smoothed(curve) if shallow else curve) - (level := steady(curve)))
+    return distance > min(level, np.fmax.reduce(distance) / 2), distance
+
+
+def change_at_the_end(curve: np.ndarray) -> float:
+    """The ratio of the last fifth to the one before it."""
+    with np.errstate(all="ignore"):
+        return float(steady(curve) / _average(_fifth(curve, back=1)))
 
 
 def _lasting(flags: np.ndarray) -> np.ndarray:

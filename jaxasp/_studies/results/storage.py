@@ -10,8 +10,9 @@ from jaxasp._studies.problems.cancellation import NoiseCancellation
 from jaxasp._studies.problems.equalization import ChannelEqualization
 from jaxasp._studies.problems.identification import SystemIdentification
 from jaxasp._studies.problems.prediction import LinearPrediction
-from jaxasp._studies.results.curves import Curves
+from jaxasp._studies.results.curves import Curves, Origin
 from jaxasp._studies.results.figures import Floor
+from jaxasp._studies.results.labels import Math
 from jaxasp._studies.results.study import Study
 from jaxasp._studies.sums.histograms import Histogram
 from jaxasp._studies.sums.moments import Moments
@@ -31,6 +32,8 @@ def write_study(path: archive.PathLike, study: Study) -> None:
         totals, own = curves._totals, {"diverged": curves._totals.diverged}
         own |= {f"settings/{name}": values for name, values in curves.settings.items()}
         own |= {f"{name}/trials": values for name, (values,) in totals.trials.items()}
+        own |= {f"cohorts/{name}": x for name, x in totals.cohorts.items()}
+        own["switches"] = curves._switches
         groups: Any = *totals.moments.items(), *totals.histograms.items(), ("floor", curves._floor)
         for name, group in groups:
             own |= {f"{name}/{part}": x for part, x in (group._asdict() if group else {}).items()}
@@ -39,12 +42,13 @@ def write_study(path: archive.PathLike, study: Study) -> None:
     ((name, version),) = FORMAT.items()
     header = {"format": name, "version": version, "names": list(study), "trials": study.trials}
     header |= {"settings": study.settings, "versions": study.versions, "code": code}
-    archive.write(path, header | {"problem_axes": study._problem_axes}, arrays)
+    labels = {name: [text, isinstance(text, Math)] for name, text in study._labels.items()}
+    archive.write(path, header | {"problem_axes": study._problem_axes, "labels": labels}, arrays)
 
 
 def as_study(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
     settings = header["settings"]
-    step, metrics = np.arange(0, settings["steps"], settings["every"]), settings.get("metrics", ())
+    origin = Origin(header["trials"], settings)
     groups: dict[str, dict[str, dict[str, Any]]] = {}
     for key, values in arrays.items():
         i, name, part = f"{key}/".split("/", 2)
@@ -52,6 +56,10 @@ def as_study(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
 
     def curves(own: dict[str, dict[str, Any]]) -> Curves:
         swept, diverged = own.pop("settings", {}), own["diverged"][""]
+        cohorts, switches = own.pop("cohorts", {}), own.pop("switches", {}).get("")
+        if switches is None:  # an older file has them in the settings of a single problem
+            stated = np.ravel(settings["problem"].get("switch_at") or [])
+            switches = np.broadcast_to(stated, (*diverged.shape, len(stated)))
 
         def each(kind: Any) -> dict[str, Any]:
             fields = kind._fields
@@ -61,13 +69,14 @@ def as_study(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
         floor = each(Floor).get("floor")
         if header["version"] == 1 and (floor := _floor(header)):
             floor = Floor(*(np.full(diverged.shape, part) for part in floor))
-        totals = Totals(each(Moments), diverged, each(Histogram), trials)
-        return Curves(step, swept, totals, floor, tuple(metrics))
+        totals = Totals(each(Moments), diverged, each(Histogram), trials, cohorts)
+        return Curves(origin.step, swept, totals, origin, floor, switches)
 
     named = {name: curves(groups[str(i)]) for i, name in enumerate(header["names"])}
     # Earlier versions knew code by its bytecode, which tells only that a part was the user's.
     code = {k: x for k, x in (header.get("code") or {}).items() if x.get("bytecode") != _NO_CODE}
-    extras = {"_code": code, "_problem_axes": header.get("problem_axes", 0)}
+    labels = {k: Math(x) if flag else x for k, (x, flag) in header.get("labels", {}).items()}
+    extras = {"_labels": labels, "_code": code, "_problem_axes": header.get("problem_axes", 0)}
     return Study(named, header["trials"], settings, header["versions"], **extras)
 
 

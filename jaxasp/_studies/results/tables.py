@@ -1,26 +1,76 @@
-"""A study's summary as columns, and as text for a terminal, a spreadsheet, Markdown or LaTeX."""
+"""A study's summary, as columns of numbers and as cells of text."""
 
-import csv
-import io
-import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxasp._studies.results.curves import Curves
+from jaxasp._core.checks import check_choice
+from jaxasp._studies.results import subjects
+from jaxasp._studies.results.curves import FIGURES, Curves
+from jaxasp._studies.results.formats import Rows
+from jaxasp._studies.results.intervals import Interval
+from jaxasp._studies.results.labels import in_words, joined
 
-FORMATS = ("text", "csv", "markdown", "latex")
-Rows = list[list[str]]  # headings first. The last column holds the caveats.
+if TYPE_CHECKING:
+    from jaxasp._studies.results.study import Study
 
-_LATEX = {character: "\\" + character for character in "#$%&_{}"}
-_LATEX |= {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-_LATEX |= {"[": "{[}", "]": "{]}", "*": "{*}"}  # which would be options of the row before
+_COSTS = "multiplications", "additions", "divisions", "memory"
+OTHERS = "diverged", *_COSTS, "caveats"  # the columns that are no curves or figures
+_CURVES = {"mse": "MSE", "excess_mse": "EMSE", "msd": "MSD", "nmsd": "NMSD"}
+_UNKNOWN = Interval(np.nan, np.nan, np.nan)
 
 
-def in_words(setting: Any) -> str:
-    return setting if isinstance(setting, str) else f"{setting:g}"
+class _Column(NamedTuple):
+    figure: str
+    switch: int | None  # its number, from 1, where the figure has a value for each of several
+    rows: list[Interval]
+
+    @property
+    def key(self) -> str:
+        return self.figure + (f"_{self.switch}" if self.switch else "")
+
+
+def _usual(study: "Study") -> list[str]:
+    recovers = ["steps_to_recover"] * any(x._switches.size for x in study.values())
+    return [
+        *study._curve_names,
+        "misadjustment",
+        "steps_to_converge",
+        *recovers,
+        "diverged",
+        "caveats",
+    ]
+
+
+def _chosen(study: "Study", names: str | Sequence[str]) -> list[str]:
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names:
+        check_choice("each of columns", name, [*study._curve_names, *FIGURES, *OTHERS])
+        if name in FIGURES and name not in study._curve_names:
+            next(iter(study.values()))._figure(name)  # which says what the study lacks for it
+    return names
+
+
+def _columns(study: "Study", names: Sequence[str]) -> Iterator[_Column]:
+    points, curves = [point for *_, point in study._points()], study._curve_names
+    costs = list(subjects.costs(study)) if {*names} & {*_COSTS} - {*curves} else []
+
+    def bounds(name: str, row: int, point: Curves) -> Interval:
+        if name in curves:
+            return point._bounds(name) if name in point._keys else _UNKNOWN
+        if name in _COSTS:
+            return _UNKNOWN._replace(value=getattr(costs[row], name, np.nan))
+        if name in ("diverged", "misadjustment"):
+            return _UNKNOWN._replace(value=np.nan if (x := getattr(point, name)) is None else x)
+        return point._bounds(name)
+
+    for name in (name for name in names if name != "caveats" or name in curves):
+        rows = [bounds(name, *pair) for pair in enumerate(points)]
+        if not (count := np.size(rows[0].value) * np.ndim(rows[0].value)):
+            yield _Column(name, None, rows)
+        for i in range(count):
+            yield _Column(name, (i + 1) * (count > 1), [Interval(*np.array(x)[:, i]) for x in rows])
 
 
 def _db(power: Any) -> Any:
@@ -28,110 +78,80 @@ def _db(power: Any) -> Any:
         return 10 * np.log10(power)
 
 
-def columns(points: Sequence[tuple[str, Curves]]) -> dict[str, Any]:
-    def figures(curves: Curves) -> dict[str, Any]:
-        ratio, others = curves.misadjustment, list(curves._keys)[1:]
-        return {
-            "steady_state": curves.steady_state,
-            "steady_state_db": _db(curves.steady_state),
-            "misadjustment": np.nan if ratio is None else ratio,
-            "steps_to_converge": curves.steps_to_converge,
-            "diverged": curves.diverged,
-            # The underscore keeps a metric named "state" from taking the first column.
-            **{
-                f"steady_{x}" + "_" * (x in ("state", "state_db")): curves._steady(x)
-                for x in others
-            },
-            "caveats": "; ".join(curves.caveats),
-        }
+def numbers(study: "Study", names: Sequence[str] | None) -> dict[str, Any]:
+    points, chosen = (
+        list(study._points()),
+        _usual(study) if names is None else _chosen(study, names),
+    )
 
     def setting(name: str) -> np.ndarray:
-        values = [curves.settings.get(name) for _, curves in points]
+        values = [curves.settings.get(name) for *_, curves in points]
         if any(isinstance(value, str) for value in values):
             return np.array(["" if value is None else in_words(value) for value in values])
         return np.array([np.nan if value is None else value for value in values])
 
-    rows = [figures(curves) for _, curves in points]
-    table = {"algorithm": np.array([name for name, _ in points])}
-    table |= {name: setting(name) for name in {k: 0 for _, x in points for k in x.settings}}
-    return table | {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    table = {"algorithm": np.array([name for name, *_ in points])}
+    table |= {name: setting(name) for name in {k: 0 for *_, x in points for k in x.settings}}
+
+    def add(key: str, values: Any) -> None:
+        while key in table:  # a metric may have any name
+            key += "_"
+        table[key] = np.array(values)
+
+    steadies = study._curve_names[1:] if names is None else []
+    for column in _columns(study, [x for x in chosen if x not in steadies] + steadies):
+        values, low, high = zip(*column.rows, strict=True)
+        if names is not None:
+            add(column.key, values)
+            for end, ends in {"low": low, "high": high}.items() if not np.isnan(low).all() else ():
+                add(f"{column.key}_{end}", ends)
+        elif column.figure == "mse":
+            add("steady_state", values)
+            add("steady_state_db", _db(np.array(values)))
+        else:
+            add("steady_" * (column.figure in steadies) + column.key, values)
+    if "caveats" in chosen:
+        add("caveats", ["; ".join(curves.caveats) for *_, curves in points])
+    return table
 
 
-def cells(points: Sequence[tuple[str, Curves]]) -> Rows:
-    def row(label: str, curves: Curves) -> list[tuple[str, str]]:
-        ratio, steps = curves.misadjustment, curves.steps_to_converge
-        return [
-            ("algorithm", label),
-            ("steady MSE (dB)", f"{_db(curves.steady_state):.2f}"),
-            *(
-                ("steady NMSD (dB)", f"{_db(curves._steady(x)):.2f}")
-                for x in {"nmsd"} & {*curves._keys}
-            ),
-            *(_metric(curves, name) for name in curves._metrics),
-            ("misadjustment", "-" if ratio is None or np.isnan(ratio) else f"{ratio:.3g}"),
-            ("steps to converge", "not settled" if np.isnan(steps) else f"{steps:.0f}"),
-            ("diverged", str(curves.diverged)),
-            ("caveats", "; ".join(curves.caveats)),
-        ]
-
-    rows = [row(*point) for point in points]
-    return [[heading for heading, _ in rows[0]], *([cell for _, cell in row] for row in rows)]
-
-
-def _metric(curves: Curves, name: str) -> tuple[str, str]:
-    if curves._is_ratio(name):
-        return f"steady {name} (dB)", f"{_db(curves._steady(name)):.2f}"
-    return f"steady {name}", f"{curves._steady(name):.3g}"
-
-
-def _has_caveats(rows: Rows) -> bool:
-    return any(row[-1] for row in rows[1:])
-
-
-def as_text(rows: Rows) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-
-    def line(label: str, *cells: str) -> str:
-        note = cells[-1] if _has_caveats(rows) else ""
-        return "  ".join([label.ljust(widths[0]), *map(str.rjust, cells[:-1], widths[1:]), note])
-
-    return "\n".join(line(*row).rstrip() for row in rows)
-
-
-def _marked_up(rows: Rows, escape: Any) -> tuple[Rows, str]:
-    """The cells as one line of plain text each, and the side of each column, ``l`` or ``r``."""
-    count = len(rows[0]) - (not _has_caveats(rows))
-    sides = ("l" + "r" * (len(rows[0]) - 2) + "l")[:count]
-    return [[escape(" ".join(cell.split())) for cell in row[:count]] for row in rows], sides
-
-
-def as_markdown(rows: Rows) -> str:
-    (head, *body), sides = _marked_up(rows, lambda x: re.sub(r"[\\`*_\[\]<>|$~&@:]", r"\\\g<0>", x))
-    rule = ["---" if side == "l" else "--:" for side in sides]
-    return "\n".join(f"| {' | '.join(row)} |" for row in [head, rule, *body])
-
-
-def as_latex(rows: Rows) -> str:
-    def escape(cell: str) -> str:
-        if re.fullmatch(r"-?(\d+(\.\d+)?|inf)", cell):
-            return f"${cell}$".replace("inf", r"\infty")  # for a true minus sign
-        return "".join(_LATEX.get(character, character) for character in cell)
-
-    escaped, sides = _marked_up(rows, escape)
-    head, *body = (" & ".join(row) + r" \\" for row in escaped)
-    lines = rf"\begin{{tabular}}{{{sides}}}", r"\hline", head, r"\hline", *body, r"\hline"
-    return "\n".join([*lines, r"\end{tabular}"])
-
-
-def as_csv(table: dict[str, Any]) -> str:
-    text = io.StringIO()
-    rows = table, *zip(*(column.tolist() for column in table.values()), strict=True)
-    csv.writer(text).writerows(
-        [as_cell(x) if isinstance(x, str) else x for x in row] for row in rows
+def cells(study: "Study", names: Sequence[str] | None, spelt: bool) -> Rows:
+    chosen, points = (
+        _usual(study) if names is None else _chosen(study, names),
+        [*study._points(spelt)],
     )
-    return text.getvalue()
+    table = [["algorithm", *(label for _, _, label, _ in points)]]
+    table += [_as_text(study, column) for column in _columns(study, chosen)]
+    notes = ("; ".join(x.caveats) if "caveats" in chosen else "" for *_, x in points)
+    return [list(row) for row in zip(*table, ["caveats", *notes], strict=True)]
 
 
-def as_cell(text: str) -> str:
-    """Stop a spreadsheet from running a name as a formula."""
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+def _as_text(study: "Study", column: _Column) -> list[str]:
+    name, is_steady = column.figure, column.figure in study._curve_names
+    in_db = any(curves._is_in_db(name) for curves in study.values())
+    words = study._labels.get(
+        name, _CURVES.get(name, name) if is_steady else name.replace("_", " ")
+    )
+    switch = f" {column.switch}" if column.switch else ""
+
+    def cell(value: float, low: float, high: float) -> str:
+        is_a_count = not is_steady and name.startswith("steps")
+        if np.isnan(value):
+            return "not settled" if is_a_count else "-"
+        if name == "divergence" and not is_steady:
+            return f"{value:.3g} ({low:.2g} to {high:.2g})"
+        if in_db:
+            value, low, high = _db([value, low, high])
+        is_whole = is_a_count or (
+            not is_steady and (name == "diverged" or (name in _COSTS and value >= 100))
+        )
+        text = f"{value:.2f}" if in_db else f"{value:.0f}" if is_whole else f"{value:.3g}"
+        if not np.isfinite([low, high]).all():
+            return text
+        half = (high - low) / 2
+        return f"{text} ± " + (
+            f"{half:.2f}" if in_db else f"{half:.0f}" if is_whole else f"{half:.2g}"
+        )
+
+    heading = joined(["steady " * is_steady, words, switch, " (dB)" * in_db])
+    return [heading, *(cell(*row) for row in column.rows)]

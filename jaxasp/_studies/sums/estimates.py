@@ -55,4 +55,4 @@ def totals(fetched: Summary, count: int) -> Totals:
     with np.errstate(all="ignore"):
         curves = {name: curve(*pair) for name, pair in fetched.moments.items()}
         trials = {name: (each(*pair),) for name, pair in fetched.trials.items()}
-    return Totals(curves, fetched.diverged[:count].sum(), {}, dict(trials))
+    return Totals(curves, fetched.diverged[:count].sum(), {}, dict(trials), {})

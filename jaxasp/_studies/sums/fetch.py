@@ -12,7 +12,7 @@ from jax import Array
 from jaxasp._studies.sums import histograms, moments
 from jaxasp._studies.sums.histograms import Histogram
 from jaxasp._studies.sums.moments import Moments
-from jaxasp._studies.sums.tile import Summary
+from jaxasp._studies.sums.tile import COHORTS, Summary
 from jaxasp._studies.sums.totals import Totals
 
 
@@ -22,6 +22,7 @@ class Stretch(NamedTuple):
     moments: dict[str, Moments]
     histograms: dict[str, list[list[Histogram]]]
     tails: dict[str, np.ndarray]
+    cohorts: dict[str, np.ndarray]  # by the trials' places in the batch
     diverged: np.ndarray
 
 
@@ -51,19 +52,26 @@ def fetch(summary: Summary, extent: np.ndarray, chunk: int, every: int) -> Stret
         with np.errstate(all="ignore"):
             return np.array([by_group(x).sum(axis=1, dtype=float) for x in pair])
 
+    def by_cohort(x: Array) -> np.ndarray:
+        width, each = summary.diverged.shape[-1], by_group(x).reshape(-1, is_kept.size, COHORTS)
+        with np.errstate(all="ignore"):
+            rolled = (np.roll(own[kept], i * width, axis=1) for i, own in enumerate(each))
+            return sum(rolled, np.zeros(1))
+
     diverged, by_chunk = by_group(summary.diverged)[:, -1].copy(), is_kept.reshape(chunks, -1)
     if not is_kept.any():
-        return Stretch({}, {}, {}, diverged)
+        return Stretch({}, {}, {}, {}, diverged)
     return Stretch(
         {name: Moments._make(map(by_step, x)) for name, x in summary.moments.items()},
         {name: histograms.counted(*x, groups, by_chunk) for name, x in summary.bins.items()},
         {name: summed(pair) for name, pair in summary.tails.items()},
+        {name: by_cohort(x) for name, x in summary.cohorts.items()},
         diverged,
     )
 
 
-def joined(stretches: Sequence[Stretch], counted: np.ndarray) -> Totals:
-    """``counted`` marks the real trials, by device, group and lane."""
+def joined(stretches: Sequence[Stretch], counted: np.ndarray, first: int) -> Totals:
+    """``counted`` marks the real trials, by device, group and lane. They start at ``first``."""
     diverged, parts = stretches[-1].diverged, [x for x in stretches if x.moments]
 
     def curve(name: str) -> Moments:
@@ -85,4 +93,5 @@ def joined(stretches: Sequence[Stretch], counted: np.ndarray) -> Totals:
         diverged.sum(),
         {name: histogram(name) for name in parts[0].histograms},
         {name: (values[counted.reshape(values.shape)],) for name, values in trials.items()},
+        {n: np.roll(np.vstack([x.cohorts[n] for x in parts]), first, 1) for n in parts[0].cohorts},
     )

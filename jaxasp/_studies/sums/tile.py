@@ -10,6 +10,7 @@ from jaxasp._studies.sums.moments import Moments, over_lanes
 from jaxasp._studies.sums.names import BELOW, BOTH, OF_WEIGHTS, is_square
 
 TAIL = 5  # the last 1 / TAIL of a curve is taken as its steady state
+COHORTS = 16  # sets of trials, by their indices modulo this. Their curves show how a figure varies
 
 
 class Kept(NamedTuple):
@@ -30,6 +31,7 @@ class Summary(NamedTuple):
     diverged: Array  # how many trials have so far, or with ``per_trial`` which
     bins: dict[str, tuple[Array, Array]]  # of each sample, and the lowest
     tails: dict[str, tuple[Array, Array]]  # each trial's sum and count, within the steady state
+    cohorts: dict[str, Array]  # sums at each step, by the trials' lanes modulo COHORTS
 
 
 def summarise(
@@ -54,16 +56,27 @@ def summarise(
         taken = present & (late & (picks < chunk))[:, None]
         return jnp.where(taken, values, -0.0).sum(axis=0), taken.sum(axis=0, dtype=jnp.int32)
 
+    def by_cohort(values: Array) -> Array:
+        padded = jnp.pad(jnp.where(present, values, 0), [(0, 0), (0, -len(counted) % COHORTS)])
+        return padded.reshape(len(values), -1, COHORTS).sum(axis=1)
+
+    def spread(flags: Array, like: Array) -> Array:
+        return jnp.expand_dims(flags, range(1, like.ndim - 1))
+
     always = counted[None]
     present = always if known is None else thinned(counted & known)
     pairs = {n: (thinned(x), always if n in OF_WEIGHTS else present) for n, x in series.items()}
-    scalars = {
-        n: x for n, x in pairs.items() if n not in ("mean_weights", "noise") and BOTH not in n
-    }
+    scalars = {n: x for n, x in pairs.items() if x[0].ndim == 2 and n != "noise" and BOTH not in n}
+    errors = {name: x for name, (x, _) in pairs.items() if name.endswith("mse")}
+    errors["count"] = jnp.ones_like(errors["mse"])
     plain = {n: x for n, x in scalars.items() if BELOW not in n and n + BELOW not in pairs}
     return Summary(
-        {name: over_lanes(*pair, squares=is_square(name)) for name, pair in pairs.items()},
+        {
+            n: over_lanes(x, spread(flags, x), squares=is_square(n))
+            for n, (x, flags) in pairs.items()
+        },
         counted & diverged if kept.per_trial else (counted & diverged).sum(),
         {name: histograms.bins_of(*pair) for name, pair in plain.items() if kept.quantiles},
         {name: tail(*pair) for name, pair in scalars.items() if kept.per_trial},
+        {name: by_cohort(x) for name, x in errors.items() if kept.per_trial},
     )

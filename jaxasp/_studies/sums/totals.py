@@ -19,11 +19,11 @@ class Totals(NamedTuple):
     diverged: Any
     histograms: dict[str, Histogram]
     trials: dict[str, tuple[np.ndarray, ...]]  # a value for each trial, in consecutive pieces
+    cohorts: dict[str, np.ndarray]  # (steps, COHORTS) sums of the squared errors, and their "count"
 
     def at(self, index: Any) -> "Totals":
-        """Some points of a grid. An index such as ``[..., 0]`` stays within the grid's axes."""
-        shape = np.shape(self.diverged)
-        places = tuple(np.broadcast_to(x, shape)[index] for x in np.indices(shape, sparse=True))
+        """Some points of a grid."""
+        places = places_of(np.shape(self.diverged), index)
         counts = {name: x._replace(counts=x.counts[places]) for name, x in self.histograms.items()}
         rest = jax.tree.map(lambda x: x[places], self._replace(histograms={}))
         return rest._replace(histograms=counts)
@@ -35,6 +35,12 @@ class Totals(NamedTuple):
         return self._replace(trials={name: (np.concatenate(xs, axis=-1),) for name, xs in pieces})
 
 
+def places_of(shape: tuple[int, ...], index: Any) -> tuple[np.ndarray, ...]:
+    """The index in a form that stays within a grid's axes, as ``[..., 0]`` would not."""
+    return tuple(np.broadcast_to(x, shape)[index] for x in np.indices(shape, sparse=True))
+
+
+@np.errstate(all="ignore")  # a trial may have overflowed
 def add(first: Sequence[Totals], second: Sequence[Totals]) -> list[Totals]:
     """An older checkpoint may lack a series that is measured now, which is then dropped."""
     return [
@@ -43,15 +49,16 @@ def add(first: Sequence[Totals], second: Sequence[Totals]) -> list[Totals]:
             np.int64(a.diverged) + b.diverged,
             {name: histograms.merge(x, b.histograms[name]) for name, x in a.histograms.items()},
             {name: functools.reduce(_append, b.trials[name], xs) for name, xs in a.trials.items()},
+            {name: x + b.cohorts[name] for name, x in a.cohorts.items()},
         )
         for a, b in zip(first, second, strict=True)
     ]
 
 
 def _merged(first: Moments, second: Moments) -> Moments:
-    """A stored grid has padded the mean weights of its shorter filters."""
+    """A stored grid has padded the vectors of its shorter filters."""
     if first.mean.shape != second.mean.shape:
-        first = Moments._make(part[..., : second.mean.shape[-1]] for part in first)
+        first = Moments._make(part[tuple(map(slice, second.mean.shape))] for part in first)
     return moments.merge(first, second)
 
 
@@ -63,12 +70,12 @@ def _append(pieces: tuple[np.ndarray, ...], piece: np.ndarray) -> tuple[np.ndarr
 
 
 def stack(points: Sequence[Totals], shape: tuple[int, ...]) -> Totals:
-    """The totals of a grid. The mean weights of a shorter filter end in zeros."""
+    """The totals of a grid. The vectors of a shorter filter end in zeros."""
 
     def stacked(*parts: np.ndarray) -> np.ndarray:
         if len({np.shape(part) for part in parts}) > 1:
-            longest = max(part.shape[-1] for part in parts)
-            parts = tuple(np.pad(x, [(0, 0), (0, longest - x.shape[-1])]) for x in parts)
+            longest = np.max([part.shape for part in parts], axis=0)
+            parts = tuple(np.pad(x, [(0, n) for n in longest - x.shape]) for x in parts)
         kind = np.result_type(*{np.result_type(part) for part in parts})
         wide = kind if kind == np.bool_ else np.result_type(kind, np.int64)
         return np.array(parts, wide).reshape(shape + np.shape(parts[0]))
@@ -77,6 +84,6 @@ def stack(points: Sequence[Totals], shape: tuple[int, ...]) -> Totals:
         return histograms.stacked([point.histograms[name] for point in points], shape)
 
     whole = jax.tree.map(stacked, *(x.in_one_piece()._replace(histograms={}) for x in points))
-    if (weights := whole.moments.get("mean_weights")) is not None:
-        weights.count[...] = weights.count[..., :1]
+    for count, _, _ in whole.moments.values():
+        count[...] = count.max(tuple(range(len(shape) + 1, count.ndim)), keepdims=True)
     return whole._replace(histograms={name: histogram(name) for name in points[0].histograms})

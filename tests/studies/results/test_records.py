@@ -200,11 +200,11 @@ def test_the_metrics_of_an_equaliser(symbols):
 @pytest.mark.parametrize(
     ("metric", "words"),
     [
-        (lambda s: s.row, r"shape \(3,\)"),
+        (lambda s: (s.row, s.row), r"shape \(3,\)"),
         (lambda s: 1 if s.error > 0 else 0, "jnp.where"),
         (lambda s: np.abs(s.error), "jax.numpy"),
         (lambda s: s.eror, "eror"),
-        (lambda s: None, "a NoneType"),
+        (lambda s: None, "None for every filter"),
         (lambda s: np.random.rand(), "np.random"),
         (lambda s: 1j * s.error, "complex"),
         (asp.metrics.symbol_error_rate, "ChannelEqualization"),
