@@ -3,6 +3,7 @@
 import re
 import runpy
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import jax
@@ -12,7 +13,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+NUMBER = r"(-?\d+\.?\d*(?:e[-+]?\d+)?)"
 # The scripts for a GPU set their process up, so they have tests of their own.
 SCRIPTS = [p for p in sorted((ROOT / "experiments").glob("*/*.py")) if not p.match("gpu_*")]
 SCRIPTS = [script for script in SCRIPTS if "= options(" in script.read_text()]
@@ -40,10 +42,40 @@ def with_marks(path):
 
 
 @pytest.mark.parametrize("page", [with_marks(p) for p in PAGES if EXAMPLE.search(p.read_text())])
-def test_examples_run(page, as_a_new_user):
-    namespace = {"__name__": "__main__"}
-    for example in EXAMPLE.findall(page.read_text()):
+def test_examples_print_what_the_manual_shows(page, as_a_new_user, capsys):
+    namespace, wrong = {"__name__": "__main__"}, []
+    for example, shown in EXAMPLE.findall(page.read_text()):
         exec(compile(example, page.name, "exec"), namespace)
+        if not shows(shown, printed := capsys.readouterr().out):
+            wrong.append(f"{example}\nprints\n{printed}")
+    assert not wrong, "\n".join(wrong)
+
+
+def shows(shown, printed):
+    """``...`` stands for anything. A last digit may be one off, unless it is the only one."""
+    pieces, printed = (
+        re.split(NUMBER, "".join(f" {x}" for x in shown.split())),
+        " " + " ".join(printed.split()),
+    )
+    words = (
+        re.escape(x.strip()).replace(r"\.\.\.", ".*?").replace(r"\ ", " ?") for x in pieces[::2]
+    )
+    found = re.fullmatch(" ?" + f" ?{NUMBER} ?".join(words), printed)
+
+    def agrees(stated, value):
+        unit = 10.0 ** Decimal(stated).as_tuple().exponent
+        return abs(float(stated) - float(value)) <= (1.01 * unit if len(stated) > 1 else 0.5)
+
+    return bool(found) and all(map(agrees, pieces[1::2], found.groups()))
+
+
+@pytest.mark.parametrize(
+    "shown", ["", "x=[0.52 3] ok", "x=[0.50 4] ok", "x=[0.50 3] no", "x=[0.50] ok"]
+)
+def test_a_falsified_output_fails(shown):
+    assert shows("x=[0.50 3] ...", "x=[ 0.4987  3. ]\nok\n") and not shows(
+        shown, "x=[0.4987 3.] ok"
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
