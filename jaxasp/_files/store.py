@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxasp._core import archive
+from jaxasp._core.arrays import warn
 from jaxasp._core.checks import check_instance
-from jaxasp._core.describe import describe, versions
+from jaxasp._core.describe import describe, difference, versions
 from jaxasp._core.fields import key_as_words, words_as_key
 from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import named_leaves
@@ -44,7 +45,7 @@ def save(path: archive.PathLike, value: Any) -> None:
     Array([6.], dtype=float32)
     """
     kinds = Study, Filter, Stream, *_ESTIMATORS.values()
-    check_instance("value", value, kinds, "a study, a filter or fit.state, after the path")
+    check_instance("value", value, kinds, "a study, fit.state or trained.algorithm, after the path")
     if isinstance(value, Filter):
         entries, arrays = _stored(value)
         return archive.write(path, _header(_FILTER, **entries), arrays)
@@ -60,11 +61,12 @@ def save(path: archive.PathLike, value: Any) -> None:
 
 @lenient
 def load(path: archive.PathLike, like: Filter | None = None) -> Any:
-    """Read what ``save`` or a checkpoint stored. No code from the file is ever run.
+    """Read what ``save`` or a study's checkpoint stored. No code from the file is ever run.
 
     A filter with code of your own, such as a network, needs one ``like`` it. That gives the class,
-    the functions and the static fields, and the file gives the numbers. Without it, the
-    ``algorithm`` of such a filter's state is None.
+    the functions and the static fields, and the file gives the numbers. A warning names any of
+    those that differs from the stored one. Without ``like``, the ``algorithm`` of such a filter's
+    state is None.
     """
     header, arrays = archive.read(
         path, _VERSIONS if like is None else {x: _VERSIONS[x] for x in (_FILTER, _STREAM)}
@@ -139,7 +141,10 @@ def _refilled(
             return words_as_key(jax.numpy.asarray(array), leaf)
         return array if isinstance(leaf, np.ndarray) else array.item()
 
-    return jax.tree.unflatten(jax.tree.structure(like), map(restored, own))
+    refilled = jax.tree.unflatten(jax.tree.structure(like), map(restored, own))
+    if found := difference(header["settings"], describe(refilled)):
+        warn(f"like is not the filter that {path} holds, and so may act otherwise: {found}.")
+    return refilled
 
 
 def _recipe(algorithm: Filter, arrays: dict[str, np.ndarray]) -> Any:

@@ -57,16 +57,17 @@ class Controlled(Wrapper):
 
         value, memory = control(memory, cues)
 
-    The value is one number. A ``step_size`` may instead have one for each weight, which scales what
-    a step of 1 would add to that weight. For ``FDAF`` a vector has a value for each bin.
-    Nothing checks a value's range, so end a network with a sigmoid. A step costs that of
-    the filter and of the control.
+    The value is one number. The inner filter's own ``step_size`` may instead have one for each
+    weight, which scales what a step of 1 would add to that weight. That differs from a shorter step
+    in a filter that limits its steps, as ``DCTLMS``, ``NSAF`` and ``VSSLMS`` do. For ``FDAF`` a
+    vector has a value for each bin. Nothing checks a value's range, so end a network with a
+    sigmoid. A step costs that of the filter and of the control.
 
     Args:
         inner: Any filter.
         control: A function or a module, of its memory and the ``Cues``. ``train`` fits its arrays:
             those of a module, or those that ``jax.tree_util.Partial`` binds to a function.
-        memory: The control's first memory: any pytree of arrays.
+        memory: The control's first memory: any pytree of arrays, of the types that it returns.
         setting: The name of the inner filter's setting, such as ``"forgetting"``.
 
     >>> def falling(count, cues):
@@ -136,11 +137,12 @@ class Controlled(Wrapper):
             raise TypeError(f"control must return a pair: the {self.setting}, and its new memory.")
         if jnp.iscomplexobj(value := jnp.asarray(result[0])):
             raise TypeError(f"control gave a complex {self.setting}. Take the abs of its cues.")
-        count, each = cues.weights.size if self.setting.endswith("step_size") else 1, "weight"
+        count, each = cues.weights.size if self.setting == "step_size" else 1, "weight"
         if isinstance(self.inner, FDAF):
             count, each = len(error_spectrum(cues.error)), "bin"
         if value.size != 1 and value.shape != (count,):
             others = f", or {count}: one for each {each}" * (count > 1)
+            others += ", or put Controlled round the filter that has it" * ("." in self.setting)
             raise ValueError(
                 f"control gave a {self.setting} of shape {value.shape}. Give one number{others}."
             )

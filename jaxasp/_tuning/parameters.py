@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasp._core.checks import check_choice
 from jaxasp._core.fields import is_key, is_vector
 from jaxasp._core.pytree import Pytree, named_leaves
 from jaxasp._filters.catalogue import built_in
@@ -47,22 +46,24 @@ def choose(given: Filter, algorithm: Filter, settings: str | Sequence[str] | Non
     floats = [n for n, x in leaves.items() if not is_key(x) and np.asarray(x).dtype.kind in "fc"]
     numbers = {n: x for n, x in hyperparameters(given) if n in floats and not np.iscomplexobj(x)}
     spans = {name: stated(given, name, float(x)) for name, x in numbers.items()}
-    if settings is None:
-        at_the_edge = [n for n, x in numbers.items() if not spans[n].low < x < spans[n].high]
-        left = [*at_the_edge, *_structure(given)]
-        names = [name for name in floats if name not in left]
-    else:
-        asked = [settings] if isinstance(settings, str) else list(settings)
-        parts = [name.split(".") for name in floats]
-        choices = dict.fromkeys(".".join(x[: i + 1]) for x in parts for i in range(len(x)))
-        for name in asked:
-            check_choice("each of settings", name, choices)
-        names = [name for name in floats if any(f"{name}.".startswith(f"{x}.") for x in asked)]
-    if not names:
-        raise ValueError(
-            f"{kind} has nothing to train. An array that a function only closes over is out of "
-            "reach: put it in a field, or bind it with jax.tree_util.Partial."
-        )
+    at_the_edge = [n for n, x in numbers.items() if not spans[n].low < x < spans[n].high]
+    left = [*at_the_edge, *_structure(given)]
+    asked = [""] if settings is None else [settings] if isinstance(settings, str) else [*settings]
+
+    def under(part: str) -> list[str]:
+        inside = [x for x in floats if x not in left and (not part or x.startswith(f"{part}."))]
+        if part not in floats and not inside:
+            raise ValueError(
+                f"{kind} has nothing to train{f' under {part!r}' if part else ''}. Its numbers "
+                f"are: {', '.join(floats) or 'none'}. An array that a function only closes over is "
+                "out of reach: put it in a field, or bind it with jax.tree_util.Partial."
+            )
+        return inside or [part]
+
+    if not asked:
+        raise ValueError("settings is empty, so there is nothing to train.")
+    picked = {name for part in asked for name in under(part)}
+    names = [name for name in floats if name in picked]
     return Choice(tuple((name, spans.get(name, _FREE)) for name in names))
 
 

@@ -81,7 +81,8 @@ def train(
         algorithm: The filter to start from.
         problem: What each trial draws: any problem, a ``ClosedLoop``, or your ``Recordings``.
         optimizer: One of optax's, such as ``optax.adam(1e-2)``. A setting whose range the filter's
-            ``check`` limits moves on a logarithmic or a logit scale, and so stays in it.
+            ``check`` limits moves on a logarithmic or a logit scale, and so stays in it. Weight
+            decay acts on that scale too, so leave such settings out when you use it.
         updates: The optimiser's steps.
         trials: In a batch. The score is on as many others, and at least 64: those of
             ``monte_carlo``.
@@ -89,9 +90,11 @@ def train(
         unroll: The steps through which a gradient goes back, rounded up to whole blocks.
         loss: A function of a ``Step``, as for ``study_loss``; by default the squared error.
         seed: Fixes all the trials.
-        settings: The dotted names of what to train, such as ``"control"``. By default, every array
-            of floats, but for a setting at the edge of its range, and a built-in filter's paths.
-        checkpoint: A file to save to, and from which the same call goes on.
+        settings: The dotted names of what to train, such as ``"control"``; by default, every array
+            of floats. A setting at the edge of its range, a built-in filter's paths and a module's
+            Python floats are trained only if named in full. A module's running statistics are
+            arrays like any other: to keep them, name its other parts.
+        checkpoint: A file to save whole batches to, and from which the same call goes on.
         checkpoint_seconds: The least time between two saves.
         progress: Show a bar. By default it appears on a terminal, after two seconds.
 
@@ -133,13 +136,18 @@ def train(
         run = _Run(rule, jax.device_put(task), seed, trials)
         reached = run.until(updates, file.read(updates), file, checkpoint_seconds, bar)
 
-    fitted = choice.put_into(algorithm, reached.learner.parameters)
-    fitted = jax.tree.map(lambda x: x.item() if np.shape(x) == () and _is_float(x) else x, fitted)
+    last = reached.learner.parameters
+    fitted = jax.tree.map(_like, choice.put_into(algorithm, last), algorithm)
     history = np.array(reached.losses)
     if (skipped := int(np.isnan(history).sum())) > updates / 2:
         warn(
             f"{skipped} of {updates} updates were skipped, since a trial or the gradient diverged. "
             "Start from a stable filter, with a loss that has a finite slope; or learn more slowly."
+        )
+    elif all(np.array_equal(first[name], last[name]) for name in first):
+        warn(
+            f"Nothing was learnt: what is trained has no effect on the loss within unroll={unroll} "
+            "steps, or the optimizer does not move."
         )
     keys = losses.keys_of(jax.random.key(seed), np.arange(max(trials, _FEWEST_SCORED), dtype="u4"))
 
@@ -152,8 +160,9 @@ def train(
     return Trained(fitted, history, skipped, mean, stderr, score(algorithm)[0], diverged)
 
 
-def _is_float(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and leaf.dtype.kind == "f"
+def _like(trained: Any, given: Any) -> Any:
+    """A number stays a number, and an array an array."""
+    return trained.item() if trained is not given and np.isscalar(given) else trained
 
 
 class _Run:

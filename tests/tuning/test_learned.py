@@ -150,6 +150,32 @@ def test_a_wrong_control_is_told_why(control, words):
         asp.adapt(asp.Controlled(asp.NLMS(), control), np.ones(4), np.ones(4), 3)
 
 
+def test_a_step_for_each_tap_is_refused_where_it_would_not_reach_the_weights():
+    inner = asp.Combination(asp.NLMS(), asp.NLMS(0.1))
+    outer = asp.Controlled(inner, constant(np.full(3, 0.1)), setting="first.step_size")
+    with pytest.raises(ValueError, match="round the filter that has it"):
+        asp.adapt(outer, np.ones(4), np.ones(4), 3)
+
+
+@slow
+def test_training_keeps_a_modules_keys_floats_and_kinds_of_leaf():
+    class Step(pytest.importorskip("equinox").Module):
+        level: jax.Array
+        key: jax.Array
+        most: float = 0.9
+
+        def __call__(self, memory, cues):
+            return self.most * jax.nn.sigmoid(self.level), memory
+
+    given = asp.Controlled(asp.NLMS(), Step(jnp.array(0.0), jax.random.key(1)))
+    arguments = given, asp.SystemIdentification(2), optax.adam(0.1), 3, 2, 20
+    control = asp.train(*arguments, settings="control").algorithm.control
+    assert isinstance(control.level, jax.Array) and control.level != 0
+    assert control.most == 0.9 and control.key == given.control.key
+    with pytest.warns(UserWarning, match="Nothing was learnt.*unroll=1"):
+        asp.train(*arguments, unroll=1)
+
+
 @pytest.mark.parametrize("make", NETWORKS)
 def test_a_saved_filter_comes_back_in_one_like_it(tmp_path, rng, make):
     (u, d, _), path = recording(rng, 30, 2), tmp_path / "filter.npz"
@@ -170,6 +196,9 @@ def test_a_filter_that_is_not_alike_is_refused(tmp_path):
         asp.load(path, like=Learned(from_equinox(width=4)))
     with pytest.raises(ValueError, match="holds a Learned, but like is a NLMS"):
         asp.load(path, like=asp.NLMS())
+    asp.save(path, asp.Controlled(asp.AffineProjection(2), constant(0.1)))
+    with pytest.warns(UserWarning, match="inner.order is 2 there and 3 here"):
+        asp.load(path, like=asp.Controlled(asp.AffineProjection(3), constant(0.1)))
 
 
 def test_a_stored_filter_opens():
