@@ -30,7 +30,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--max-delay", type=int, metavar="N", help="samples to search either way (default: 2 s)")
     add("--high-pass", type=float, metavar="HZ", help="first remove offset and rumble below HZ")
 
-    add = parser.add_argument_group("output").add_argument
+    add = parser.add_argument_group(
+        "output",
+        "Audio keeps the signal's bit depth where it can, and a warning counts any samples that "
+        "clip. A missing sample is 0 in audio, and NaN in a table. The JSON has the attributes of "
+        "the result of asp.cancel, from reduction_db to missing.",
+    ).add_argument
     kinds = ", ".join(writers.AUDIO + writers.TABLES)
     add("-o", "--output", required=True, metavar="FILE", help=f"the cleaned signal: {kinds}")
     add("--float", action="store_true", help="write floating-point WAV, which cannot clip")

@@ -42,7 +42,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"the last share of the data, to test on (default: {HOLDOUT})",
     )
 
-    add = parser.add_argument_group("output").add_argument
+    add = parser.add_argument_group(
+        "output",
+        "The table of weights has a row for each lag and a column for each input. The JSON has the "
+        "attributes of the result of asp.identify, from weights to diverged. Complex weights are "
+        'written as {"real": ..., "imag": ...}.',
+    ).add_argument
     add("-o", "--output", "--plot", metavar="FILE", help="the plot (default: identify.png)")
     add("--weights", metavar="FILE", help=".csv, .tsv, .txt or .npy (default: identify.csv)")
     add("--json", action="store_true", help="print JSON, and write only the files asked for")

@@ -46,19 +46,69 @@ def read_signals(
     """Read columns or channels of audio, a table, a workbook, named arrays or raw samples.
 
     What cannot be read for certain raises a ``ValueError`` that names the place and the remedy.
+    Pickled data is refused, and so is a sparse Matrix Market file. SigMF's captures are joined, and
+    its integers have full scale at 1.
+
+    **In a text table** these are detected:
+
+    - UTF-8, UTF-16 and Windows code pages, with any line ends;
+    - commas, semicolons, tabs, bars or spaces; quotes; decimal commas; grouped thousands;
+    - names in a comment, as in ``# Labels: in out``;
+    - comments, a title, a row of units, a row of kinds such as ``Avg``, a footer, a second header;
+    - an instrument's settings above the data, or beside it, where they are no default column;
+    - a serial monitor's stamps and labels, as in ``10:00:00.250 -> in:0.5,out:0.1``. Unless spaces
+      alone set the values apart, the stamp counts as the last column;
+    - columns of text, which are read only if chosen, and complex values such as ``1+2i``.
+
+    Blank rows are skipped, so in a table of one column, write ``NaN`` for a missing sample. Rows at
+    either end that have a time and no value are skipped too, unless ``missing`` is true or a
+    command reads two files. A skipped line that might be data gets a warning.
+
+    **A column of times** is one of these:
+
+    - clock times or dates, such as ``10:00:00.250``, ``2024-03-01T10:00:00Z`` or
+      ``01/03/2024 10:00``;
+    - rising numbers under a name such as ``time``, ``t``, ``timestamp``, ``millis`` or ``index``;
+    - a first column, of eight rows or more, that rises evenly and has no unit such as volts, or
+      that has no name and rises at every row.
+
+    The unit comes from the name, as in ``Time (ms)`` or ``t_us``, or from a row of units. Unix
+    times, a spreadsheet's serial dates and digits such as ``20240301`` are known by their size.
+    Other numbers with decimals are seconds, and other whole numbers give no rate. ``10:05`` is
+    hours and minutes, unless the name has ``mm:ss``. Day and month are read in the order that gives
+    the smoother steps. Rounded times, and stamps that several rows share, are allowed for.
+
+    A warning names the first line where rows were dropped or repeated, where time goes back or is
+    absent, or where the steps differ by over 10%. Such times give a rate only if rows were merely
+    dropped or repeated. Rows that are lost at regular intervals can pass for rounding, if a step is
+    one unit of the last digit.
+
+    **A stated rate** is a line such as ``Sample Interval,4e-09`` or ``# fs = 250 Hz``. Among
+    variables it is a scalar named ``fs``, ``rate``, ``sr`` or ``sample_rate``, or a step named
+    ``dt`` or ``Ts``. Each variable may have its own: ``a.fs`` is for ``a.x``, and ``fs_u`` for
+    ``u``. If the times give another rate, a warning says which is used. Stamps that come in bursts,
+    as rows reach a computer, count as even if they keep pace with the stated rate. A counter of
+    samples, which may wrap round, then shows any that were lost.
 
     Args:
         path: The file. Its kind is told from its content.
-        columns: Names, or numbers from 1. By default, all that hold numbers.
-        missing: Return an empty cell as NaN, rather than refuse it.
+        columns: Names, or numbers from 1. By default, all that hold numbers. Names match in any
+            case, and without their spaces or a unit in brackets. A number always counts columns,
+            even if another column has it for a name. MATLAB 7.3 keeps variables in the order of
+            their names.
+        missing: Return an empty cell, ``NaN``, ``NA`` or ``#N/A`` as NaN, rather than refuse it.
         delimiter, decimal, encoding: Of a text table. Each is worked out unless given.
         skip_rows: Lines to pass over at the top of a table, if its preamble looks like data.
         time: Whether the default columns include numbers that count time or rows. False gives the
             signals alone.
         resample: Put rows whose times are uneven on an even grid: at their own rate for True, or
-            at a rate in Hz. Dropped rows are filled in, with NaN if ``missing``.
+            at a rate in Hz. Repeated rows are taken out. Dropped rows are filled in, with NaN if
+            ``missing``. Other uneven rows are joined by straight lines.
         sheet: Of a workbook: a name, or a number from 1. By default the one with most numbers.
-        dtype, channels: Of raw samples, such as ``"int16"``, and how many are interleaved.
+        dtype, channels: The NumPy type of raw samples, such as ``"int16"`` or ``">i2"``, and how
+            many are interleaved. Pairs of integer I and Q are ``"ci8"``, ``"cu8"``, ``"ci16"`` or
+            ``"ci32"``. Integers keep their values. A file with the suffix of another kind, such as
+            ``.wav``, is still read as that kind.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -13,7 +13,8 @@ class Identified:
 
     Attributes:
         weights: The impulse response from all the data, in the signals' own units: ``(taps,)``,
-            or ``(taps, inputs)`` for several. None if the filter diverged.
+            or ``(taps, inputs)`` for several. None if the filter diverged. A filter that does not
+            have one weight a lag, such as ``"volterra"``, gives its own vector.
         algorithm: The name that was given, or the class of the filter that was.
         taps: For each input.
         inputs, desired: The names of the signals, from pandas if they have any there.
@@ -73,7 +74,8 @@ class Cancelled:
     Attributes:
         cleaned: The signal less the filtered reference, with the signal's shape and units, and NaN
             where a sample is missing. None if the filter diverged.
-        reduction_db, second_half_db: Over the whole signal, and over its second half; or None.
+        reduction_db, second_half_db: Over the whole signal, and over its second half; or None. A
+            second speaker, who rightly remains, lowers both.
         delay: The lag of the strongest echo, in samples. None if none was sought or found.
         shift: The delay that was first applied to the reference.
         algorithm: The name that was given or chosen, or the class of the filter that was given.

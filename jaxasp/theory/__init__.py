@@ -2,6 +2,10 @@
 
 Every result lists its ``assumptions``. Where there is no theory, a call raises ``NoTheory``.
 ``declare`` gives a ``Theory`` to a filter of your own.
+
+The methods work with ``R``, the correlation matrix of the rows, and ``p``, their correlation with
+the desired signal. Each eigenvector of ``R`` is a *mode*: a direction in which the weights converge
+at a speed of its own. ``n`` is the number of taps.
 """
 
 # Importing a family declares its theory.

@@ -20,6 +20,19 @@ class GainTheory(Theory[F]):
     The number ``g`` may depend on the row's norm, or on chance, but not on the error or the past.
     The curves, the steady state, the bounds and the best step then follow, for any problem that
     LMS has theory for. On independent rows they are as exact as the moments.
+
+    Here ``g`` is 1 with a chance of a half, and otherwise 0:
+
+    >>> class Skipping(asp.LMS): ...  # stands for a filter that skips updates at random
+    >>> @asp.theory.declare(Skipping)
+    ... class ByChance(asp.theory.GainTheory):
+    ...     def moments(self):
+    ...         powers = self.setting.eigenvalues
+    ...         fourth = np.outer(powers, powers) + 2 * np.diag(powers**2)  # for real rows
+    ...         return powers / 2, powers / 2, fourth / 2
+    >>> found = asp.theory.steady_state(Skipping(0.01), asp.SystemIdentification(8))
+    >>> print(f"{found.misadjustment:.4f}")
+    0.0421
     """
 
     covers = tuple(CASES)

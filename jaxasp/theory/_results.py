@@ -17,7 +17,20 @@ Flags = bool | np.ndarray
 
 
 class NoTheory(ValueError):
-    """The library has no theory for this algorithm on this problem. The message says why."""
+    """The library has no theory for this algorithm on this problem. The message says why.
+
+    One such point is enough to refuse a grid. A subclass of a problem has its parent's theory,
+    unless it draws its data otherwise. There is none for:
+
+    - a filter that declares none and has no nonlinear error, ``Kalman`` with a ``transition``, or
+      the ``stability`` of a filter with leakage;
+    - a recording, or a delay line that starts empty;
+    - input that is not Gaussian, not circular, noisy, or has several channels;
+    - noise that is coloured, comes in bursts or has no variance;
+    - a Markov, decaying or nonlinear plant, or a drifting plant that is longer than the filter;
+    - several switches, or a switch that shifts or negates the plant;
+    - ``initial_weights``, a drifting or oversampled equaliser, and other kinds of problem.
+    """
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +41,32 @@ class Prediction:
     differs by sampling error alone. ``in_range`` says that each curve is within about 1 dB of a
     simulation at every step, for least squares from step ``3 * taps`` on. If it is false, the last
     assumption says why. ``nmsd`` is ``msd`` over the plant's squared norm; if the plant drifts, the
-    two are taken as independent.
+    two are taken as independent. Before step ``3 * taps``, rare trials rule the mean error of least
+    squares, and the curve may be 20 dB off.
+
+    No prediction is in range once its error is within 100 times the rounding of the problem's
+    dtype, which is 98 dB down in float32. Short of that, an exact one always is. So are NLMS and
+    affine projection that identify a random plant from white input. Otherwise the rules below
+    apply, which are empirical. A *share* is the part of a mode's squared error that one step
+    removes: ``2μλᵢ`` for LMS, and ``2 (1 − forgetting)`` for RLS. On a delay line,
+    ``T = 2 Σ |rₖ / r₀|²`` over the lags ``k > 0`` is the input's correlation time.
+
+    - Every filter but LMS needs four taps or more.
+    - For LMS, NLMS, affine projection and a nonlinear error, the largest share is at most ``1 / n``
+      and ``0.3 / T``. On a delay line the curve must not fall far and fast: if it falls by ``f``
+      nepers at each step, ``Σ f²`` is at most ``0.25 / (T + 0.06 n)``.
+    - The shares add up to at most 0.2 for affine projection, and 0.6 for a nonlinear error at any
+      size of the error. For gradient filters on a problem other than ``SystemIdentification``, the
+      limit is 0.15.
+    - For RLS, QRRLS and Kalman, the largest share is at most ``2.5 / T``, or ``0.1 / T`` if the
+      plant switches. After a switch, or on another problem, the shares add up to at most 1. On a
+      coloured delay line, a drifting or longer plant must leave less excess error than noise. The
+      default ``regularization`` must be small beside the noise.
+    - Kalman's memory must also be longer than the filter, and rounding must not slow its start. It
+      does in float32 with 8 taps, if ``initial_var`` is 30,000 times ``observation_var``.
+    - Some filters are biased, and never in range: NLMS and affine projection as equalisers, and
+      affine projection and least squares as predictors. Nor is the curve of steepest descent
+      without ``R`` and ``p``.
     """
 
     step: np.ndarray = dataclasses.field(repr=False)

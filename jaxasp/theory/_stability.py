@@ -31,7 +31,11 @@ def stability(
     ``problem`` may also be an input signal, ``(T,)`` or ``(T, channels)``, with ``taps``. For LMS
     the mean converges below ``2 / λmax``, but the MSE only while ``Σ μλᵢ / (2 − cμλᵢ) < 1``, where
     ``c`` is 2 for real input and 1 for complex. That is for independent rows. On a delay line take
-    ``safe_bound``, which allows for the loudest burst of the signal, or of 10⁹ Gaussian samples.
+    ``safe_bound``. Below it, no burst of loud rows in the signal can raise the weights' error by
+    60 dB. For a problem, the chance that such a burst starts at any one step is about 1e-9 or less.
+
+    The time constants are those of the mean weights; the MSE falls about twice as fast. The larger
+    the eigenvalue spread, the further the slowest mode lags the fastest.
 
     >>> bounds = asp.theory.stability(asp.LMS(0.5), asp.SystemIdentification(taps=16))
     >>> print(bounds.mean_bound, bounds.mean_square_bound.round(4), bounds.stable)

@@ -29,8 +29,14 @@ class Theory(Generic[F]):
     One is made for each point of a grid, so ``self.algorithm`` holds single numbers, and
     ``self.setting`` is the ``Setting`` of one problem. Any method may raise ``NoTheory``.
 
-    A problem is refused if it has a ``"switch"``, a ``"long plant"``, ``"non-Gaussian noise"`` or
-    ``"dependent noise"``, unless the class attribute ``covers`` lists that case.
+    A plain formula would be wrong on the problems below. Each is refused unless the class lists its
+    case, as in ``covers = ("switch",)``.
+
+    - ``"switch"``: the plant is replaced during the run.
+    - ``"long plant"``: it has more taps than the filter.
+    - ``"non-Gaussian noise"``: the noise has impulses, or another distribution.
+    - ``"dependent noise"``: the noise is the Wiener filter's error, as in every problem but
+      ``SystemIdentification``.
 
     >>> class Slow(asp.LMS): ...
     >>> @asp.theory.declare(Slow)
@@ -65,6 +71,7 @@ class Theory(Generic[F]):
         """The largest ``step_size`` that is stable in the mean, and in the mean square.
 
         Here the setting has only ``taps``, ``complex``, ``independent`` and ``eigenvalues``.
+        ``stability`` reports these two, with NaN for ``safe_bound`` and ``time_constants``.
         """
         raise NoTheory(
             f"There is no theory of the modes of {self._name}, only of LMS, NLMS, SteepestDescent, "
@@ -186,7 +193,8 @@ def declare(kind: type[Filter]) -> Callable[[Maker], Maker]:
 
     It goes on a subclass of ``Theory``, or on a function of ``(algorithm, setting)``. That returns
     a ``Theory``, or else a filter that behaves alike, whose curves and steady state are then used.
-    A subclass of ``kind`` has the theory too, until it overrides a method.
+    Those cover the cases that the other filter's do, but are never called exact or in range. A
+    subclass of ``kind`` has the theory too, until it overrides a method.
 
     >>> class Halved(asp.NLMS):
     ...     def gain(self, state, row, error):

@@ -25,6 +25,29 @@ def predict(
     delay line, and for affine projection, RLS, QRRLS, Kalman and any filter with a nonlinear error.
     The plant may drift, switch, or differ in length from the filter. ``declare`` adds a filter.
 
+    The methods are these:
+
+    - **LMS and NLMS:** a linear recursion for the power of the weights' error in each mode. The
+      averages that NLMS needs are one-dimensional integrals. With leakage it is run step by step.
+    - **Steepest descent:** the weights in closed form. Without ``R`` and ``p``, its running
+      averages are taken to have reached them already.
+    - **Affine projection:** a row is used for ``order`` steps, so it is treated as NLMS with the
+      sum of those steps' gains, averaged over samples. It needs a step of at most 1, and
+      ``order + 3`` taps.
+    - **NLMS and affine projection on white rows that overlap:** the decay is that of a product of
+      projections over four filter lengths, averaged over a fixed sample of inputs with no noise.
+    - **RLS, QRRLS and Kalman:** each mode is fitted apart, with the errors in the other modes
+      counted as more noise. It holds from step ``3n`` on. RLS needs a memory,
+      ``1 / (1 − forgetting)``, that is longer than the filter.
+    - **A nonlinear error,** which is a step ``a* f(e)`` with no memory: the recursion of LMS, with
+      the mean slope and mean square of ``f`` integrated over the noise. ``f`` is found by trying
+      the filter. It needs a ``SystemIdentification``. For ``LMF``, a few trials diverge at any
+      step, and the prediction is for the others.
+
+    Even an exact curve can lie above a simulation, if much of the mean comes from trials too rare
+    to be drawn. That happens near the largest stable step, and to NLMS with two or three taps and
+    almost no regularization.
+
     >>> problem = asp.SystemIdentification(taps=5, snr_db=30, regressors="independent")
     >>> curves = asp.theory.predict(asp.LMS(0.1), problem, steps=3)
     >>> print(curves.mse.round(3), curves.exact)

@@ -44,12 +44,27 @@ def cancel(
 ) -> Cancelled:
     """Remove from ``signal`` whatever ``reference`` explains, such as echo from a microphone.
 
-    This is ``jaxasp cancel`` for arrays. It finds the delay between the two, subtracts an
-    adaptively filtered reference, and follows any drift between their clocks. It cannot be traced.
-    If the filter diverges, the result says so, and so does a warning.
+    This is ``jaxasp cancel`` for arrays. It finds the delay between the two, shifts the reference
+    by nearly as much, and subtracts it through an adaptive filter. It cannot be traced. If the
+    filter diverges, the result says so, and so does a warning. The limits on the weights are those
+    of ``identify``.
 
-    It computes in float64 whatever JAX's mode. But the echo canceller runs in float32 on audio, as
-    in the command: at a rate of 4 kHz or more, on samples such as 16-bit ones that float32 holds.
+    **The delay** is negative if the echo comes first, as when the reference was logged late. Of two
+    clear echoes, the shift keeps the earlier if it leads by under three quarters of the taps. A
+    tone or a loop fits many delays, and gets the shortest. With ``"echo"``, the shift follows any
+    drift between the two clocks. That filter also searches again wherever it removes little, and
+    starts afresh, with a note, if the delay has jumped. With other filters one search serves all
+    the channels of the signal, so if their delays differ by more than the taps, clean each alone.
+
+    **On audio,** the echo canceller is kept from seeing a steady offset, and no quarter second of
+    its output is over 3 dB louder than the signal: the samples at fault are left as they were.
+    Other filters, and ``weights_only``, have no such check. It reads a quarter second ahead. Apart
+    from that, only the delay and the offsets are found from later samples.
+
+    **Precision** is float64 whatever JAX's mode, but the echo canceller runs in float32 on audio.
+    Arrays count as audio if the rate is 4 kHz or more, float32 holds their samples exactly, and
+    each peaks between 2⁻¹⁵ and 2²⁴, as when read from a 16-bit file. The command takes any audio
+    file as audio, so on a 64-bit WAV file the two differ by float32's rounding.
 
     Args:
         reference: What the loudspeaker played, ``(T,)`` or ``(T, channels)``. It is trimmed, or
@@ -61,12 +76,14 @@ def cancel(
         rate: The sample rate in Hz. Give it for audio, since the defaults follow from it.
         algorithm: A name with any settings, such as ``"nlms:step_size=0.2"``, whose other settings
             come from the size of the signals. Or a filter, which is used as it is. By default
-            ``"echo"``, or a tracking ``"rls"`` for a short filter.
-        delay: Delay the reference by this many samples, with no search.
+            ``"echo"``, or ``"fd-kalman"`` for complex data. But up to 128 weights, and on audio
+            under 64 taps, it is an ``"rls"`` that forgets old samples.
+        delay: Delay the reference by this many samples, with no search. The shift then stays put.
         max_delay: The samples to search either way. By default 2 s.
         step_size, forgetting, regularization: Set wherever a named algorithm has them.
         high_pass: First take what is below this many Hz, such as an offset or a rumble, out of
-            both signals. It needs ``rate``.
+            both signals, by a Butterworth filter of order 2. Try 60 for speech, or 0.5 for an ECG.
+            It needs ``rate``. The reductions are then those of the high-passed signal.
 
     >>> hum = np.random.default_rng(0).normal(size=4000)
     >>> result = asp.cancel(hum, 0.5 * np.pad(hum, (300, 0))[:4000])

@@ -47,16 +47,31 @@ def identify(
 
     This is ``jaxasp identify`` for arrays. It computes in float64 whatever JAX's mode, and cannot
     be traced. The filter runs twice: over all the data for the weights, and with learning stopped
-    before the end for the held-out fit. If it diverges, the result says so, and so does a warning.
+    before the end for the held-out fit, which takes no mean or setting from the samples that it
+    tests on. If the filter diverges, the result says so, and so does a warning.
+
+    Inputs whose levels differ by more than a factor of two are brought to one level for the fit,
+    and the weights are reported in the original units. A setting that is in those units, such as
+    ``regularization``, or a filter object, leaves the inputs as they are, with a warning.
+
+    ``"rls"`` gets a small ``regularization``, at most 1e-3 of the input's power. A warning says if
+    that, and not the data, decides part of the weights, as with a tone or low-passed input.
+    ``"qr-rls:regularization=0"`` is plain least squares.
+
+    The weights, which are taps times inputs, may number 2**20 for a frequency-domain filter, 2**17
+    for one of linear cost such as NLMS, 2048 for one of quadratic cost such as RLS, and 256 for
+    ``"reduced-rank-rls"``. In a named algorithm, ``order`` may be up to 256 and ``block_size`` up
+    to 2**16. The signals may hold 2**26 values in all.
 
     Args:
-        u: The input, ``(T,)`` or ``(T, inputs)``. Integers are not rescaled.
+        u: The input, ``(T,)`` or ``(T, inputs)``, real or complex. Integers are not rescaled.
+            Samples are matched by position, and not by a pandas index.
         d: The desired signal, ``(T,)``. NaN marks a missing sample. If the lengths differ, the
             longer signal is trimmed, with a warning.
         taps: The length of the response, for each input.
         algorithm: A name with any settings, such as ``"nlms:step_size=0.2"``: the other settings
-            come from the size of the signals, and the inputs are brought to one level for the
-            fit. Or a filter, such as ``asp.NLMS(0.2)``, which is used as it is.
+            come from the size of the signals. Or a filter, such as ``asp.NLMS(0.2)``, which is
+            used as it is.
         demean: Remove the mean of each signal first.
         holdout: The share of the data, at its end, to test on.
         rate: The sample rate in Hz, for the axes of plots.
