@@ -24,11 +24,15 @@ _BESIDE_ZERO = 0.42  # empirical: of the exponents below 1, so that a square doe
 class OptaxFilter(Filter):
     """Give an optax optimiser the gradient ``−a* (b − a·x)`` of ``½ |b − a·x|²`` at each row.
 
-    ``optimizer`` is a function of the step size, such as ``optax.adam``, so that ``step_size``
-    can be swept and tuned. Fix other settings with ``functools.partial``. It may also be a
-    finished optimiser, such as an ``optax.chain``, with no ``step_size``. One that asks for
-    ``value``, ``grad`` or ``value_fn`` gets those of the row. The stable range and the cost are
-    the optimiser's; ``optax.sgd`` gives LMS (Anjum 2015, Eq. 6).
+    An optimiser that asks for ``value``, ``grad`` or ``value_fn`` gets those of the row. The stable
+    range and the cost are the optimiser's; ``optax.sgd`` gives LMS (Anjum 2015, Eq. 6).
+
+    Args:
+        optimizer: A function of the step size, such as ``optax.adam``, so that the step can be
+            swept and tuned. Fix its other settings with ``functools.partial``. It may also be a
+            finished optimiser, such as an ``optax.chain``.
+        step_size: What that function is called with: the learning rate. Leave it out for a finished
+            optimiser.
 
     >>> import optax
     >>> sgd = asp.OptaxFilter(optax.sgd, step_size=0.1)

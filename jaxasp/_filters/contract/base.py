@@ -41,17 +41,34 @@ class FilterState(NamedTuple, Generic[Memory]):
 class Filter(Pytree):
     """The base class of adaptive filters: ``x ← x + K (b − a·x)`` for each row ``a``.
 
-    A subclass lists its hyperparameters as annotated fields and supplies ``gain``. It then works
-    in ``run``, ``adapt`` and ``monte_carlo``, and ``check_filter`` tests it.
+    A subclass lists its settings as annotated fields and supplies ``gain``. It then works in
+    ``run``, ``adapt`` and ``monte_carlo``, and ``check_filter`` tests it. Do not add
+    ``@dataclass``; the base class does that. A class defined in a script can be sent to joblib's
+    workers.
 
     A filter that is more than a gain on a row can also say how it starts (``init_for``), that it
     learns from blocks (``rows_per_block`` and ``update_block``), that it learns several desired
-    signals as one (``joins_outputs``), and how its weights are read (``read_weights``).
+    signals as one (``joins_outputs``), and how its weights are read (``read_weights``). A structure
+    of several filters has a field for each, as ``Combination`` does.
+
+    A plain field, such as ``step_size: float = 0.5``, is traced: a new value does not recompile,
+    ``jax.grad`` reaches it, and an array of values is a sweep. So branch on it with ``jnp.where``,
+    not ``if``. A whole number there becomes a float. The other kinds of field are these:
+
+    - ``order: int = asp.static(default=2)`` is a size, a name or a function. A new value compiles
+      again.
+    - ``window: jax.Array = asp.vector()`` is an array that is one setting, and no sweep. Indices of
+      32 or 64 bits stay integers.
+    - ``seed: int = 0`` is a seed or a count. It stays an integer, and can be swept but not tuned.
+    - ``key: jax.Array`` may hold a random key, or an array of booleans. Either is one setting, and
+      is kept as it is.
+    - ``layers: list`` is a list of arrays, of any shapes, as one setting.
+    - ``network: eqx.Module`` is a function, or an Equinox or Flax module, which ``train`` can fit.
 
     The class statement takes two keywords. ``cost`` is how the work for a sample grows with the
     taps, which sets the most taps that ``identify`` accepts: ``"block"`` (as an FFT's),
-    ``"linear"`` (the default), ``"quadratic"`` or ``"cubic"``. ``name`` is a built-in filter's
-    name on the command line, if that is not its class's name in lower case with hyphens.
+    ``"linear"`` (the default), ``"quadratic"`` or ``"cubic"``. ``name`` is a built-in filter's name
+    on the command line, if that is not its class's name in lower case with hyphens.
 
     >>> class HalfStep(asp.Filter):
     ...     def gain(self, state, row, error):
@@ -79,11 +96,20 @@ class Filter(Pytree):
     # The settings.
 
     def check(self) -> None:
-        """Raise if a hyperparameter is out of range."""
+        """Raise if a hyperparameter is out of range.
+
+        It runs when the filter is built, and at each ``replace``.
+        """
 
     @classmethod
     def suited_to(cls, scale: Scale) -> Self:
-        """This filter with settings that suit signals of this scale, as the command line uses."""
+        """This filter with settings that suit signals of this scale, as the command line uses.
+
+        A good step size or regularization depends on how loud the signals are, which
+        ``Scale.of(u, d, taps)`` measures. An override might return
+        ``cls(step_size=0.5 / scale.energy)``. Without one, this gives the class's defaults.
+        ``adapt`` and ``run`` do not call it, so pass them its result.
+        """
         return cls()
 
     # The start. Each method calls the next, so override the last one that is told enough.
@@ -92,8 +118,13 @@ class Filter(Pytree):
     def init_for(self, setup: Setup) -> FilterState:
         """The state before the first row, for this input. Raise if the filter cannot take it.
 
-        Override this where the memory depends on the taps and channels, or the weights are not
-        one for each column.
+        Override this where the memory depends on the taps and channels, or the weights are not one
+        for each column. A filter with a number of weights of its own, such as a kernel filter,
+        returns ``FilterState(setup.weights(count), memory)``. Its output is then no product of the
+        row and the weights, so it defines ``update`` in place of ``gain``.
+
+        To refuse an input, such as a second channel, raise a ``ValueError`` or a ``TypeError``.
+        ``check_filter`` reports that as refused, not as failed.
         """
         return self.init(setup.weights())
 
@@ -104,13 +135,21 @@ class Filter(Pytree):
         return FilterState(weights, cast(self, weights.dtype).init_memory(weights))
 
     def init_memory(self, weights: Array) -> PyTree:
-        """The memory before the first row: any pytree of arrays."""
+        """The memory before the first row: any pytree of arrays.
+
+        Return numbers, arrays or JAX keys, alone or in tuples and dicts, in the shapes that
+        ``gain`` returns. Python numbers take the precision of the data.
+        """
         return ()
 
     # Learning from a row.
 
     def gain(self, state: FilterState, row: Array, error: Array) -> tuple[Array, PyTree]:
-        """The gain vector ``K`` for this row, and the new memory."""
+        """The gain vector ``K`` for this row, and the new memory.
+
+        ``K`` has the shape of the weights. ``state.weights`` and ``state.memory`` are those before
+        the step. With nothing to remember, return ``state.memory``.
+        """
         has_blocks = type(self).update_block is not Filter.update_block
         missing = "rows_per_block(), for its blocks" if has_blocks else "gain(state, row, error)"
         raise NotImplementedError(f"{type(self).__name__} must define {missing}.")
@@ -136,7 +175,9 @@ class Filter(Pytree):
     def update_block(self, state: FilterState, block: Block) -> tuple[FilterState, Array]:
         """Learn from a block. Returns the state, and an output for each of its rows.
 
-        No output may depend on a later sample, because drivers pad an unfinished block.
+        The signal's length need not be a multiple of the block's. A driver pads an unfinished block
+        to get its outputs, and learns from it once the stream completes it. So no output may depend
+        on a later sample.
         """
         name = type(self).__name__
         raise NotImplementedError(f"{name} works in blocks, so define update_block(state, block).")
@@ -146,15 +187,25 @@ class Filter(Pytree):
     def joins_outputs(self) -> bool:
         """If false, drivers run a copy of the filter for each of several desired signals.
 
-        If true, ``update`` then gets a vector of them, with NaN for a missing one, and returns as
-        many outputs.
+        Return True if they should learn together. With more than one, ``update`` then gets a vector
+        of them, with NaN for a missing one, and returns as many outputs. ``setup.outputs`` tells
+        ``init_for`` their number, and ``check_filter(f, outputs=3)`` tests such a filter.
         """
         return False
 
     # The result.
 
     def read_weights(self, state: FilterState) -> Array:
-        """The weights that users see. Override this where the state holds them in another basis."""
+        """The weights that users see. Override this where the state holds them in another basis.
+
+        In a transform-domain filter, ``init_for`` takes the initial weights into that basis, and
+        this brings them back as an impulse response, for ``fit.weights`` and a study's weight
+        deviation.
+
+        ``state.weights`` and the outputs must have the dtype of the data. So on real signals use a
+        real transform, such as the cosine one. Or keep the complex bins in the memory, and put the
+        real impulse response that they stand for in ``state.weights``.
+        """
         return state.weights
 
     # For driving a filter by hand.
@@ -163,8 +214,17 @@ class Filter(Pytree):
     def step(self, state: FilterState, row: Array, desired: Array) -> tuple[FilterState, Array]:
         """Take one row; a NaN ``desired`` is missing. Returns the state and a priori output.
 
+        This drives a filter from a loop of your own. Start from ``init_for(Setup(taps))``. For a
+        filter that defines no ``init_for``, ``init(weights)`` does as well.
+
         A block filter takes one block: its desired samples, and in place of ``row`` the last
         ``taps − 1 + block_size`` input samples, oldest first.
+
+        >>> lms = asp.LMS(0.5)
+        >>> state = lms.init_for(asp.Setup(taps=2))
+        >>> state, output = lms.step(state, jnp.array([1.0, 0.0]), 4.0)
+        >>> print(output, lms.read_weights(state))
+        0.0 [2. 0.]
         """
         self, missing = cast(self, state.weights.dtype), jnp.isnan(desired)
         row = jnp.asarray(row)

@@ -17,7 +17,8 @@ class Block(NamedTuple):
 
     Attributes:
         samples: The input that the rows are cut from, ``(taps − 1 + length, channels)``, oldest
-            first. For rows with no delay line, the rows themselves.
+            first. An FFT or a filter bank for one channel takes ``samples[:, 0]``. For rows with no
+            delay line, these are the rows themselves.
         desired: ``(length,)``, or ``(length, outputs)`` for a filter that joins several. NaN marks
             a missing sample.
 

@@ -25,7 +25,7 @@ class Setup:
         taps: The samples of each channel in a row.
         channels: The number of input signals.
         dtype: That of the data and the weights.
-        delay_line: Whether each row is the one before, moved on by a sample.
+        delay_line: Whether each row is the one before, moved on by a sample. False in ``run``.
         initial: The weights that the caller gave, if any. Read them with ``weights``.
         outputs: The number of desired signals. It is 1 unless the filter ``joins_outputs``.
 

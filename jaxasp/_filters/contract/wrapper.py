@@ -12,15 +12,42 @@ from jaxasp._filters.contract.setup import Setup, needs_delay_line
 class Wrapper(Filter):
     """The base class of filters round an ``inner`` one. It hands every call on to that filter.
 
-    To give the inner filter other rows, override ``expand``. That serves for any inner filter
-    that works in ``run``, block filters too. To change how it learns, override ``update`` or
-    ``skip``. The state is the inner filter's own.
+    To give the inner filter other rows, override ``expand``. To change how it learns, override
+    ``update`` or ``skip``. The state is the inner filter's own.
+
+    Args:
+        inner: The filter that does the learning. With ``expand`` it may be any that works in
+            ``run``, block filters too. With ``update`` or ``skip`` it must take single rows, unless
+            you override ``update_block`` as well.
 
     >>> class WithOffset(asp.Wrapper):
     ...     def expand(self, row):
     ...         return jnp.append(row, 1)
     >>> asp.adapt(WithOffset(asp.QRRLS()), [1, 2, 3], [7, 9, 11], taps=1).weights.round(3)
     Array([2., 5.], dtype=float32)
+
+    For a memory of your own, pair it with the inner memory in ``init_for``, and take the pair apart
+    wherever the inner filter is called. This wrapper adds the last desired sample to each row, so
+    that it can learn a plant with feedback:
+
+    >>> class Recursive(asp.Wrapper):
+    ...     def init_for(self, setup):
+    ...         inner = self.inner.init_for(setup.on_rows(setup.columns + 1))
+    ...         return asp.FilterState(inner.weights, (inner.memory, jnp.zeros((), setup.dtype)))
+    ...
+    ...     def update(self, state, row, desired):
+    ...         memory, last = state.memory
+    ...         inner = asp.FilterState(state.weights, memory)
+    ...         inner, output = self.inner.update(inner, jnp.append(row, last), desired)
+    ...         return asp.FilterState(inner.weights, (inner.memory, desired)), output
+    ...
+    ...     def skip(self, state, row):
+    ...         return state
+    ...
+    ...     def read_weights(self, state):
+    ...         return self.inner.read_weights(asp.FilterState(state.weights, state.memory[0]))
+    >>> asp.adapt(Recursive(asp.QRRLS()), [1, 0, 0], [2, 1, 0.5], taps=1).weights.round(3)
+    Array([2. , 0.5], dtype=float32)
     """
 
     inner: Filter

@@ -29,13 +29,18 @@ def run(
 ) -> Fit:
     """Run a filter down the rows of ``A x = b``.
 
+    Use it for regression, or for any rows that are no delay line. Its conventions, streaming and
+    several desired signals are as in ``adapt``. ``LatticeRLS``, ``EchoCanceller`` and every kind of
+    ``FxLMS`` need a delay line, and do not work here.
+
     Args:
         algorithm: A filter, such as ``RLS()``.
-        A: ``(T, n)``, one row a step.
+        A: ``(T, n)``, one row a step. NaN here is an error.
         b: ``(T,)`` or ``(T, outputs)``. NaN marks a missing value.
-        weights: The initial weights; zero by default.
+        weights: The initial weights; zero by default. For several outputs, one set for all or one
+            for each.
         state: ``fit.state`` of an earlier call, to continue it.
-        history: Also keep the weights after every step.
+        history: Also keep the weights after every step, in ``fit.history``.
 
     >>> asp.run(asp.NLMS(step_size=1, regularization=0), [[1, 0], [0, 2]], [3, 8]).weights
     Array([3., 4.], dtype=float32)
@@ -63,17 +68,45 @@ def adapt(
 ) -> Fit:
     """Adapt an FIR filter so that ``lfilter(weights, 1, u)`` follows ``d``.
 
+    **Conventions.** The output is ``sum(weights * row)``, newest sample first and with no
+    conjugate, so the weights are the impulse response. It is a priori: it comes from the weights
+    before the update. The dtype is that of the data: float32, float64, complex64 or complex128.
+    Integers become floats without rescaling. Float64 needs
+    ``jax.config.update("jax_enable_x64", True)``; without it you get float32 and a warning.
+    Divergence raises no exception, but sets ``fit.diverged``.
+
+    **Streaming.** Pass each call's ``fit.state`` to the next, and the result is the same however
+    the data is cut. The first three lengths of chunk, and one that keeps coming, compile once each;
+    all others share a few programs. A call has a fixed cost, so longer chunks are quicker. A block
+    filter too takes any length, and its output has no delay. An unfinished block waits in the state
+    and is computed again on the next call, so chunks of many blocks are the fastest.
+
+    **Several desired signals.** The result is that of one run for each column of ``d``, unless the
+    filter joins its outputs, as ``Diffusion`` and ``MultichannelFxLMS`` do. What follows from the
+    input alone, such as the inverse of ``RLS``, is worked out once, until one column is missing a
+    sample that another has. Under ``jit`` the gaps are not known beforehand, so the state holds a
+    separate copy for each output. To carry a state through your own ``lax.scan``, start from the
+    state of an empty chunk, which has that form too.
+
     Args:
         algorithm: A filter, such as ``NLMS(0.5)``.
-        u: The input, ``(T,)`` or ``(T, channels)``.
-        d: The desired signal, ``(T,)`` or ``(T, outputs)``. NaN marks a missing sample.
+        u: The input, ``(T,)`` or ``(T, channels)``. NaN here is an error. An offset slows all but
+            the least-squares filters and ``Kalman``, so remove it if you can.
+        d: The desired signal, ``(T,)`` or ``(T, outputs)``; a single column counts as ``(T,)``. NaN
+            marks a missing sample. There is still an output there, but the filter learns and
+            forgets nothing. (``Kalman`` lets time pass, and ``DecisionDirected`` and ``CMA`` go on
+            learning.)
         taps: The length of the filter, for each channel.
-        weights: The initial weights; zero by default.
+        weights: The initial weights; zero by default. For several outputs, one set for all or one
+            for each.
         past: The input before ``u[0]``, oldest first, to fill the delay line; zero by default.
-        state: ``fit.state`` of an earlier call, to continue it. Any chunking gives one result.
-        history: Also keep the weights after every step.
-        oversampling: ``u`` has so many samples for each of ``d``, and an output follows the last of
-            them. The taps are then fractionally spaced.
+        state: ``fit.state`` of an earlier call, to continue it.
+        history: Also keep the weights after every step, in ``fit.history``.
+        oversampling: ``u`` has so many samples for each of ``d``, and ``taps`` counts samples of
+            ``u``, so the taps are fractionally spaced. An output follows the last sample of its
+            group: with 2, output ``k`` follows ``u[2k + 1]``. The filter sees a group as so many
+            channels, which rules out ``LatticeRLS``. For ``FxLMS`` and ``EchoCanceller``, ``taps``
+            must be a multiple of it.
 
     >>> first = asp.adapt(asp.LMS(0.1), [1, 2], [1, 2.5], taps=2)
     >>> second = asp.adapt(asp.LMS(0.1), [3, 4], [4, 5.5], taps=2, state=first.state)

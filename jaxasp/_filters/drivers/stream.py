@@ -34,15 +34,19 @@ class Fit(Pytree):
     Attributes:
         output: The a priori output, ``(T,)`` or ``(T, outputs)``.
         error: Desired minus output; NaN where the desired sample is missing.
-        weights: The final weights: ``(taps,)``, or ``(taps, channels)``. Several desired signals
-            add a last axis.
+        weights: The final weights: ``(taps,)``, or ``(taps, channels)`` with an impulse response in
+            each column. Several desired signals add a last axis.
         history: The weights after each step, if asked for.
-        diverged: Whether a value became non-finite, or the output rose 120 dB above every
-            desired sample so far.
+        diverged: Whether a value became non-finite, or any output rose 120 dB (a million times in
+            amplitude) above every desired sample so far, and above what the initial weights could
+            give.
         diverged_at: The first such step, counted from 0 at the start of the stream; else −1.
-        unresolved: For a least-squares filter: whether the rows leave some part of the final
-            weights undecided, at this precision. It is False for any other filter.
-        state: Pass it as ``state`` to continue.
+        unresolved: Whether the rows leave some part of the final weights undecided, at this
+            precision. Such weights still predict input like that which they have seen, but are not
+            the plant; for that, use float64 or a richer input. ``RLS``, ``QRRLS``, ``SlidingRLS``,
+            ``ReducedRankRLS`` and ``LatticeRLS`` set it. It is False for any other filter.
+        state: Pass it as ``state`` to continue. ``save`` and ``load`` keep it in a file, with the
+            filter's settings as ``state.algorithm``.
     """
 
     output: Array

@@ -36,13 +36,21 @@ class DCTLMS(ChannelFilter, name="dct-lms"):
 
         p ← β p + (1 − β) |z|²,    x ← x + μ Cᵀ (z* / (n p + δ)) (b − a·x)
 
-    ``C`` is the orthonormal DCT-II of each channel, which nearly decorrelates low-pass input.
-    ``β`` is ``smoothing``, and ``p`` starts at the mean power of the first nonzero row. The
-    factor ``n`` gives ``μ`` and ``δ`` the meanings that they have in NLMS. A step that would
-    overshoot its row, as at an onset, is shortened to fit it, so use ``0 < μ ≤ 1``. On coloured
-    input, ``p`` counts as at least a tenth of its recent peak, or pauses would teach it noise, and
-    a long filter would diverge. A step costs O(n log n), or O(n²) up to 128 taps, where that is
-    faster.
+    ``C`` is the orthonormal DCT-II of each channel, which nearly decorrelates low-pass input. ``p``
+    starts at the mean power of the first nonzero row. The factor ``n``, which the textbook lacks,
+    gives ``μ`` and ``δ`` the meanings that they have in NLMS. A step costs O(n log n), or O(n²) up
+    to 128 taps, where that is faster.
+
+    On coloured input, ``p`` counts as at least a tenth of its recent peak, or pauses would teach it
+    noise, and a long filter would diverge. On speech it is slow beyond about 256 taps. On a long
+    tone with noise the error stays small, but the weights wander at the other frequencies, and can
+    end further from the plant than zero is.
+
+    Args:
+        step_size: ``μ``, which has no unit. A step that would overshoot its row, as at an onset, is
+            shortened to fit it, so use ``0 < μ ≤ 1``.
+        regularization: ``δ``, in units of ``‖a‖²``.
+        smoothing: ``β``, from 0 to below 1.
 
     >>> asp.run(asp.DCTLMS(step_size=1), [[1, 0], [0, 1]], [2, 3]).weights.round()
     Array([2., 3.], dtype=float32)

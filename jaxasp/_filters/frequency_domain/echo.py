@@ -68,8 +68,8 @@ class Memory(NamedTuple):
 class EchoCanceller(ChannelFilter, name="echo", cost="block"):
     """Removes a reference's echo from a microphone, through double talk and changes of room.
 
-    Two partitioned frequency-domain Kalman filters model the path as a random walk. In each bin
-    and partition, with the reference's spectrum ``X`` and the recent power ``N`` of the error::
+    Two partitioned frequency-domain Kalman filters model the path as a random walk. In each bin and
+    partition, with the reference's spectrum ``X`` and the recent power ``N`` of the error::
 
         K = P X* / (0.7 (Σ P |X|² + N)),    W ← W + K E,
         P ← (1 − 0.3 K X) P + q (|W|² + floor)
@@ -77,19 +77,25 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
     A second speaker raises ``N``, which slows learning. One filter has a small ``q`` and is
     accurate; the other has a large one and is quick. The weights are the mix of the two with the
     least recent error, and the steady filter copies the agile one when that is far better. Both
-    slide in time to follow a drift between the clocks of loudspeaker and microphone.
+    slide in time to follow the clock drift, which is the small difference between the sample rates
+    of loudspeaker and microphone.
 
     ``fit.error`` is the cleaned signal: the microphone less a filtered reference. The weights come
     from earlier blocks. Within a block their output is trimmed, from earlier samples, to follow a
     device that compresses or gates its sound, and is dropped while it would add more than it
-    removes. No setting depends on the level of either signal. Data must be real. A sample costs
-    O((1 + n / B) log B) in blocks of ``B``.
+    removes. No setting depends on the level of either signal. A sample costs O((1 + n / B) log B).
 
-    Attributes:
-        block_size: Samples between updates. About 16 ms suits speech.
-        steady: ``q`` of the accurate filter: the path's relative variance gained in a block.
-        agile: ``q`` of the quick filter.
-        max_drift: The largest clock drift to follow, in samples a sample. 0 follows none.
+    Data must be real. It needs a delay line, so it does not work in ``run``, or inside a filter
+    that lengthens the rows, such as ``Volterra``.
+
+    Args:
+        block_size: ``B``, the samples between updates, at least 2. About 16 ms suits speech.
+        steady: ``q`` of the accurate filter: the path's relative variance gained in a block, from 0
+            to below 1.
+        agile: ``q`` of the quick filter, in the same range.
+        max_drift: The largest clock drift to follow, in samples a sample. The drift is followed
+            even through a mute. A long hum or offset can be taken for drift, which loses the echo's
+            path. So if both signals share a clock, set 0, which follows none.
         weights_only: Leave the output exactly as the weights give it. The error can then be far
             louder than the microphone.
 

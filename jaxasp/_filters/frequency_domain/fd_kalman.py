@@ -29,14 +29,20 @@ class FDKalman(OverlapSave):
         Pₚ ← (1 − Kₚ Xₚ / 2) Pₚ + (1 − F²) |Wₚ|²,    Wₚ ← F (Wₚ + G(Kₚ E))
 
     It has no step size: it slows down by itself while the noise ``Ψ`` is loud, as when a second
-    speaker talks over an echo. ``F`` is the ``transition`` over one block; lower it to track a
-    moving plant. ``P`` starts at ``initial_var``, best near the plant's squared gain. The process
-    noise is ``(1 − F²) (|W|² + P)``, not the usual ``(1 − F²) |W|²``, so that a long silence
-    leaves the filter able to learn. It rises while the error is far louder than the output, so
-    that an echo may start late. The weights stay as they are in a block that is silent or missing,
-    and bins beside a strong tone or offset take shorter steps.
+    speaker talks over an echo. It is stable for ``0 < F ≤ 1``. A sample costs O((1 + n / B) log B),
+    and the output has no delay.
 
-    It is stable for ``0 < F ≤ 1``, and costs what ``FDAF`` does.
+    The process noise is ``(1 − F²) (|W|² + P)``, not the usual ``(1 − F²) |W|²``, so that a long
+    silence leaves the filter able to learn. It rises while the error is far louder than the output,
+    so that an echo may start late. The weights stay as they are in a block that is silent or
+    missing, and bins beside a strong tone or offset take shorter steps. On a long tone with noise
+    the weights wander at the other frequencies, as those of ``FDAF`` do.
+
+    Args:
+        block_size: ``B``, the samples between updates, at least 2.
+        transition: ``F``, over one block, above 0 and at most 1. Lower it to track a moving plant.
+        initial_var: The first ``P``, above 0. It is best near the plant's squared gain.
+        smoothing: ``β``, from block to block, from 0 to below 1.
 
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> asp.adapt(asp.FDKalman(block_size=4), u[1:], u[1:] + u[:-1] / 2, taps=2).weights.round(2)

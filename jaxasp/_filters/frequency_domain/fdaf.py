@@ -18,14 +18,23 @@ class FDAF(OverlapSave):
 
         S ← β S + (1 − β) Σₚ |Xₚ|²,    Wₚ ← Wₚ + G(μ Xₚ* E / (S + δ))
 
-    ``Xₚ``, ``Wₚ`` and ``E`` are FFTs of ``2 · block_size`` points: of the input and the weights
-    of partition ``p``, and of the block's errors. ``G`` cuts a partition back to its own taps,
-    and ``β`` is ``smoothing``. ``S`` is about ``2 ‖a‖²``; set ``δ`` to a hundredth of that where
-    some bins hold only noise. No bin steps further than ``1 / Σₚ |Xₚ|²``, so an onset cannot
-    overshoot, and bins beside a strong tone or offset take shorter steps. Use ``0 < μ ≤ 1``.
-
-    The taps need not be a multiple of the block. With blocks of ``B``, a sample costs
+    ``Xₚ``, ``Wₚ`` and ``E`` are FFTs of ``2B`` points: of the input and the weights of partition
+    ``p``, and of the block's errors. ``G`` cuts a partition back to its own taps. The weights are
+    returned as an ordinary impulse response, and the output has no delay. A sample costs
     O((1 + n / B) log B).
+
+    No bin steps further than ``1 / Σₚ |Xₚ|²``, so an onset cannot overshoot. That limit is reached
+    only with ``μ`` above ``1 − β``. Bins beside a strong tone or offset take shorter steps too. On
+    a long tone with noise the error stays small, but the weights wander at the other frequencies,
+    and must be learnt again afterwards.
+
+    Args:
+        block_size: ``B``, the samples between updates, at least 2. Neither the taps nor the
+            signal's length need be a multiple of it.
+        step_size: ``μ``, which has no unit. Use ``0 < μ ≤ 1``.
+        regularization: ``δ``, in the units of ``S``, which is about ``2 ‖a‖²``. Set it to a
+            hundredth of that where some bins hold only noise.
+        smoothing: ``β``, from block to block, from 0 to below 1.
 
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> asp.adapt(asp.FDAF(block_size=4), u[1:], u[1:] + u[:-1] / 2, taps=2).weights.round(3)

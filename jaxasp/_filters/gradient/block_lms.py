@@ -16,9 +16,14 @@ from jaxasp._filters.contract.scale import Scale
 class BlockLMS(Filter):
     """Block LMS: ``x ← x + μ Aᴴ (b − A x)``, once for each ``block_size`` rows ``A``.
 
-    The gradient is summed over the block, so a small ``μ`` behaves as it does in LMS, and a block
-    of 1 is LMS. Besides the bound of LMS it needs ``μ < 2 / (block_size · λmax)``. A sample costs
-    O(n); for long filters, use ``FDAF``.
+    Besides the bound of LMS it needs ``μ < 2 / (block_size · λmax)``, on the loudest input and with
+    any offset counted in. The output has no delay. A sample costs O(n); for long filters, use
+    ``FDAF``.
+
+    Args:
+        block_size: The samples between updates. A block of 1 is LMS.
+        step_size: ``μ``, in units of one over the input's power. The gradient is summed over the
+            block, so a small ``μ`` behaves as it does in LMS.
 
     >>> asp.adapt(asp.BlockLMS(block_size=2, step_size=0.25), [1, 1, 1], [2, 2, 2], taps=1).output
     Array([0., 0., 1.], dtype=float32)

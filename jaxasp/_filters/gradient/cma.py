@@ -17,12 +17,17 @@ class CMA(Filter):
     """Godard's constant modulus algorithm: ``x ← x + μ a* y (dispersion − |y|²)``, for ``y = a·x``.
 
     It is blind: the desired signal only scores the output, and may be all NaN. The symbols come
-    back with an unknown delay and phase. ``dispersion`` is their ``E|s|⁴ / E|s|²``: at unit power,
-    1 for PSK and 1.32 for 16-QAM. Zero weights would never move, so in their place it starts
-    from 1 at the middle tap.
+    back with an unknown delay and phase, so a study's weight deviation means nothing. Once you have
+    set that phase right, the weights can start a ``DecisionDirected`` equaliser, as ``weights=``.
+    Zero weights would never move, so in their place it starts from 1 at the middle tap.
 
-    The update is cubic, so only a small step is stable: start near ``0.05 / n`` for unit-power
-    input. A step costs O(n).
+    The update is cubic, so only a small step is stable. A step costs O(n).
+
+    Args:
+        step_size: ``μ``. Start near ``0.05 / n`` for unit-power input. It is not normalised, so
+            choose it for the loudest input.
+        dispersion: The symbols' ``E|s|⁴ / E|s|²``, above 0. At unit power it is 1 for PSK and 1.32
+            for 16-QAM.
 
     >>> asp.adapt(asp.CMA(0.05), [2, -2] * 50, [np.nan] * 100, taps=1).weights.round(3)
     Array([0.5], dtype=float32)

@@ -24,13 +24,22 @@ class Frost(Filter):
         z = x + μ a* (b − a·x),    x ← z + C⁺ (f − C z)
 
     With a desired signal of zeros it minimises the output's power, which is the linearly
-    constrained minimum-variance (LCMV) beamformer. Each row of ``C`` is laid out as the weights
-    are, with no conjugate: a steering vector and the ``response`` ``f = 1`` pass that direction
-    unchanged. By default it starts from the least weights that keep to them, ``C⁺ f``.
+    constrained minimum-variance (LCMV) beamformer. A steering vector with a response of 1 passes
+    that direction unchanged, and the rest is rejected. By default it starts from the least weights
+    that keep to the constraints, ``C⁺ f``.
 
     Every step meets the constraints afresh, so rounding errors do not build up. It is stable
-    wherever LMS is. A ``regularization`` ``δ`` divides the step by ``δ + ‖a‖²``, as in NLMS. With
-    ``k`` constraints a step costs O(kn).
+    wherever LMS is. With ``k`` constraints a step costs O(kn).
+
+    Args:
+        constraints: ``C``: one row, or ``(count, weights)``, with independent rows. The output has
+            no conjugate, so the rows are the steering vectors themselves. For a broadband array,
+            give ``(count, taps, sensors)`` here, and give ``adapt`` an input of ``(T, sensors)``.
+        response: ``f``, one value for each constraint.
+        step_size: ``μ``. With no regularization it is in units of one over the input's power, so
+            choose it for the loudest input.
+        regularization: ``δ``, in units of ``‖a‖²``. If given, the step is divided by ``δ + ‖a‖²``,
+            as in NLMS.
 
     >>> frost = asp.Frost([1, 1], response=1, step_size=0.1)  # the weights sum to 1
     >>> print(np.array(asp.run(frost, [[1, 3]] * 50, [0] * 50).weights).round(3))

@@ -31,11 +31,24 @@ class FxLMS(ChannelFilter, name="fxlms"):
         y = a·x,    e = b − (s ∗ y),    x ← x + μ (ŝ ∗ a)* e
 
     The loudspeaker and the air are simulated: ``b`` is the noise at the microphone with control
-    off, the output is ``s ∗ y``, and the error is what remains. ``ŝ`` is ``path_model``, by
-    default the true path. A ``regularization`` ``δ`` divides the step by ``δ + ‖ŝ ∗ a‖²``.
+    off, the output is ``s ∗ y``, and the error is what remains. To learn the path as it runs, use
+    ``OnlineFxLMS``.
 
     It is stable if ``ŝ`` is within 90° of ``s`` wherever the input has power, and ``μ`` is below
     about ``1 / (n + the path's delay)`` over the power of ``ŝ ∗ a``. A step costs O(n + len(s)).
+
+    It needs a delay line, so it does not work in ``run``, or inside a filter that lengthens the
+    rows, such as ``Volterra``. In ``SystemIdentification`` its weight deviation means nothing,
+    unless the path is ``[1]``.
+
+    Args:
+        secondary_path: ``s``, the impulse response from the loudspeaker to the microphone. A study
+            of ``NoiseControl`` insists that it is the problem's.
+        step_size: ``μ``. With no regularization it is in units of one over the power of ``ŝ ∗ a``,
+            so choose it for the loudest input.
+        regularization: ``δ``, in units of ``‖ŝ ∗ a‖²``. If given, the step is divided by
+            ``δ + ‖ŝ ∗ a‖²``.
+        path_model: ``ŝ``; by default the true path. Give another to study a wrong model.
 
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> asp.adapt(asp.FxLMS([0, -2]), u[1:], u[:-1], taps=1).weights.round(3)
@@ -111,10 +124,23 @@ class MultichannelFxLMS(FxLMS, name="multichannel-fxlms"):
 
         yₛ = a·xₛ,    eₘ = bₘ − Σₛ (sₛₘ ∗ yₛ),    xₛ ← xₛ + μ Σₘ (ŝₛₘ ∗ a)* eₘ
 
-    ``secondary_path`` and ``path_model`` have the shape ``(length, sources, sensors)``. The desired
-    signal and the output have a column for each sensor, and the weights a last axis of sources. The
-    input may have several reference channels. A sensor whose sample is missing is left out of the
-    sum. The settings and the stability are those of ``FxLMS``, with the powers of all paths added.
+    The desired signal has a column for each sensor: the noise there with control off. The output
+    has those columns too, and the weights a last axis of sources. The input may have several
+    reference channels. A sensor whose sample is missing is left out of the sum.
+
+    Its stability is that of ``FxLMS``, with the powers of all paths added, and it too needs a delay
+    line. With ``k`` paths a step costs O(k (n + len(s))).
+
+    Args:
+        secondary_path: ``s``, of shape ``(length, sources, sensors)``: the impulse response from
+            each loudspeaker to each microphone. A study of ``NoiseControl`` insists that it is the
+            problem's.
+        step_size: ``μ``. With no regularization it is in units of one over the power of ``ŝ ∗ a``,
+            so choose it for the loudest input.
+        regularization: ``δ``, in units of ``‖ŝ ∗ a‖²``. If given, the step is divided by
+            ``δ + Σ ‖ŝₛₘ ∗ a‖²``.
+        path_model: ``ŝ``, of any length, for the same sources and sensors; by default the true
+            path.
 
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> control = asp.MultichannelFxLMS([[[1, 1], [1, -1]]])

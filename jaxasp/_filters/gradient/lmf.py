@@ -15,10 +15,14 @@ from jaxasp._filters.contract.scale import Scale
 class LMF(Filter):
     """Walach and Widrow's least mean fourth: ``x ← x + μ |e|² a* e``, for ``e = b − a·x``.
 
-    It is LMS with the step ``μ |e|²``, and beats LMS where the noise has light tails, as uniform
-    or binary noise has. No ``μ`` is stable on unbounded input, since one large error feeds the
-    next. ``limit`` caps the normalised step ``μ |e|² ‖a‖²``, and any limit below 2 makes every
-    ``μ`` stable. A step costs O(n).
+    It is LMS with the step ``μ |e|²``, and beats LMS where the noise has light tails, as uniform or
+    binary noise has. Without a limit, no ``μ`` is stable on unbounded input, since one large error
+    feeds the next. A step costs O(n).
+
+    Args:
+        step_size: ``μ``, in units of one over the product of the input's power and the error's.
+        limit: A cap, above 0, on the normalised step ``μ |e|² ‖a‖²``. Any limit below 2 makes every
+            ``μ`` stable.
 
     >>> asp.run(asp.LMF(step_size=0.125), [[1, 0]], [2]).weights
     Array([1., 0.], dtype=float32)

@@ -15,10 +15,15 @@ class LMS(Filter):
     """Least mean squares: ``x ← x + μ a* (b − a·x)`` (Anjum 2015, Eq. 6).
 
     On independent white Gaussian rows of ``n`` taps and power ``σ²`` it is stable for
-    ``μ < 2 / ((n + 2) σ²)``; a delay line or coloured input needs less. A step costs O(n).
+    ``μ < 2 / ((n + 2) σ²)``; a delay line or coloured input needs less. The step is not divided by
+    the input's energy, so choose it for the loudest input, with any offset counted in. A step costs
+    O(n).
 
-    With ``leakage`` ``γ``, the first ``x`` on the right becomes ``(1 − μγ) x``. The weights then
-    tend to ``(R + γI)⁻¹ p``, and fade in directions that the input does not excite.
+    Args:
+        step_size: ``μ``, in units of one over the input's power. The recursion has no factor 2.
+        leakage: ``γ``, in units of the input's power. The first ``x`` on the right becomes
+            ``(1 − μγ) x``. The weights then tend to ``(R + γI)⁻¹ p``, and fade in directions that
+            the input does not excite, and so during a mute too.
 
     >>> fit = asp.adapt(asp.LMS(step_size=0.1), [1, 2, 3, 4], [1, 2.5, 4, 5.5], taps=2)
     >>> print(np.array(fit.weights).round(4))

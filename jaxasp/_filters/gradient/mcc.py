@@ -18,13 +18,17 @@ _NO_TRUST = 20  # nepers of r^α, past which the factor is 0 and its terms could
 class MCC(Filter):
     """Maximum correntropy: ``x ← x + μ exp(−|e|² / 2σ²) a* e``, for ``e = b − a·x``.
 
-    It is LMS that ignores errors far beyond the ``kernel_width`` ``σ``, and so impulses in the
-    noise. A width far below the initial error stalls it. It is stable wherever LMS is. A step
-    costs O(n).
+    It is LMS that ignores errors far beyond ``σ``, and so impulses in the noise. It is stable
+    wherever LMS is. A step costs O(n).
 
-    A ``shape`` ``α`` gives the generalised criterion, of which this is ``α = 2``. The factor on the
-    step is then ``r^(α−2) exp(−r^α / α)``, for ``r = |e| / σ``. A larger shape suits noise with
-    light tails between its impulses. One below 2 takes larger steps than LMS on small errors.
+    Args:
+        step_size: ``μ``, in units of one over the input's power. Choose it for the loudest input.
+        kernel_width: ``σ``, in the error's units, above 0. A width far below the initial error
+            stalls the filter.
+        shape: ``α``, above 0, for the generalised criterion; the default is that of ``α = 2``. The
+            factor on the step is then ``r^(α−2) exp(−r^α / α)``, for ``r = |e| / σ``. A larger
+            shape suits noise with light tails between its impulses. One below 2 takes larger steps
+            than LMS on small errors.
 
     >>> asp.adapt(asp.MCC(step_size=0.5), [1, 1], [0, 1000], taps=1).weights
     Array([0.], dtype=float32)

@@ -38,8 +38,11 @@ class SignError(_SignFilter):
     """Sign-error LMS: ``x ← x + μ a* sign(b − a·x)``, which descends the absolute error.
 
     A complex ``z`` has the sign ``sign(Re z) + j sign(Im z)``. It is stable for any ``μ``, and an
-    outlier moves it no more than any other sample. Even without noise it leaves an error of
-    about ``μ ‖a‖²``. A step costs O(n).
+    outlier moves it no more than any other sample. Even without noise it leaves an error of about
+    ``μ ‖a‖²``. A step costs O(n).
+
+    Args:
+        step_size: ``μ``, in the weights' units over the input's. Choose it for the loudest input.
 
     >>> asp.run(asp.SignError(step_size=0.5), [[1, -2]], [1000]).weights
     Array([ 0.5, -1. ], dtype=float32)
@@ -58,8 +61,12 @@ class SignData(_SignFilter):
     """Sign-data LMS: ``x ← x + μ sign(a)* (b − a·x)``, with the complex sign of ``SignError``.
 
     On real white Gaussian rows of deviation ``σ`` it is stable for ``μ`` below about
-    ``1.6 / (n σ)``. It follows no gradient, so some inputs make it diverge at any step size. A
-    step costs O(n).
+    ``1.6 / (n σ)``. It follows no gradient, so some inputs make it diverge at any step size. A step
+    costs O(n).
+
+    Args:
+        step_size: ``μ``, in units of one over the input's amplitude. Choose it for the loudest
+            input.
 
     >>> asp.run(asp.SignData(step_size=0.5), [[1, -2]], [3]).weights
     Array([ 1.5, -1.5], dtype=float32)
@@ -78,8 +85,11 @@ class SignData(_SignFilter):
 class SignSign(_SignFilter):
     """Sign-sign LMS: ``x ← x + μ sign(a)* sign(b − a·x)``, with the complex sign of ``SignError``.
 
-    Every real weight moves by ``μ`` at each step, so ``μ`` sets both speed and accuracy. On
-    Gaussian input it is stable for any ``μ``. A step costs O(n).
+    On Gaussian input it is stable for any ``μ``. A step costs O(n).
+
+    Args:
+        step_size: ``μ``, in the weights' units. Every real weight moves by this much at each step,
+            so it sets both speed and accuracy.
 
     >>> asp.run(asp.SignSign(step_size=0.5), [[1, -2]], [1000]).weights
     Array([ 0.5, -0.5], dtype=float32)

@@ -21,8 +21,16 @@ _Averages = tuple[RunningSum, RunningSum, Array]  # R, p and the count of rows
 class SteepestDescent(Filter, cost="quadratic"):
     """Steepest descent on the mean squared error: ``x ← x + μ (p − R x)`` (Anjum 2015, Eq. 46).
 
-    ``R = E[a* aᵀ]`` and ``p = E[a* b]`` are the averages over the rows so far (Eq. 39–45), unless
-    both are given. It is stable for ``μ < 2 / λmax(R)``. A step costs O(n²).
+    It is stable for ``μ < 2 / λmax(R)``. Its averages compensate for their rounding errors, so even
+    in float32 old and new rows count alike. A step costs O(n²).
+
+    Args:
+        step_size: ``μ``, in units of one over the input's power. Choose it for the loudest input,
+            with any offset counted in.
+        R: ``E[a* aᵀ]``, of shape ``(n, n)``. By default it is the average over the rows so far (Eq.
+            39–45).
+        p: ``E[a* b]``, of shape ``(n,)``, with the same default. Give both ``R`` and ``p``, or
+            neither.
 
     >>> known = asp.SteepestDescent(0.5, R=np.eye(2), p=[2, 4])
     >>> asp.run(known, np.zeros((2, 2), int), [0, 0], history=True).history

@@ -17,8 +17,15 @@ class VSSLMS(Filter, name="vss-lms"):
 
         x ← x + μ a* e,    μ ← clip(decay · μ + sensitivity · |e|², min_step, step_size)
 
-    ``μ`` starts at ``step_size``, so it is stable wherever LMS with that step is. It settles
-    near ``sensitivity / (1 − decay)`` times the noise power. A step costs O(n).
+    It is stable wherever LMS with ``step_size`` is. ``μ`` settles near
+    ``sensitivity / (1 − decay)`` times the noise power. A step costs O(n).
+
+    Args:
+        step_size: The first and the largest ``μ``, in units of one over the input's power. Choose
+            it for the loudest input.
+        sensitivity: How much an error raises ``μ``, in the units of ``μ`` over the error's power.
+        decay: The share of ``μ`` that is left after a step, from 0 to 1.
+        min_step: The least ``μ``.
 
     >>> vss = asp.VSSLMS(step_size=0.5, sensitivity=0, decay=0.5)
     >>> asp.adapt(vss, [1, 1], [2, 2], taps=1, history=True).history.ravel()

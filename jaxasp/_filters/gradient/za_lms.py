@@ -16,12 +16,16 @@ from jaxasp._filters.contract.scale import Scale
 class ZALMS(Filter, name="za-lms"):
     """Chen, Gu and Hero's zero-attracting LMS: ``x ← x − ρ x / |x| + μ a* (b − a·x)``.
 
-    The ``attraction`` ``ρ`` comes from an ℓ₁ penalty. It quiets the taps that should be zero,
-    and biases the others by ``ρ / μ`` over the input power, so it helps only if few are nonzero.
-    It is stable wherever LMS is. A step costs O(n).
+    The pull to zero comes from an ℓ₁ penalty. It quiets the taps that should be zero, and biases
+    the others by ``ρ / μ`` over the input power, so it helps only if few are nonzero. It is stable
+    wherever LMS is. A step costs O(n).
 
-    A ``reweighting`` ``ε`` divides each tap's attraction by ``1 + ε |x|``, as in their reweighted
-    filter. Taps far above ``1 / ε`` then have little bias.
+    Args:
+        step_size: ``μ``, in units of one over the input's power. Choose it for the loudest input.
+        attraction: ``ρ``, in the weights' units. It shrinks the weights during a mute too.
+        reweighting: ``ε``, in units of one over the weights'. If given, each tap's attraction is
+            divided by ``1 + ε |x|``, as in their reweighted filter. Taps far above ``1 / ε`` then
+            have little bias.
 
     >>> asp.run(asp.ZALMS(attraction=0.25), [[0, 0, 0]], [0], weights=[1, 0, -1]).weights
     Array([ 0.75,  0.  , -0.75], dtype=float32)

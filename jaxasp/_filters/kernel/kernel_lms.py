@@ -21,14 +21,22 @@ class KernelLMS(KernelFilter):
 
         y = Σ xᵢ kᵢ,    kᵢ = exp(−‖a − cᵢ‖² / 2σ²),    for the ``kernel_width`` σ
 
-    A row is stored, with the weight ``μ (b − y)``. But if a stored row lies within ``radius``
-    kernel widths, the nearest takes that weight instead, as in the quantised kernel LMS of Chen,
-    Zhao, Zhu and Príncipe. Once ``capacity`` rows are stored they stay, and any other row makes a
-    normalised step on all the weights: ``x ← x + μ k (b − y) / max(1, ‖k‖²)``. So choose a radius
-    at which the capacity covers the input.
+    A row is stored, with the weight ``μ (b − y)``. But if a stored row lies within the radius, the
+    nearest takes that weight instead, as in the quantised kernel LMS of Chen, Zhao, Zhu and
+    Príncipe. Once the dictionary is full its rows stay, and any other row makes a normalised step
+    on all the weights: ``x ← x + μ k (b − y) / max(1, ‖k‖²)``. It is stable for ``0 < μ < 2`` if
+    the radius is well below 1. A step costs O(capacity · n).
 
-    The weights are one for each stored row, and ``centres(fit.state)`` gives those. It is stable
-    for ``0 < μ < 2`` if the radius is well below 1. A step costs O(capacity · n).
+    The weights are one for each stored row, and ``centres(fit.state)`` gives those. So it takes no
+    initial weights, and its deviation from a plant means nothing. To predict without learning, go
+    on from ``fit.state`` with a desired signal of NaN.
+
+    Args:
+        capacity: The most rows that it stores, at least 2.
+        kernel_width: ``σ``, in the input's units. Set it near the typical distance between two
+            rows.
+        step_size: ``μ``, which has no unit.
+        radius: In kernel widths. Choose one at which the capacity covers the input.
 
     >>> u = np.random.default_rng(0).uniform(-2, 2, 2000).astype("float32")
     >>> fit = asp.adapt(asp.KernelLMS(20, kernel_width=0.5, radius=0.5), u, np.cos(2 * u), taps=1)

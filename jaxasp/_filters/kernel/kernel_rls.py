@@ -25,13 +25,21 @@ class KernelRLS(KernelFilter):
 
         y = Σ xᵢ exp(−‖a − cᵢ‖² / 2σ²),    x = (G + δ I)⁻¹ b,    for the ``kernel_width`` σ
 
-    ``G`` holds the kernels between the stored rows, and ``δ`` is ``regularization``: about the
-    noise's power over the signal's. Every row is stored, and in a full dictionary it replaces the
-    oldest, as in the sliding-window kernel RLS of Van Vaerenbergh and others.
+    ``G`` holds the kernels between the stored rows. Every row is stored, and in a full dictionary
+    it replaces the oldest, as in the sliding-window kernel RLS of Van Vaerenbergh and others. It
+    updates the Cholesky factor of ``G + δ I``, and is stable on any input. A step costs
+    O(capacity² + capacity · n).
 
-    The weights are one for each stored row, newest last, and ``centres(fit.state)`` gives those.
-    It updates the Cholesky factor of ``G + δ I``, and ``δ`` is at least ``4 · capacity`` epsilons,
-    so it is stable on any input. A step costs O(capacity² + capacity · n).
+    The weights are one for each stored row, newest last, and ``centres(fit.state)`` gives those. So
+    it takes no initial weights, and its deviation from a plant means nothing. To predict without
+    learning, go on from ``fit.state`` with a desired signal of NaN.
+
+    Args:
+        capacity: The most rows that it stores, at least 2.
+        kernel_width: ``σ``, in the input's units. Set it near the typical distance between two
+            rows.
+        regularization: ``δ``, above 0: about the noise's power over the signal's. It counts as at
+            least ``4 · capacity`` times the dtype's epsilon.
 
     >>> fit = asp.run(asp.KernelRLS(2, regularization=1), [[0], [99]], [4, 6])
     >>> print(np.array(fit.weights).round(4))

@@ -19,10 +19,17 @@ class Kalman(Filter, cost="quadratic"):
 
         K = P a* / (r + a·P a*),    x ← F (x + K (b − a·x)),    P ← F² (P − K aᵀP) + q I
 
-    ``q`` is ``process_var``, the variance that each weight gains in a step; ``r`` is
-    ``observation_var``; ``P`` starts at ``initial_var · I``; ``F`` is the number ``transition``.
-    With ``q = 0`` it is RLS with regularization ``observation_var / initial_var``. It is stable
-    for any variances. A step costs O(n²). Time passes at a missing sample, so ``P`` grows.
+    With ``q = 0`` it is RLS with regularization ``observation_var / initial_var``. It is stable for
+    any variances. A step costs O(n²). Time passes at a missing sample, so ``P`` grows.
+
+    In float32 it stays at a fixed plant for ten million samples, but by then weighs old and new
+    samples a little unevenly, as ``RLS`` does.
+
+    Args:
+        process_var: ``q``, the variance that each weight gains in a step.
+        observation_var: ``r``, the variance of the noise in the desired signal, above 0.
+        initial_var: The variance of each initial weight: ``P`` starts at ``initial_var · I``.
+        transition: ``F``, one number from −1 to 1.
 
     >>> asp.run(asp.Kalman(process_var=0, initial_var=1), [[1, 1]], [3]).weights.round(4)
     Array([1., 1.], dtype=float32)

@@ -41,20 +41,30 @@ class _Lattice(NamedTuple):
 class LatticeRLS(Filter):
     """RLS in O(n) a step: the a priori lattice with error feedback, of Ling, Manolakis and Proakis.
 
-    Stage ``m`` extends the forward and backward prediction errors ``f`` and ``β``, and the
-    output, by one order. A prime marks the step before::
+    Stage ``m`` extends the forward and backward prediction errors ``f`` and ``β``, and the output,
+    by one order. A prime marks the step before::
 
         f[m+1] = f[m] − κf[m] β′[m],    β[m+1] = β′[m] − κb[m] f[m],    y[m+1] = y[m] + h[m] β[m]
 
     Each of ``κf``, ``κb`` and ``h`` is a one-tap RLS on the error that it leaves, so rounding
-    errors die out. It is stable for ``0 < λ ≤ 1``; a floor under the energies carries it through
-    silence and tones. The results are those of RLS with ``P`` starting at ``diag(λᵐ) / δ``. The
-    default regularization ``δ`` is 1e-4 times the power of the first nonzero sample.
+    errors die out. It is stable for ``0 < λ ≤ 1``. A floor under the energies, near rounding level,
+    carries it through silence and tones, and sets ``fit.unresolved``. A missing sample counts as
+    one that the filter predicted exactly. In float32 with ``λ = 1`` it weighs old and new samples a
+    little unevenly after ten million of them, as ``RLS`` does.
 
-    It takes one channel, and assumes silence before the start. If the delay line starts full, as
-    in a study, it lags RLS until the first ``n`` samples are outweighed or forgotten. A missing
-    sample counts as one that the filter predicted exactly. Reading the weights costs O(n²), so
-    for speed leave out ``history``, and give a study ``record=["mse"]``.
+    It takes one channel in a delay line. So it does not work in ``run``, with ``oversampling``, or
+    inside a filter that lengthens the rows, such as ``Volterra``. It assumes silence before the
+    start. If the delay line starts full, as in a study, it lags RLS until the first ``n`` samples
+    are outweighed or forgotten.
+
+    Reading the weights costs O(n²), and by default a study reads them at every step. To stay at
+    O(n), leave out ``history``, and give a study ``record=["mse"]``.
+
+    Args:
+        forgetting: ``λ``, above 0 and at most 1. A sample counts for ``λᵏ`` after ``k`` more steps.
+        regularization: ``δ``, in units of the input's power, above 0. The results are those of RLS
+            with ``P`` starting at ``diag(λᵐ) / δ``. The default is 1e-4 times the power of the
+            first nonzero sample.
 
     >>> fit = asp.adapt(asp.LatticeRLS(), [1, 2, 3, 4], [1, 2.5, 4, 5.5], taps=2)
     >>> fit.weights.round(2)

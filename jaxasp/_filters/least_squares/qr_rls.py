@@ -34,9 +34,19 @@ class _Factors(RunningSum):
 class QRRLS(Filter, name="qr-rls", cost="quadratic"):
     """RLS (Anjum 2015, Eq. 21) on the QR factors of the data: ``x ← x + R⁻¹ (z − R x)``.
 
-    Each row ``[a, b]`` is rotated into ``√λ [R, z]``. No product ``AᴴA`` is ever formed, so this
-    is the most accurate filter on ill-conditioned data, and ``regularization`` may be 0 for exact
-    least squares. It is stable for ``0 < λ ≤ 1``. A step costs O(n²), several times that of RLS.
+    Each row ``[a, b]`` is rotated into ``√λ [R, z]``. No product ``AᴴA`` is ever formed, so this is
+    the most accurate filter on ill-conditioned data. Its sums compensate for their rounding errors,
+    so even in float32 a long run weighs old and new rows as it should. Like ``RLS``, it holds the
+    weights that the rows leave undecided, and sets ``fit.unresolved``.
+
+    It is stable for ``0 < λ ≤ 1``. A step costs O(n²), several times that of RLS.
+
+    Args:
+        forgetting: ``λ``, above 0 and at most 1. A row counts for ``λᵏ`` after ``k`` more steps.
+        regularization: ``δ`` of the penalty ``δ ‖x‖²``, in units of ``‖a‖²``. 0 is exact least
+            squares, which fits the first rows exactly. On a noisy delay line the first errors can
+            then be huge, and can set ``fit.diverged``, though the weights recover. Give a small one
+            there.
 
     >>> asp.run(asp.QRRLS(), [[1, 0], [1, 1], [1, 2]], [1, 3, 5]).weights.round(4)
     Array([1., 2.], dtype=float32)

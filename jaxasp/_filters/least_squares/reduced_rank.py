@@ -51,10 +51,20 @@ class _Memory(NamedTuple):
 class ReducedRankRLS(Filter, cost="cubic"):
     """RLS with a pseudoinverse: ``x ← x + (AᴴA)⁺ a* (b − a·x)`` (Anjum 2015, Eq. 59).
 
-    From zero weights it gives the minimum-norm least-squares solution at every step. ``rank`` and
-    ``threshold`` drop eigenvalues as in ``wiener``; the result then differs from the truncated
-    batch solution, since past steps used past subspaces. It is stable for ``0 < λ ≤ 1``. A step
-    costs O(n³).
+    From zero weights it gives the minimum-norm least-squares solution at every step, and
+    ``fit.unresolved`` says whether there are others. With a rank or a threshold the result differs
+    from the truncated batch solution of ``least_squares``, since past steps used past subspaces. It
+    is stable for ``0 < λ ≤ 1``. A step costs O(n³).
+
+    It works with ``AᴴA``, and so has half the digits of ``RLS``. In float32 it may diverge where
+    ill-conditioned input grows by 120 dB at once. Its sums compensate for their rounding errors, so
+    a long run weighs old and new rows as it should.
+
+    Args:
+        rank: Keep only so many of the largest eigenvalues of ``AᴴA``, as in ``wiener``.
+        threshold: Keep only those above this share of the largest, from 0 to below 1. Like
+            ``rank``, it applies in the units that the columns have.
+        forgetting: ``λ``, above 0 and at most 1: the factor on ``AᴴA`` at each step.
 
     >>> asp.run(asp.ReducedRankRLS(), [[1, 1], [2, 2]], [2, 4]).weights.round(4)
     Array([1., 1.], dtype=float32)

@@ -22,13 +22,31 @@ class RLS(Filter, cost="quadratic"):
 
         K = P a* / (λ + a·P a*),    x ← x + K (b − a·x),    P ← (P − K aᵀP) / λ
 
-    ``P`` starts at ``I / regularization``, so with ``λ = 1`` the weights are those of ridge
-    regression. The default regularization is 1e-4 times the energy of the first nonzero row,
-    which follows the signal's scale. If that proves to bend the weights, as it does where
-    columns or channels differ in units, it is taken out again, which leaves least squares.
+    ``P`` is the inverse of the rows' summed correlation. It is kept as a square root, which cannot
+    lose its symmetry. The filter is stable for ``0 < λ ≤ 1``. A step costs O(n²), and several
+    desired signals share one ``P``.
 
-    It is stable for ``0 < λ ≤ 1``. ``P`` is kept as a square root, and a floor holds the weights
-    that silence, a tone or like columns leave undetermined. A step costs O(n²).
+    It is the textbook recursion for as long as the rows decide every weight. Silence, a tone,
+    low-passed input, and channels that come from one source all leave some mix of the weights
+    undecided, and there ``P`` would grow until rounding errors ruled the fit. Let ``E[j]`` be the
+    energy of column ``j``, and ``ε`` the precision: 1e-7 in float32, and 2e-16 in float64.
+    ``P[j, j] E[j]`` is 1 for a column that is unlike the others, and grows as they explain it. Once
+    it passes ``1 / ε``, each weight gets a penalty of a few ``ε E[j]`` for moving. So the undecided
+    weights stay where they are, in any units, and the others go on learning. ``fit.unresolved``
+    says when a penalty has decided part of the final weights.
+
+    In float32 with ``λ = 1`` it stays at a fixed plant for ten million samples, but by then weighs
+    old and new samples a little unevenly. ``QRRLS`` does not.
+
+    Args:
+        forgetting: ``λ``, above 0 and at most 1. A row counts for ``λᵏ`` after ``k`` more steps.
+        regularization: ``δ``, in units of ``‖a‖²``, above 0. ``P`` starts at ``I / δ``, so with
+            ``λ = 1`` the weights are those of ridge regression, with the penalty ``δ ‖x‖²``. The
+            default is 1e-4 times the energy of the first nonzero row. Even that would swamp a
+            column in small units, the difference between similar columns, or all that follows a
+            click. So, given rows or several channels, it keeps the first ``2n + 1`` rows, and fits
+            them again without the default penalty if that has bent the weights. With fewer rows
+            than that, use ``QRRLS`` or ``least_squares``.
 
     >>> rls = asp.RLS(forgetting=1, regularization=1)
     >>> fit = asp.run(rls, [[1, 1]], [3])

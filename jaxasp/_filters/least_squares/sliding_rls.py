@@ -71,14 +71,20 @@ class SlidingRLS(Filter, cost="quadratic"):
 
         K = P a* / (±1 + a·P a*),    x ← x + K (b − a·x),    P ← P − K aᵀP
 
-    Older rows count for nothing. A row whose desired sample is missing does not enter the window.
-    With a ``regularization`` it is ridge regression on the window. Without, it is steadied as RLS
-    is until the window has ``2n + 2`` nonzero rows or is full, and then is plain least squares.
-    What the window leaves undetermined, as in silence or on a tone, stays as it was.
+    What the window leaves undecided, as in silence or on a tone, stays as it was. That follows the
+    rule of ``RLS``, and sets ``fit.unresolved``.
 
-    Rounding errors do not build up, because it refits the stored rows once in 16 windows: in
-    each if they are ill-conditioned, and at once after a sharp change of level.
-    It stores ``window · n`` numbers. A step costs O(n²).
+    Rounding errors do not build up, because it refits the stored rows once in 16 windows: in each
+    if they are ill-conditioned, and at once after a sharp change of level, as when an outlier
+    leaves. A step costs O(n²). It stores ``window · n`` numbers. A gradient keeps those for every
+    step, so take it over short signals.
+
+    Args:
+        window: How many rows count; older ones count for nothing. A row whose desired sample is
+            missing does not enter. With no regularization it must be at least ``n``.
+        regularization: ``δ``, in units of ``‖a‖²``, for ridge regression on the window, with the
+            penalty ``δ ‖x‖²``. By default it is steadied as RLS is until the window has ``2n + 2``
+            nonzero rows or is full, and then is plain least squares.
 
     >>> fit = asp.adapt(asp.SlidingRLS(window=2), [1, 1, 1], [100, 2, 4], taps=1)
     >>> print(np.array(fit.weights).round(3))

@@ -25,9 +25,16 @@ def wiener(
 ) -> Array:
     """The MMSE Wiener filter ``R⁺ p`` (Eq. 48), for ``R = E[a* aᵀ]`` and ``p = E[a* b]``.
 
-    It uses the ``rank`` largest eigenvalues of ``R``, and only those above ``threshold`` times
-    the largest (Eq. 56). With a lower ``rank`` alone, the threshold is ``4 n`` times the dtype's
-    epsilon. With neither, it drops only what rounding hides, whatever the units of each column.
+    With neither a rank nor a threshold, it drops only the directions that rounding hides. It judges
+    that with every column scaled to one size, so units do not matter. A rank or a threshold applies
+    in the units that the columns have (Eq. 56).
+
+    Args:
+        R: The rows' correlation, ``(n, n)``: Hermitian and positive semidefinite.
+        p: Their correlation with the desired signal, ``(n,)``.
+        rank: Keep only so many of the largest eigenvalues of ``R``.
+        threshold: Keep only those above this share of the largest, from 0 to below 1. With a
+            ``rank`` below ``n`` and no threshold, it is ``4 n`` times the dtype's epsilon.
 
     >>> R, p = [[4, 0], [0, 1]], [2, 3]
     >>> print(asp.wiener(R, p).round(4), abs(asp.wiener(R, p, rank=1)).round(4))
@@ -46,8 +53,16 @@ def least_squares(
 ) -> Array:
     """The least-squares Wiener filter (Eq. 52), of minimum norm where there are many.
 
-    ``rank`` and ``threshold`` truncate the eigenvalues of ``AᴴA`` as in ``wiener`` (Eq. 57).
-    Rows where ``b`` is NaN are left out. Several columns of ``b`` give as many of weights.
+    With neither a rank nor a threshold, it drops only the directions that rounding hides, whatever
+    the units of each column. A rank or a threshold applies in the units that the columns have, as
+    in ``wiener`` (Eq. 57).
+
+    Args:
+        A: The rows, ``(T, n)``. ``delay_rows`` makes them from a signal.
+        b: ``(T,)``, or ``(T, outputs)`` for as many columns of weights. Rows where it is NaN are
+            left out.
+        rank: Keep only so many of the largest eigenvalues of ``AᴴA``.
+        threshold: Keep only those above this share of the largest, from 0 to below 1.
 
     >>> asp.least_squares([[1, 1], [2, 2]], [2, 4]).round(4)
     Array([1., 1.], dtype=float32)

@@ -19,9 +19,13 @@ _Memory = tuple[Array, Array]  # the earlier rows, and their desired samples
 class AffineProjection(Filter, name="ap"):
     """Affine projection: ``x ← x + μ Aᴴ (A Aᴴ + δ I)⁻¹ (b − A x)`` (Anjum 2015, Eq. 15).
 
-    ``A`` holds the last ``order`` rows, and order 1 is NLMS. A row that depends on newer ones is
-    left out, so ``δ`` may be 0. It is stable for ``0 < μ < 2``. A step of order ``k`` costs
-    O(k²n + k³).
+    It is stable for ``0 < μ < 2``. A step of order ``k`` costs O(k²n + k³).
+
+    Args:
+        order: How many of the last rows ``A`` holds. Order 1 is NLMS.
+        step_size: ``μ``, which has no unit.
+        regularization: ``δ``, in units of ``‖a‖²``, so scale it with your signal. It may be 0,
+            since a row that depends on newer ones is left out.
 
     >>> ap = asp.AffineProjection(order=2, step_size=1, regularization=0)
     >>> asp.run(ap, [[1, 0], [1, 1]], [2, 5]).weights

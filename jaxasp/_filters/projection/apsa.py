@@ -22,10 +22,14 @@ class APSA(Filter):
 
         g = Aᴴ sign(b − A x),    x ← x + μ g / √(δ + ‖g‖²)
 
-    ``A`` holds the last ``order`` rows, and ``sign(z)`` is ``z / |z|``. Order 1 is the normalised
-    sign algorithm. No step moves the weights by more than ``μ``, so it is stable for any ``μ``.
-    That is in the weights' units, and sets both speed and accuracy: take about a hundredth of the
-    plant's norm. A step of order ``k`` costs O(kn).
+    ``sign(z)`` is ``z / |z|``. No step moves the weights by more than ``μ``, so it is stable for
+    any ``μ``. A step of order ``k`` costs O(kn).
+
+    Args:
+        order: How many of the last rows ``A`` holds. Order 1 is the normalised sign algorithm.
+        step_size: ``μ``, in the weights' units. It sets both speed and accuracy: take about a
+            hundredth of the plant's norm.
+        regularization: ``δ``, in units of ``‖a‖²``.
 
     >>> fit = asp.run(asp.APSA(order=1, step_size=0.5), [[3, -4]], [1000])
     >>> print(np.array(fit.weights).round(4))

@@ -19,12 +19,18 @@ class BCNLMS(Filter, name="bc-nlms"):
         x ← x + μ h a* (b − a·x) + μ σ² h (x − c h a* (a·x)),    h = 1 / (δ + ‖a‖²)
 
     Noise in the rows shrinks the weights of NLMS, and ``μ σ² h x`` pushes them back. The last term,
-    with ``c`` 2 for real data and 1 for complex, is for the noise in ``h`` itself. With it, Stein's
-    lemma makes the mean step zero at the plant for Gaussian noise, however few the taps. A row
-    that is fainter than the noise alone has ``h`` fade to 0, so silence changes nothing.
+    which the usual recursion lacks, is for the noise in ``h`` itself; ``c`` is 2 for real data and
+    1 for complex. With it, Stein's lemma makes the mean step zero at the plant for Gaussian noise,
+    however few the taps. A row that is fainter than the noise alone has ``h`` fade to 0, so silence
+    changes nothing.
 
-    ``σ²`` is ``input_noise_var``, and 0 gives NLMS. It is stable where NLMS is, unless the input
-    has less than that power in some band. A step costs O(n).
+    It is stable where NLMS is, unless the input has less power than ``σ²`` in some band. A step
+    costs O(n).
+
+    Args:
+        step_size: ``μ``, which has no unit.
+        input_noise_var: ``σ²``, in units of the input's power. 0 gives NLMS.
+        regularization: ``δ``, in units of ``‖a‖²``.
 
     >>> u, noise = np.random.default_rng(0).normal(size=(2, 50_000)).astype("float32")
     >>> for nlms in asp.NLMS(0.002, 1), asp.BCNLMS(0.002, input_noise_var=1):

@@ -20,9 +20,13 @@ class GNGD(Filter):
 
         δ ← δ − ρ μ Re(e* e′ a·a′*) / (δ + ‖a′‖²)²,    x ← x + μ a* e / (δ + ‖a‖²)
 
-    A prime marks the step before, ``ρ`` is ``sensitivity``, and ``δ`` starts at
-    ``regularization``. Unlike Mandic's, this ``δ`` stops at 0, so it is stable for ``0 < μ < 2``
-    as NLMS is. A step costs O(n).
+    A prime marks the step before. Unlike Mandic's, this ``δ`` stops at 0, so it is stable for
+    ``0 < μ < 2`` as NLMS is. A step costs O(n).
+
+    Args:
+        step_size: ``μ``, which has no unit.
+        regularization: The first ``δ``, in units of ``‖a‖²``.
+        sensitivity: ``ρ``, the step size of ``δ``, in units of ``‖a‖⁴ / |e|²``. 0 gives NLMS.
 
     >>> gngd = asp.GNGD(step_size=1, regularization=1, sensitivity=2)
     >>> asp.adapt(gngd, [1, 1], [2, 2], taps=1, history=True).history.ravel()

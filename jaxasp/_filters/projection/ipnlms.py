@@ -18,9 +18,14 @@ class IPNLMS(Filter):
         g = (1 − α) / 2n + (1 + α) |x| / 2‖x‖₁
         x ← x + μ g a* (b − a·x) / (Σ g |a|² + δ (1 − α) / 2n)
 
-    ``α`` is ``proportionality``: −1 is NLMS, and towards 1 small weights hardly move. It finds a
-    short echo inside a long delay much sooner than NLMS. It is stable for ``0 < μ < 2``. A step
-    costs O(n).
+    It finds a short echo inside a long delay much sooner than NLMS. It is stable for ``0 < μ < 2``.
+    A step costs O(n).
+
+    Args:
+        step_size: ``μ``, which has no unit.
+        regularization: ``δ``, in units of ``‖a‖²``.
+        proportionality: ``α``, from −1 to below 1. At −1 it is NLMS, and towards 1 small weights
+            hardly move.
 
     >>> ipnlms = asp.IPNLMS(step_size=1, regularization=0, proportionality=0)
     >>> asp.run(ipnlms, [[1, 1]], [5], weights=[1, 0]).weights

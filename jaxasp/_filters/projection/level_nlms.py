@@ -17,12 +17,16 @@ class LevelNLMS(Filter):
         s ← β s + ‖a‖²,    L ← L + (‖a‖² − L) ‖a‖² / s,    x ← x + μ a* (b − a·x) / (ρ L + ‖a‖²)
 
     ``L`` is the mean of ``‖a‖²`` in which each row counts by its own energy, so it is the level of
-    the loud passages, at any scale. In a quiet one the steps are then small, and a fixed noise
-    floor cannot raise the misalignment by more than about ``(1 + ρ) / ρ``.
+    the loud passages, at any scale. In a quiet one the steps are then small. It is stable for
+    ``0 < μ < 2``. A step costs O(n).
 
-    ``β`` is ``smoothing``. The level holds for ``2.3 / (1 − β)`` samples for each 10 dB that the
-    input has fallen, and through any silence. Then it follows. So a very loud click slows the
-    learning for as long. It is stable for ``0 < μ < 2``. A step costs O(n).
+    Args:
+        step_size: ``μ``, which has no unit.
+        share: ``ρ``, which has no unit. A fixed noise floor cannot raise the misalignment by more
+            than about ``(1 + ρ) / ρ``.
+        smoothing: ``β``, from 0 to 1. The level holds for ``2.3 / (1 − β)`` samples for each 10 dB
+            that the input has fallen, and through any silence. Then it follows. So a very loud
+            click slows the learning for as long.
 
     >>> asp.adapt(asp.LevelNLMS(step_size=1.5), [1e6, 1e4], [2e6, -1e4], taps=1).weights.round(2)
     Array([2.], dtype=float32)

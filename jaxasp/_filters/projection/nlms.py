@@ -12,11 +12,16 @@ from jaxasp.parts import Filter, FilterState, Scale, check_number, corrected, di
 class NLMS(Filter):
     """Normalised LMS: ``x ← x + μ a* (b − a·x) / (δ + ‖a‖²)``.
 
-    Step size ``μ = 1`` with regularization ``δ = 0`` is Eq. 12 of Anjum (2015). It is stable for
-    ``0 < μ < 2`` at any input power. ``δ`` is in the units of ``‖a‖²``, and stops noise from
-    moving the weights while the input is faint. A step costs O(n).
+    With ``μ = 1`` and ``δ = 0`` it is Eq. 12 of Anjum (2015). It is stable for ``0 < μ < 2`` at any
+    input power. An offset slows it, so remove that if you can. A step costs O(n).
 
-    With ``leakage`` ``γ``, the first ``x`` on the right becomes ``(1 − μγ) x``.
+    Args:
+        step_size: ``μ``, which has no unit. 1 fits each row exactly; less lets in less noise.
+        regularization: ``δ``, in units of ``‖a‖²``, so scale it with your signal. If the input
+            fades but the noise does not, the filter fits the noise. Then raise ``δ`` well above the
+            row's energy in such a passage, or use ``LevelNLMS``.
+        leakage: ``γ``, which has no unit. The first ``x`` on the right becomes ``(1 − μγ) x``, so
+            the weights shrink during a mute too.
 
     >>> asp.adapt(asp.NLMS(step_size=1, regularization=0), [1, 0, 1], [2, 0, 2], taps=1).weights
     Array([2.], dtype=float32)

@@ -52,13 +52,20 @@ class NSAF(ChannelFilter):
 
     ``aᵢ`` and ``bᵢ`` are the row and the desired sample through band ``i`` of a cosine-modulated
     bank, of ``8 · bands`` taps. Each band has its own step, so coloured input does not slow it. The
-    output is the plain ``a·x``, with no delay, and one band is NLMS.
+    output is the plain ``a·x``, with no delay. A missing sample counts as predicted exactly. If the
+    delay line starts full, learning waits for the bank to fill.
 
-    A band's energy counts as at least ``floor`` times the strongest's, or an empty band would
-    amplify the noise. In the pauses of coloured input, such as speech, the floor follows the recent
-    peak instead. A step that would overshoot is shortened, so it is stable for ``0 < μ < 2``.
-    A missing sample counts as predicted exactly. If the delay line starts full, learning waits for
-    the bank to fill. A sample costs O(n + bands²).
+    A step that would overshoot is shortened, which happens mostly with few taps. So it is stable
+    for ``0 < μ < 2``. A sample costs O(n + bands²).
+
+    Args:
+        bands: The number of bands, from 1 to 64. One band is NLMS. It needs many more taps than
+            bands.
+        step_size: ``μ``, which has no unit.
+        regularization: ``δ``, in units of a band's energy ``‖aᵢ‖²``.
+        floor: A band's energy counts as at least this share of the strongest's, or an empty band
+            would amplify the noise. In the pauses of coloured input, such as speech, the floor
+            follows the recent peak instead. It is from 0 to 1, and 0 is the textbook's.
 
     >>> u = np.random.default_rng(0).normal(size=500).astype("float32")
     >>> print(f"{asp.adapt(asp.NSAF(bands=2), u, 3 * u, taps=8).weights[0]:.3f}")

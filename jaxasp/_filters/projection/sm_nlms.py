@@ -17,8 +17,12 @@ class SMNLMS(Filter, name="sm-nlms"):
 
         x ← x + max(0, 1 − bound / |e|) a* e / (δ + ‖a‖²)
 
-    About √5 times the noise's deviation is a usual bound; most rows then cause no update. It is
-    stable for any bound, and a bound of 0 is NLMS with step 1. A step costs O(n).
+    It is stable for any bound. A step costs O(n).
+
+    Args:
+        bound: In the error's units. About √5 times the noise's deviation is usual; most rows then
+            cause no update. 0 gives NLMS with step 1.
+        regularization: ``δ``, in units of ``‖a‖²``.
 
     >>> asp.adapt(asp.SMNLMS(bound=1, regularization=0), [1, 1], [4, 3.5], taps=1).weights
     Array([3.], dtype=float32)

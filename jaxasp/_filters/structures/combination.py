@@ -45,10 +45,18 @@ class Combination(Filter):
         y = λ y₁ + (1 − λ) y₂,    p ← β p + (1 − β) |y₁ − y₂|²
         c ← clip(c + mixing_rate · s (1 − s) Re((b − y)* (y₁ − y₂)) / p, −4, 4)
 
-    ``s`` is the sigmoid of ``c``, ``λ`` is ``s`` stretched to reach 0 and 1, and ``β`` is
-    ``smoothing`` (Arenas-García et al., IEEE Signal Processing Magazine, January 2016, Eq. 19).
-    Each filter learns from its own error, and the weights are mixed as the outputs are. It is
-    stable if both filters are, and costs what they cost.
+    ``s`` is the sigmoid of ``c``, and ``λ`` is ``s`` stretched to reach 0 and 1 (Arenas-García et
+    al., IEEE Signal Processing Magazine, January 2016, Eq. 19). Each filter learns from its own
+    error. It is stable if both filters are, and costs what they cost.
+
+    The weights are mixed as the outputs are. If one filter is a kernel or an IIR filter and the
+    other is not, only the output means anything.
+
+    Args:
+        first: The filter whose output is ``y₁``, such as a fast one.
+        second: The filter whose output is ``y₂``, such as a slow and accurate one.
+        mixing_rate: The step size of ``c``, which has no unit. At 0 the mix stays even.
+        smoothing: ``β``, from 0 to below 1.
 
     >>> both = asp.Combination(asp.NLMS(step_size=1), asp.NLMS(step_size=0), mixing_rate=100)
     >>> asp.adapt(both, [1, 1], [3, 3], taps=1).weights.round()

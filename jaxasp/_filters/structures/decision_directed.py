@@ -25,14 +25,24 @@ _Memory = Fed[Array]  # its own part counts the steps
 class DecisionDirected(FedBack):
     """An equaliser whose ``inner`` filter learns, after training, from its own decisions.
 
-    It trains on the desired signal. Wherever that is NaN, it takes the symbol nearest its output.
-    With a count of ``training`` samples it does so from then on too, so that in a study the true
-    symbols only score it. The inner filter may be any. It needs enough training for most decisions
-    to be right, or it may settle on a wrong delay or phase.
+    It trains on the desired signal, which holds the symbols, delayed by the channel's delay and
+    about half the equaliser's length. Mark each symbol that you do not know with NaN: there it
+    learns from its decision, the symbol nearest its output. It needs enough training for most
+    decisions to be right, or it may settle on a wrong delay or phase. With no known symbols at all,
+    start from the weights of ``CMA``.
 
-    ``symbols`` is ``"bpsk"``, ``"4-pam"``, ``"qpsk"``, ``"8-psk"``, ``"16-qam"`` or ``"64-qam"``,
-    at unit power, or an array of points. ``feedback`` adds so many of the last symbols to each row,
-    which makes a decision-feedback equaliser. Their weights come last.
+    A step costs the inner filter's on ``n + feedback`` taps, and a search of the symbols.
+
+    Args:
+        inner: Any filter. With feedback it must take single rows and work in ``run``.
+        symbols: ``"bpsk"``, ``"4-pam"``, ``"qpsk"``, ``"8-psk"``, ``"16-qam"`` or ``"64-qam"``, at
+            unit power, or an array of two or more points.
+        training: After so many steps it learns from its decisions alone, so that in a study the
+            true symbols only score it. By default it trains on every symbol that it is given.
+        feedback: So many of the last symbols join each row, and their weights come last. That makes
+            a decision-feedback equaliser, for a channel with deep nulls. The ``optimum`` of
+            ``ChannelEqualization`` is linear, so judge this by the MSE and the error rate, and not
+            by ``msd``, ``excess_mse`` or the misadjustment.
 
     >>> equaliser = asp.DecisionDirected(asp.NLMS(step_size=1), "bpsk")
     >>> fit = asp.adapt(equaliser, [2, -2.5, 4], [1, np.nan, np.nan], taps=1)

@@ -22,15 +22,22 @@ class Diffusion(Filter):
 
         zₖ = xₖ + Kₖ (bₖ − aₖ·xₖ),    xₖ ← Σ combination[k, l] zₗ
 
-    Round ``LMS`` it is diffusion LMS. Node ``k`` takes column ``k`` of the input and of the desired
-    signal, and the weights are ``(taps, nodes)``. A row of ``run`` has that shape, flattened. A
-    node whose sample is missing still combines. ``combine_first`` swaps the two stages. For several
-    input channels at each node, the input's columns are ``(channels, nodes)``, flattened, and the
-    weights ``(taps · channels, nodes)``.
+    Round ``LMS`` it is diffusion LMS, which is stable in the mean if each node is. A step costs the
+    inner filters', and O(nodes² · n).
 
-    Each row of ``combination`` is non-negative and sums to 1, and the identity gives separate
-    filters. ``Diffusion.metropolis`` makes one from a graph. Round LMS it is stable in the mean if
-    each node is. A step costs the inner filters', and O(nodes² · n).
+    Node ``k`` takes column ``k`` of the input and of the desired signal, and the weights are
+    ``(taps, nodes)``. A row of ``run`` has that shape, flattened. For several input channels at
+    each node, the input's columns are ``(channels, nodes)``, flattened, and the weights
+    ``(taps · channels, nodes)``. A node whose sample is missing still combines.
+
+    Args:
+        inner: The filter at each node, such as ``LMS``, ``NLMS`` or ``RLS``. It must take single
+            rows, and have weights that can be averaged. Other wrappers go here, and not round
+            ``Diffusion``.
+        combination: ``(nodes, nodes)``. Row ``k`` holds the shares that node ``k`` takes, which are
+            non-negative and sum to 1. Many papers use the transpose. The identity gives separate
+            filters, and ``Diffusion.metropolis`` makes one from a graph.
+        combine_first: Swap the two stages, so that each node combines and then adapts.
 
     >>> pair = asp.Diffusion(asp.NLMS(step_size=1), [[0.75, 0.25], [0, 1]])
     >>> asp.adapt(pair, [[1, 1]], [[4, 8]], taps=1).weights.round(4)

@@ -50,9 +50,15 @@ class EquationError(_Recursive):
         y[k] = a·h + c[0] b[k−1] + … + c[poles−1] b[k−poles]
 
     The weights are the numerator ``h``, one for each tap, and then ``c``. The fit is linear, so it
-    has one minimum and is as stable as the inner filter. But noise in the desired signal biases
-    it, and nothing keeps the model's own poles stable. The output is a prediction one step ahead,
-    and stands in for a missing sample.
+    has one minimum, and its stability and cost are those of the inner filter on ``n + poles`` taps.
+    But noise in the desired signal biases it, and nothing keeps the model's own poles stable.
+
+    The output is a prediction one step ahead, and stands in for a missing sample. So compare it
+    with ``OutputError`` by the weight deviation, and not by the MSE.
+
+    Args:
+        inner: A filter that takes single rows and works in ``run``, such as ``RLS`` or ``NLMS``.
+        poles: The number of weights ``c``, at least 1.
 
     >>> iir = asp.EquationError(asp.QRRLS(), poles=1)
     >>> fit = asp.adapt(iir, [1, 0, 0], [2, 1, 0.5], taps=1)
@@ -78,16 +84,22 @@ class OutputError(_Recursive):
 
         y[k] = a·h + c[0] y[k−1] + … + c[poles−1] y[k−poles]
 
-    The weights are those of ``EquationError``. The ``inner`` filter learns from the error, with the
-    output's gradient as its row: the row and the last outputs, through the poles. With ``LMS`` that
-    is gradient descent. With ``RLS`` it is the Gauss-Newton method, which is far quicker; let that
-    forget, as with 0.999, since its first gradients are poor. After each step the outputs that are
-    fed back move along their gradients too, or they would lag the weights and upset slow poles.
+    The weights are the numerator ``h``, one for each tap, and then ``c``. The inner filter learns
+    from the error, with the output's gradient as its row: the row and the last outputs, through the
+    poles. Unlike the textbook's, the outputs that are fed back move along their gradients after
+    each step, or they would lag the weights and upset slow poles.
 
-    A step that would take a pole to ``max_radius`` is not taken, so initial weights must have their
-    poles within it. The error may have local minima, above all if the model is too small. Two poles
-    near 1 may be found only from close by: give initial weights, and an RLS with a large
+    The error may have local minima, at which it stalls, above all if the model is too small. Two
+    poles near 1 may be found only from close by: give initial weights, and an RLS with a large
     regularization. A step costs the inner filter's, and O(poles · (n + poles)).
+
+    Args:
+        inner: A linear filter that takes single rows and works in ``run``. ``LMS`` gives gradient
+            descent. ``RLS`` gives the Gauss-Newton method, which is far quicker; let it forget, as
+            with 0.999, since its first gradients are poor.
+        poles: The number of weights ``c``, at least 1.
+        max_radius: Above 0 and at most 1. A step that would take a pole to this radius is not
+            taken, so initial weights must have their poles within it.
 
     >>> u = np.random.default_rng(0).normal(size=2000).astype("float32")
     >>> d = np.convolve(u, 2 * 0.5 ** np.arange(30))[:2000].astype("float32")

@@ -28,13 +28,18 @@ class OnlineFxLMS(Filter, name="online-fxlms"):
         path_model learns ŝ from the row v, and −b
         controller learns x from the row ŝ ∗ u, and f + ŝ ∗ y
 
-    Unlike ``FxLMS`` it simulates nothing. Its input has two channels, the reference ``u`` and the
-    probe noise ``v``. Its output drives the loudspeaker, and its desired signal ``b`` is what the
-    microphone then hears. The weights are ``(taps, 2)``: ``x``, and then ``ŝ``.
+    Unlike ``FxLMS`` it simulates nothing. Its input is a delay line of two channels, the reference
+    ``u`` and the probe noise ``v``. Its output drives the loudspeaker, and its desired signal ``b``
+    is what the microphone then hears. A louder probe finds the path sooner, but is heard for ever.
 
-    The parts may be any filters that take single rows. The controller must adapt more slowly than
-    the model, and needs a regularization for the time when ``ŝ`` is still near zero. A step costs
-    theirs, and O(n).
+    The weights are ``(taps, 2)``, which a study flattens: ``x``, and then ``ŝ``. A step costs that
+    of both parts, and O(n).
+
+    Args:
+        controller: The filter that learns ``x``: any that takes single rows. It must adapt more
+            slowly than the model, and needs a regularization for the time when ``ŝ`` is still near
+            zero.
+        path_model: The filter that learns ``ŝ``: any that takes single rows.
 
     >>> study = asp.monte_carlo(asp.OnlineFxLMS(), asp.OnlineNoiseControl(), trials=8, steps=9000)
     >>> bool(study["OnlineFxLMS"].steady_state < 0.2)  # from 1 with control off

@@ -28,17 +28,22 @@ class PredictionError(Filter):
 
         eᵢ = b[k−i] − a[k−i]·x,    a′ = a − Σ cᵢ a[k−i],    b′ = b − Σ cᵢ b[k−i]
 
-    The ``predictor`` learns the ``order`` weights ``c`` that tell this step's error from those
-    before it, and ``inner`` learns ``x`` from ``a′`` and ``b′``. The output is still ``a·x``.
+    The predictor learns the weights ``c`` that tell this step's error from those before it. The
+    output is still ``a·x``. Its stability is that of its parts. A step costs theirs, and
+    O(order · n).
 
     In a closed loop, such as a hearing aid's, the input is a delayed copy of the noise. If that is
-    coloured, any filter that minimises the error is biased. This one is not, if the noise is an
-    autoregression of at most this order and the loop's delay is longer than that. Its stability is
-    that of its parts, which must take single rows. A step costs theirs, and O(order · n).
+    coloured, any filter that minimises the error is biased, and this one removes the bias. Judge it
+    by the added stable gain or the weight deviation: a biased filter has the lower MSE, since it
+    cancels some of the wanted sound too.
 
-    Where the noise is faint, the predictor can take the errors of the start for it, and remove a
-    band that is still to be learnt. Give it a regularization above their energy, as ``suited_to``
-    does.
+    Args:
+        inner: The filter that learns ``x`` from ``a′`` and ``b′``. It must take single rows.
+        order: The number of weights ``c``. The bias goes only if the noise is an autoregression of
+            at most this order, and the loop's delay is longer than that.
+        predictor: The filter that learns ``c``. It must take single rows. Where the noise is faint,
+            it can take the errors of the start for noise, and remove a band that is still to be
+            learnt. Give it a regularization above their energy, as ``suited_to`` does.
 
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> hum = np.sin(0.3 * np.arange(999, dtype="float32"))

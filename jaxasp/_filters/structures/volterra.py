@@ -22,12 +22,14 @@ class Volterra(Wrapper, cost="quadratic"):
     """Run the ``inner`` filter on each row and its products: ``y = Σ xᵢ aᵢ + Σ xᵢⱼ aᵢ aⱼ``.
 
     The weights are the ``n`` linear ones, then those of ``i ≤ j`` in the order of
-    ``np.triu_indices(n)``. The inner filter sees the products divided by ``input_scale``: set it
-    near the input's deviation, so that both kinds of weight learn alike. The weights returned are
-    for the products themselves.
+    ``np.triu_indices(n)``. Its stability and cost are those of the inner filter on
+    ``n (n + 3) / 2`` taps.
 
-    Its stability and cost are those of the inner filter on ``n (n + 3) / 2`` taps. That can be
-    any filter that works in ``run``.
+    Args:
+        inner: Any filter that works in ``run``.
+        input_scale: In the input's units, above 0. The inner filter sees the products divided by
+            this. Set it near the input's deviation, so that both kinds of weight learn alike. The
+            weights returned are for the products themselves.
 
     >>> u = np.linspace(-1, 1, 9, dtype="float32")
     >>> asp.adapt(asp.Volterra(asp.RLS()), u, 2 * u - u**2, taps=1).weights.round(2)

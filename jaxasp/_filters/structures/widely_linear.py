@@ -16,9 +16,10 @@ class WidelyLinear(Wrapper):
 
     It learns what no linear filter can, such as the image from a receiver's I/Q imbalance. The
     weights are the ``n`` of ``h``, and then those of ``g``. For real data only their sum matters.
+    Its stability and cost are those of the inner filter on ``2n`` taps.
 
-    Its stability and cost are those of the inner filter on ``2n`` taps. That can be any filter that
-    works in ``run``.
+    Args:
+        inner: Any filter that works in ``run``.
 
     >>> u = np.array([1, 1j], "complex64")
     >>> fit = asp.adapt(asp.WidelyLinear(asp.QRRLS()), u, 2 * u + 3 * u.conj(), taps=1)
