@@ -84,6 +84,8 @@ def convection_diffusion(
 ) -> scipy.sparse.csr_array:
     """``−∇²u + v·∇u`` by upwind differences, with one ``velocity`` for each axis. Not symmetric.
 
+    ``edges`` is as in `poisson`.
+
     Example:
         >>> print(asp.gallery.convection_diffusion(2, [3]).toarray())
         [[ 5. -1.]

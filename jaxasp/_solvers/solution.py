@@ -11,7 +11,33 @@ RUNNING = -1  # never leaves the loop
 
 
 class SolverStatus(enum.IntEnum):
-    """Why a solve ended. Compare it with ``Solution.status``."""
+    """Why a solve ended. Compare it with ``Solution.status``.
+
+    ``CONVERGED`` means that the residual ``r = b − A x`` is within ``atol``, or that
+    ``‖W r‖ ≤ rtol ‖b‖``. The diagonal matrix ``W`` keeps an equation that is written in small units
+    from being overlooked. It is the identity if the rows are within a factor of 100 in size::
+
+        Wᵢ = max(1, typical / (100 sᵢ))
+        sᵢ = Σⱼ |Aᵢⱼ|, which for a function is estimated from six products
+        typical = ‖b‖ / ‖b / s‖
+
+    For :class:`LSQR` and :class:`Landweber` it means that ``‖Aᴴ r‖`` is within ``atol``, or that
+    ``‖Aᴴ r‖ ≤ rtol ‖Aᴴ b‖`` and one of three tests holds, since that norm overlooks small columns
+    and singular values. The last two are those of SciPy's ``lsqr``::
+
+        ‖W r‖ / ‖b‖ ≤ 4 ‖Aᴴ r‖ / ‖Aᴴ b‖     nothing is hidden
+        ‖W r‖ ≤ c₁ ‖b‖                      r is small
+        ‖Âᴴ r‖ ≤ c₂ ‖Â‖ ‖W⁻¹ r‖             r is orthogonal to the columns
+
+    ``Â`` is ``A`` with each column divided by its estimated length. In double precision ``c₁`` is
+    ``rtol`` and ``c₂`` is ``100 rtol``; in single, both are ``rtol / 10``. Once the method's
+    running value of ``r`` has met the rule, the true one may miss the last test by as much as the
+    rounding of ``x`` explains.
+
+    Rounding stops the relative residual near ``ε ‖A‖ ‖x‖ / ‖b‖``, for the dtype's precision ε. Near
+    there, a matrix's residual is computed with half as many digits again. A function's cannot be,
+    so an estimate of its rounding error counts against it.
+    """
 
     CONVERGED = 0
     STEP_LIMIT = 1
@@ -49,6 +75,12 @@ class Solution(Pytree):
     """The result of :func:`solve`. Under ``vmap`` every field has one entry for each system.
 
     If ``b`` has several columns, ``x`` has as many, and the other fields have an entry for each.
+
+    After a failure, ``x`` is the iterate with the least residual, allowing for rounding, which may
+    be ``x0``. At the step limit the last iterate is kept unless its residual is over 10 times the
+    best, since a healthy residual can rise for a while. CG offers a weighted mean of its iterates
+    as its best. So if a singular system has no exact solution, CG and MINRES without a
+    preconditioner end at the least possible residual, though not at the shortest ``x``.
 
     Attributes:
         x: The last iterate, or the best if the solve failed at a clearly worse one.

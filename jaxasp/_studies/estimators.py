@@ -41,7 +41,11 @@ _TILE, _WIDEST = 32, 2**14  # trials side by side: on a CPU, and at most on an a
 
 
 class EstimatorScores(Pytree):
-    """One estimator's errors. The curves are over the trials that did not diverge."""
+    """One estimator's errors. The curves are over the trials that did not diverge.
+
+    ``nees`` is the normalised estimation error squared. For an honest estimator it is the rank of
+    the covariance that it reports, and for an overconfident one it is more.
+    """
 
     rmse: np.ndarray  # (steps,): √E‖e‖², for the error e in the state
     rmse_stderr: np.ndarray

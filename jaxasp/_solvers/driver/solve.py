@@ -41,21 +41,38 @@ def solve(
     A converged solve has ``‖b − A x‖ ≤ max(rtol ‖b‖, atol)``, with the residual computed afresh
     from ``x``. :class:`LSQR` and :class:`Landweber` solve least squares, and have
     ``‖Aᴴ(b − A x)‖ ≤ max(rtol ‖Aᴴ b‖, atol)``. More is asked where small rows or columns could hide
-    an error: the manual gives the rules. A failure is reported in the result, not raised.
+    an error: :class:`SolverStatus` gives the rules. A failure is reported in the result, not
+    raised. If ``b`` is zero the answer is zero, unless ``steps`` or a ``damp`` is given.
+
+    The overall scale of ``A`` and ``b`` does not matter. Rows or columns in different units slow
+    Richardson, Landweber and the Krylov methods, and such columns slow Kaczmarz.
+
+    Derivatives are those of the exact solution. They cost further solves and store no iterates.
+    They reach ``b``, a dense or JAX sparse ``A``, any array that a function ``A`` uses, and a
+    ``damp``, but no other setting. They assume that ``A`` has full rank, or that :class:`Multigrid`
+    has a singular one and ``b`` stays consistent. If the solve for a derivative fails, it is NaN.
+
+    A ``LinearOperator`` is called in Python for each product, which on a GPU costs a copy each way.
+    It is also applied to a vector of ones, to check it, and a few times more to judge its scale.
+    LSQR, Landweber and all derivatives need its ``rmatvec``, and no derivative reaches inside it. A
+    new one of the same shape compiles nothing, except under ``jit`` or when stepping by hand. A
+    program that calls one cannot be exported, or kept in JAX's compilation cache.
 
     Args:
         algorithm: Such as ``CG()``, ``SOR(1.5)`` or ``Multigrid(shape)``.
-        A: A dense, SciPy sparse, BCOO or BCSR matrix, a linear function ``x ↦ A x``, or SciPy's
-            ``LinearOperator``.
-        b: Shape (rows,) or (rows, k). ``x`` follows it. With several columns, each is a solve of
-            its own, and has its own entry in the result's other fields.
-        x0: The first guess, zero by default. It gives a rectangular function its width.
+        A: A dense, SciPy sparse, BCOO or BCSR matrix, a linear function ``x ↦ A x`` written with
+            ``jax.numpy``, or SciPy's ``LinearOperator``. Sparse input stays sparse.
+        b: Shape (rows,) or (rows, k). ``x`` follows it. Several columns share the set-up, but each
+            is a solve of its own, with its own entry in the result's other fields.
+        x0: The first guess, zero by default: one vector, or a column for each of ``b``. It gives a
+            rectangular function its width.
         rtol: 1e-8 in double precision and 1e-5 in single, by default.
         atol: An absolute tolerance.
-        max_steps: By default ten for each unknown, but from 1000 to 10000. Derivatives are those
-            of the exact solution: they reach ``A``, ``b`` and a ``damp``, but no other setting.
-        steps: In place of ``max_steps``, take exactly this many. Derivatives then pass through
-            the steps, and reach the hyperparameters and ``residual_norms`` too.
+        max_steps: By default ten for each unknown, but from 1000 to 10000. A new value compiles
+            again.
+        steps: In place of ``max_steps``, take exactly this many, and return the last iterate.
+            Derivatives then pass through the steps, and reach the method's settings and
+            ``residual_norms`` too.
 
     Example:
         >>> sol = asp.solve(asp.CG(), [[2, 1], [1, 3]], [3, 4])

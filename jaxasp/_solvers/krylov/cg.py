@@ -46,6 +46,10 @@ class CG(Krylov[_Memory]):
     the ``preconditioner`` K, which must be Hermitian and definite too. If ``pᴴ A p`` or ρ vanishes
     or changes sign, one of them is not, and the status is a breakdown.
 
+    The ``preconditioner`` may be Richardson, Jacobi, SSOR, a multigrid V or W cycle with a
+    red-black or Jacobi smoother, or your own method, function or ``LinearOperator``. The symmetry
+    of yours, and of ``A``, is taken on trust.
+
     Example:
         >>> print(asp.solve(asp.CG(), [[4, 1], [1, 3]], [6, 7]).x.round(4))
         [1. 2.]

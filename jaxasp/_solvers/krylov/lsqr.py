@@ -48,7 +48,9 @@ class LSQR(Krylov[_Memory]):
 
     Args:
         damp: Minimise ``‖b − A x‖² + damp² ‖x − x0‖²`` instead, as SciPy's ``lsqr`` does. That is
-            least squares with the rows ``damp · I`` below ``A``.
+            least squares with the rows ``damp · I`` below ``A``, and the stopping rule and
+            ``residual_norms`` are those of that tall system. Derivatives reach ``damp`` and ``x0``.
+            A preconditioner must then be a function or a :class:`Splitting`.
 
     Example:
         >>> print(asp.solve(asp.LSQR(), [[1, 0], [1, 1], [1, 2]], [1, 3, 2]).x.round(4))

@@ -38,7 +38,7 @@ class MINRES(Krylov[_Memory]):
     The Lanczos recurrence ``β' v' = A K v − α v − β v_old`` reduces ``A`` to a tridiagonal matrix.
     One plane rotation a step then gives the ``x`` with the least ``rᴴ K r`` in the Krylov space, in
     fixed memory. A step costs one product and one use of the ``preconditioner`` K, which must be
-    Hermitian and positive definite.
+    Hermitian and positive definite. :class:`CG` lists the kinds that it may be.
 
     Example:
         >>> print(asp.solve(asp.MINRES(), [[1, 0], [0, -1]], [1, 1]).x.round(4))

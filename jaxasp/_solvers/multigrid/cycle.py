@@ -51,17 +51,38 @@ class Multigrid(Stationary):
     diffusion problems the number of cycles does not grow with the grid. A cycle costs a fixed
     number of operations for each point (times the number of grids, for a W cycle in 1D).
 
-    ``A`` may couple a point only to those that touch it, diagonally too. Its coefficients may
-    vary. Strong anisotropy or jumps slow the cycle: then use it to precondition :class:`CG`.
+    ``A`` may couple a point only to those that touch it, diagonally too. Its coefficients may vary,
+    and the interpolation follows them. Strong anisotropy, convection or jumps slow the cycle: then
+    use it to precondition :class:`CG` or :class:`GMRES`. A grid of at most 64 points is solved
+    directly, or up to 256 if the finest is large.
+
     With periodic or Neumann edges all round, ``A`` is singular, and ``x`` keeps the mean of ``x0``.
+    A solution exists only if ``b`` sums to zero, where a point on a mirrored Neumann edge counts
+    half. Otherwise the cycles stagnate at the solution for ``b`` less its mean, and CG breaks down.
+    Leave such a matrix singular. If you pin one point, or wall off a block of identity rows, the
+    cycles grow with the grid, and should precondition CG or GMRES.
+
+    A row that holds only its diagonal is solved exactly, and may have any size. If dividing the
+    rows or the columns by the diagonal makes ``A`` more nearly symmetric, the cycle is built on
+    that matrix. The doubled rows of a mirrored Neumann edge are halved in the same way. It may
+    still be slow or diverge if rows and columns both have mixed units, or if mixed units come with
+    large jumps in the coefficients.
+
+    Each new shape compiles, in a time that grows with the number of grids. A plain call on a CPU
+    sets up the grids in NumPy. Under ``jit``, ``vmap`` or ``grad``, or for a function, that is
+    compiled too, which takes longer.
+    Setting ``jax_compilation_cache_dir`` keeps the compiled code between runs.
 
     Args:
         shape: The unknowns along 1, 2 or 3 axes, numbered in C order. Any sizes will do.
         cycle: ``"V"``, ``"W"`` (two visits to each coarser grid), or ``"full"`` (begin on the
             coarsest grid, and run a V cycle on each finer one in turn).
-        smoother: ``"red-black"`` Gauss-Seidel, ``"jacobi"`` or ``"kaczmarz"``.
-        sweeps: Of the smoother, both before and after each coarse correction.
-        relaxation: Of the smoother. Both defaults depend on it and on the dimension.
+        smoother: ``"red-black"``, which is Gauss-Seidel on alternate points; ``"jacobi"``; or
+            ``"kaczmarz"``, the paper's, which costs far more.
+        sweeps: Of the smoother, both before and after each coarse correction. In 1, 2 and 3
+            dimensions the defaults are 2, 2, 2 (red-black); 2, 3, 4 (Jacobi); 3, 6, 12 (Kaczmarz).
+        relaxation: Of the smoother. The defaults are 1, 1.1, 1.2 (red-black); 2/3, 4/5, 6/7
+            (Jacobi); 1, 1.3, 1.5 (Kaczmarz).
         periodic: A flag for all axes, or one for each, that its ends touch. It is needed only if
             ``A`` is traced, or is a function under ``jit``, ``vmap`` or ``grad``.
 

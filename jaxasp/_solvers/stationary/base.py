@@ -40,8 +40,17 @@ class Stationary(Solver[Memory]):
     """A solver that is nothing but its gain, and so can also precondition a Krylov method.
 
     A step is ``x ← x + K (b − A x)``. To add a method for a square ``A``, subclass this and define
-    :meth:`gain`, and any of :meth:`prepare`, :meth:`check` and :attr:`is_hermitian`. Annotated
-    attributes are its settings. Declare a size, a name or a function with ``asp.static()``.
+    :meth:`gain`, and any of :meth:`prepare`, :meth:`check` and :attr:`is_hermitian`. Your code
+    sees ``A`` in the user's units, as a :class:`SystemMatrix`.
+
+    Annotated attributes are its settings:
+
+    - Numbers and arrays are traced, so a new value compiles nothing, and ``vmap`` and ``grad``
+      reach them. They take the data's precision, but for integer arrays and numbers annotated
+      ``int``.
+    - Declare a size, a name or a function with ``asp.static()``.
+    - A setting may be another stationary method. It is checked for you; call its ``prepare`` and
+      ``gain`` from yours.
 
     Example:
         >>> class Scaled(asp.Stationary):
@@ -71,7 +80,10 @@ class Stationary(Solver[Memory]):
         return False
 
     def check(self, A: SystemMatrix) -> None:
-        """Raise if the settings do not suit ``A``. It runs before compiling, so can read values."""
+        """Raise if the settings do not suit ``A``. It runs before compiling, so can read values.
+
+        A check that needs no ``A`` can go in ``__post_init__``.
+        """
 
     def prepare(self, A: SystemMatrix) -> Any:
         """Do the set-up, once for a solve. Return any pytree, which is ``A`` itself by default."""
@@ -80,7 +92,8 @@ class Stationary(Solver[Memory]):
     def gain(self, prepared: Any, residual: Array) -> Array:
         """``K r``, for one residual and what :meth:`prepare` returned. It must be linear in ``r``.
 
-        Both methods are traced, so write them with ``jax.numpy``.
+        Both methods are traced, so write them with ``jax.numpy``. LSQR and derivatives transpose
+        the gain, so a loop in it needs a static length.
         """
         raise TypeError(
             f"{type(self).__name__} has no gain. Define gain(self, prepared, residual), which "

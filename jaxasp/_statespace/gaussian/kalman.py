@@ -49,9 +49,31 @@ def kalman_filter(
     This is Eq. 34–37 of Anjum (2015) with covariances. Only square roots of ``P`` are formed, so
     it stays positive in float32. A step costs O((n + m)³).
 
-    ``y`` is (T, m), or (series, T, m), with NaN for a missing value. ``inputs`` is (T, k), or
-    (series, T, k). ``state`` continues from an earlier result, in place of the model's prior.
-    ``parallel`` gives the same in O(log T) sequential steps, for one long series on a GPU.
+    Each state and output may have its own units. A step that would lose digits, as when a vague
+    prior meets a precise sensor, is redone by a slower, more careful method. So is every step of a
+    model whose state covariance stays singular.
+
+    Series with no gaps, or the same gaps, share one computation of the covariances. Under ``vmap``
+    or ``jit`` they share it when they start from one state and none has a gap. On a CPU, the series
+    of a small model run side by side in one kernel, with gaps or without.
+
+    First and second derivatives follow the recursion of ``P`` itself, so they are right even at a
+    variance of zero. They need the innovation covariance to be nonsingular.
+
+    With ``parallel``, ``H Q Hᴴ + R`` must be nonsingular, and the model may have no ``residual``.
+    The scan loses digits if an error in an exactly known state would grow: in an unstable mode with
+    no process noise, or in a moving average that is not invertible and is observed exactly. Once it
+    has lost three quarters of them, ``unresolved`` or ``diverged`` is set. With a diffuse prior, a
+    light loop runs in turn until the outputs have seen every diffuse state.
+
+    Args:
+        model: It is cast to the precision of ``y``.
+        y: (T,), (T, m) or (series, T, m). A missing value is NaN, a masked entry, ``pd.NA``, or
+            ``None`` in a list. A lone ``None`` may stand for a whole row.
+        inputs: (T, k) or (series, T, k), with no gaps.
+        state: That of an earlier result, to continue from in place of the model's prior.
+        parallel: Take O(log T) sequential steps, by an associative scan, for one long series on a
+            GPU. The results are the same to rounding.
 
     >>> model = asp.LinearGaussian(1, 1, 0, 1, initial_mean=0, initial_cov=1)
     >>> post = asp.kalman_filter(model, [2, np.nan, 4])
@@ -105,6 +127,9 @@ def extended_kalman_filter(
     With ``order=2`` the Hessians ``Gᵢ`` of each function add ``½ tr(Gᵢ P)`` to its value and
     ``½ tr(Gᵢ P Gⱼ P)`` to its noise, which raises a step's cost from O(n³) to O(n⁴). Neither order
     is sure to converge: the model must be nearly linear, or quadratic, over the estimate's spread.
+
+    The second order's added noise grows as ``P²``. So where a transition curves sharply within that
+    spread, it can overflow although the first order does not.
 
     >>> model = asp.NonlinearGaussian(jnp.sin, jnp.square, 0, 1, initial_mean=1, initial_cov=1)
     >>> for order in 1, 2:  # E[x²] is 2, which only the second order knows

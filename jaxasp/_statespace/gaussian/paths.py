@@ -47,6 +47,9 @@ def sample_posterior(
     be singular. A draw costs O(T n²), and depends on ``key`` and its index alone. For ``y`` of
     shape (series, T, m), the result has the series first, and they are independent.
 
+    The data must determine every diffuse state. Derivatives hold while the rank of each covariance
+    stays the same.
+
     >>> model = asp.LinearGaussian(1, 1, 1, 0, initial_cov="diffuse")  # a walk, seen exactly
     >>> paths = asp.sample_posterior(model, [0, np.nan, 4], draws=4000, key=jax.random.key(0))
     >>> print(abs(paths.mean(axis=0)[:, 0]).round(1), paths.var(axis=0)[:, 0].round(1))

@@ -54,7 +54,14 @@ class Estimate(Pytree):
 
 
 class Posterior(Pytree):
-    """Estimates for a series. With many series, every field gains a leading axis."""
+    """Estimates for a series. With many series, every field gains a leading axis.
+
+    ``unresolved`` is set if an output, or a term that predicts it, exceeds the innovation's
+    standard deviation about 400,000 times in float32, or 2e14 times in float64. There is a warning
+    too, except under ``jit`` or ``vmap``. The particle filter, `simulate`, `compare_estimators` and
+    `StackedKalman` have the warning but no flag. A variance in the model that is too small for the
+    dtype, below about 1e-38 in float32, also gives a warning.
+    """
 
     mean: Array  # (T, n)
     cov: Array  # (T, n, n)

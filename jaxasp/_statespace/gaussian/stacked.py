@@ -32,6 +32,10 @@ class StackedKalman(Pytree):
     is kept instead. Until they determine every unknown, ``states`` is one of many least-squares
     solutions. With N unknowns kept, a call costs O(N³). Methods return a new system.
 
+    ``predict`` leaves the old states as they are, and ``update`` smooths them. With ``keep=False``
+    it drops them and loses nothing about the new one, so the system's size stays fixed, as a
+    ``lax.scan`` needs.
+
     >>> system = asp.StackedKalman.init(1).update([1], 2).predict(1, 3)
     >>> print(system.states[:, 0].round())  # the old state, and the predicted one
     [2. 5.]
@@ -56,7 +60,7 @@ class StackedKalman(Pytree):
 
     @property
     def determined(self) -> Array:
-        """Whether the rows so far fix every unknown."""
+        """Whether the rows so far fix every unknown. The unknowns' scales do not matter."""
         return _full_rank(self.root)
 
     @property

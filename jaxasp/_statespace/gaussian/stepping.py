@@ -62,7 +62,8 @@ def kalman_step(
     """One step of `kalman_filter`, or of `extended_kalman_filter` if the model is nonlinear.
 
     It takes one observation (m,) and returns the next state and the estimate, as the body of a
-    ``lax.scan`` does. The model may differ from one call to the next.
+    ``lax.scan`` does. The model may differ from one call to the next. In a tight loop, put it under
+    ``jax.jit``, so that its checks run once.
 
     >>> model = asp.LinearGaussian(1, 1, 0, 1, initial_mean=0, initial_cov=1)
     >>> state, estimate = asp.kalman_step(model, asp.kalman_init(model), 2.0)

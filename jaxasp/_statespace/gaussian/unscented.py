@@ -41,8 +41,22 @@ def unscented_kalman_filter(
     needed. A small ``α`` magnifies rounding by ``1/α²``: where that matters, the result is
     ``unresolved``, with a warning.
 
-    Outputs are subtracted by the model's ``residual``. If ``transition`` wraps an angle, give
-    ``state_residual(state, other)``, the wrapped difference of two states.
+    Outputs are subtracted by the model's ``residual``, so an angle's points must stay within half a
+    turn of the mean. A complex state has ``4n + 1`` points, and its functions need not be
+    holomorphic. Derivatives hold while the rank of the state's covariance stays the same. To
+    forecast, filter rows of NaN from the last ``state``.
+
+    Args:
+        model: A `NonlinearGaussian` or a `LinearGaussian`.
+        y: As for `kalman_filter`.
+        inputs: As for `kalman_filter`.
+        state: As for `kalman_filter`.
+        alpha: The spread α. In float32, keep it at 1 if the state is far from 0.
+        beta: Extra weight for the centre. ``α² κ + β n`` must be at least 0, which keeps every
+            variance positive.
+        kappa: The κ of the spread.
+        state_residual: ``state_residual(state, other)`` is the wrapped difference of two states.
+            Give it if ``transition`` wraps an angle.
 
     >>> model = asp.NonlinearGaussian(jnp.sin, jnp.square, 0, 1, initial_mean=1, initial_cov=1)
     >>> post = asp.unscented_kalman_filter(model, [2])  # x² has mean 2 and variance 6

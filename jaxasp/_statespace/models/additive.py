@@ -77,14 +77,44 @@ class LinearGaussian(GaussianModel):
         y[t]   = observation x[t] + feedthrough u[t] + N(0, observation_cov)
         x[t+1] = transition x[t] + control u[t] + N(0, process_cov)
 
-    ``control`` (n, k) and ``feedthrough`` (m, k) are optional. Any covariance may be singular.
-    Complex noise is circular. The fields named in ``time_varying`` have a leading axis with one
-    matrix for each row of ``y``. ``residual(y, predicted)`` replaces ``y − predicted``, to wrap
-    angles. This is Eq. 22–23 of Anjum (2015) with noise covariances and a prior.
+    This is Eq. 22–23 of Anjum (2015) with noise covariances and a prior. Complex noise is circular.
+    A complex ``y`` or model makes the state complex; for a real state, pass the real and imaginary
+    parts of ``y`` as separate outputs.
 
-    ``initial_cov`` may be ``"diffuse"``, for a first state of which nothing is known, or
-    ``"stationary"``, for the covariance at which the state settles. ``initial_mean`` is then zero
-    by default. ``diffuse`` lists states that are diffuse while the others have ``initial_cov``.
+    Any covariance may be singular. An output whose innovation variance is zero is known already, so
+    it changes neither the estimate nor the likelihood: check its ``innovation`` for a
+    contradiction. A covariance that is not symmetric positive semidefinite is an error, and so is a
+    stationary prior with an unstable transition. Traced values cannot be checked in advance: if
+    they are clearly wrong, the results are NaN and ``diverged`` is set.
+
+    A diffuse prior is the exact limit of a variance ``κ → ∞``:
+
+    - Until the data determine a state, its variance is infinite, as is that of an output which sees
+      it. Its mean is then one of the values that fit.
+    - The log-likelihood is the limit of ``log L + (d / 2) log κ``, where ``d`` diffuse states have
+      been determined, as in statsmodels' exact diffuse filter. Complex data have ``d log κ``. Every
+      observation keeps its ``−½ log 2π``. It depends on the units of the diffuse states.
+    - Those states are fitted by least squares, beside the recursion. So nearly collinear first
+      rows, as of a yearly season in daily data, cost digits only in the filtered estimates of those
+      steps.
+    - Such a model cannot be simulated, or given to a particle filter.
+
+    Args:
+        transition: ``F``, (n, n).
+        observation: ``H``, (m, n).
+        process_cov: ``Q``, (n, n).
+        observation_cov: ``R``, (m, m).
+        initial_mean: Of the state at the first observation, before that is seen. With a word for
+            ``initial_cov``, it is zero by default.
+        initial_cov: A matrix; ``"diffuse"``, if nothing is known of that state; or
+            ``"stationary"``, for the solution of ``P = F P Fᴴ + Q`` with the first step's matrices.
+        control: ``B``, (n, k), if the inputs move the state.
+        feedthrough: ``D``, (m, k), if the inputs reach the outputs directly.
+        diffuse: The indices of states that are diffuse, while the others have ``initial_cov``.
+        residual: ``residual(y, predicted)`` replaces ``y − predicted``, to wrap angles.
+        time_varying: The names of fields that have a leading axis, with a matrix for each row of
+            ``y`` in this call. Entry ``t`` of ``F``, ``B`` and ``Q`` leads from step ``t`` to
+            ``t + 1``.
 
     >>> model = asp.LinearGaussian(
     ...     transition=[[1, 1], [0, 1]], observation=[[1, 0]],

@@ -44,13 +44,24 @@ def particle_filter(
     unbiased estimate. A particle whose density is NaN gets no weight. If none has any, the step is
     marked ``collapsed``, its log-likelihood is −inf, and the cloud goes on as it was.
 
-    ``resampling`` is a method of `resample`. ``resample_below`` runs from 0 (never) to 1 (always);
-    gradients ignore resampling, so they are unbiased only at 0. ``history`` keeps every cloud.
-    A ``state`` holds its own particles and random stream, so ``key`` is then not used.
+    Gradients ignore resampling. With none they are exact for the given key, provided that no
+    covariance being differentiated is singular. One key gives other draws on JAX 0.12 than on 0.10,
+    but a saved state continues on either. For many series, use ``jax.vmap``.
 
-    If a state is an angle, give ``state_residual(state, other)``, their wrapped difference.
-    ``mean`` and ``cov`` are then taken around the circle. The model's ``residual`` wraps only
-    the outputs.
+    Args:
+        model: A `SampledModel`, or a Gaussian model whose ``observation_cov`` is nonsingular.
+        y: (T,) or (T, m), with NaN for a missing value.
+        particles: How many.
+        key: A JAX random key.
+        inputs: (T, k).
+        state: That of an earlier result. It holds its own particles and random stream, so ``key``
+            is then not used.
+        resampling: A method of `resample`.
+        resample_below: A share of the particles, from 0 (never resample) to 1 (always).
+        history: Return every step's ``particles`` and ``log_weights``.
+        state_residual: ``state_residual(state, other)`` is the wrapped difference of two states, if
+            one is an angle. ``mean`` is then the point from which the weighted differences sum to
+            zero, and ``cov`` is their covariance. The model's ``residual`` wraps only the outputs.
 
     >>> model = asp.LinearGaussian(1, 1, 0, 1, initial_mean=0, initial_cov=1)
     >>> post = asp.particle_filter(model, [2, np.nan, 1], particles=10000, key=jax.random.key(0))
@@ -87,7 +98,8 @@ def particle_smoother(
         x[t] ← particle i of step t, with a chance in proportion to wᵢ p(x[t+1] | xᵢ)
 
     A step costs O(particles × draws), in time and in memory. It needs the density of a transition:
-    a nonsingular ``process_cov``, or a `SampledModel` with a ``log_transition``.
+    a nonsingular ``process_cov``, or a `SampledModel` with a ``log_transition``, which may leave
+    out a constant.
 
     >>> model = asp.LinearGaussian(1, 1, 1, 1, initial_mean=0, initial_cov=1)
     >>> post = asp.particle_smoother(model, [np.nan, 3], particles=9000, key=jax.random.key(0))

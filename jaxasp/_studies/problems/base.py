@@ -13,6 +13,8 @@ from jaxasp._filters.contract.base import Filter
 class Trial(Pytree):
     """The data of one trial. Give either ``input`` or ``rows``.
 
+    With several outputs, every curve is the mean over them, and a metric gets vectors.
+
     Attributes:
         desired: ``(steps,)`` or ``(steps, outputs)``. NaN marks a missing sample.
         input: ``(steps,)`` or ``(steps, channels)``, to go through a delay line.
@@ -53,6 +55,10 @@ class Problem(Pytree):
     Or it defines ``begin_trial`` and ``draw_chunk``, and then a study's memory does not grow with
     the steps. The other methods are optional. For data that reacts to the filter, see
     ``ClosedLoop``.
+
+    A study refuses random numbers that do not come from the key, and data that depends on where the
+    chunks are cut. A subclass of a built-in problem may override ``draw``, but then each trial is
+    drawn whole.
 
     >>> class Prediction(asp.Problem):
     ...     taps: int = asp.static(default=2)

@@ -32,21 +32,22 @@ class Beamforming(Stationary):
 
     A row is one complex sample from each sensor. The desired signal is zero, so the MSE is the
     output's power, for ``Frost(problem.steering(direction))`` to lower. ``optimum`` then holds the
-    LCMV weights that pass ``direction`` unchanged, and ``minimum_mse`` their output's power.
+    LCMV weights that pass ``direction`` unchanged, and ``minimum_mse`` their output's power. The
+    misadjustment is measured against that.
 
     Args:
-        sensors: How many.
+        sensors: The number of sensors, and so of weights.
         snr_db: The wanted signal's power at a sensor, over the noise's.
-        direction: The wanted signal's, in degrees from broadside.
-        interferers: Their directions.
+        direction: That of the wanted signal, in degrees from broadside.
+        interferers: The direction of each unwanted signal, in degrees.
         inr_db: Each interferer's power over the noise's.
-        spacing: Between the sensors, in wavelengths.
+        spacing: The distance between two sensors, in wavelengths.
         pilot: The desired signal is the wanted one, for any filter to train on. ``optimum`` then
             holds the Wiener weights.
         input: An ``Input`` for the distribution and the colour of every source, in place of
             Gaussian and white.
         noise: The ``Noise`` of each sensor. If it states its level, the sources' follow it.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> problem = asp.Beamforming(sensors=4, interferers=[])
     >>> problem.optimum.real.round(4), round(problem.minimum_mse, 4)

@@ -30,17 +30,17 @@ class NoiseCancellation(Stationary):
     The input is the reference, by default white and of unit power. The desired signal is the tone,
     of random phase, plus the reference through ``path``. So the *error* is the cleaned tone, and if
     the filter is as long as the path, the excess MSE is the noise left in it. ``optimum`` holds the
-    Wiener weights, and ``minimum_mse`` their error.
+    Wiener weights, and ``minimum_mse`` their error. The misadjustment is measured against that.
 
     Args:
         taps: The filter's length.
         snr_db: The tone's power over that of the noise, before cancellation.
         path: The impulse response from the reference to the noise.
-        frequency: The tone's, in cycles a sample.
+        frequency: That of the tone, in cycles a sample.
         input: The reference's ``Input``. Its ``noise_var`` is the reference sensor's own noise.
         noise: A ``Noise`` in the desired signal that the reference does not explain. It must state
             its level.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> round(asp.NoiseCancellation(taps=2, snr_db=-10, path=[3, 1]).minimum_mse, 6)
     1.0

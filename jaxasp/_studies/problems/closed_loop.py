@@ -18,9 +18,10 @@ class Sample(Pytree):
         noise: The part of ``desired`` that no filter can explain. The excess MSE needs it.
         plant: The true weights at this step, ``(n,)``. The weight deviation needs them.
         row: ``(taps,)``, for data that is no delay line.
-        error: What a study scores, if not ``desired`` less the filter's output. Give it where the
-            output drives something and estimates nothing, as in control. The filter still
-            learns from ``desired``.
+        error: What a study scores and feeds back, if not ``desired`` less the filter's output. Give
+            it where the output drives something and estimates nothing, as in control. The filter
+            still learns from ``desired``. To plot it, run a study of one trial with the
+            metric ``lambda step: step.error``.
     """
 
     desired: Array
@@ -39,8 +40,11 @@ class ClosedLoop(Problem):
     steps from a filter's output to the first sample that it can change. A block filter needs a
     latency of at least its block. With several desired signals, a static ``outputs`` counts them.
 
-    Each filter meets its own data, from the same random numbers. A trial has diverged if its
-    signals overflow, or have grown by 120 dB and are still growing.
+    Each filter meets its own data, from the same random numbers. So ``replay`` needs the algorithm.
+
+    A trial has diverged if its signals overflow, or if they have grown by 120 dB and still triple
+    in its last tenth. At most 30 dB of one step's rise counts, so a source may start at once or
+    fade in. A howl that ends, or that a limiter holds down, is no divergence: look at the MSE.
 
     >>> class Howler(asp.ClosedLoop):
     ...     taps: int = asp.static(default=1)

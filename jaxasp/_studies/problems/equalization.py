@@ -33,21 +33,26 @@ class ChannelEqualization(Stationary):
     """Recover random symbols of unit power from a channel's noisy output.
 
     The input is the received signal, and the desired signal is the symbols, delayed.
-    ``optimum`` holds the Wiener equaliser, and ``minimum_mse`` its error.
+    ``optimum`` holds the Wiener equaliser, and ``minimum_mse`` its error. The misadjustment is
+    measured against that.
+
+    That equaliser is linear. So for one with decision feedback, read the MSE and the symbol error
+    rate, and not the weight deviation, the excess MSE or the misadjustment.
 
     Args:
         taps: The equaliser's length.
         snr_db: White noise lies this far below the received power. ``math.inf`` means none.
-        channel: Its impulse response, at the rate of the received samples.
+        channel: The channel's impulse response, at the rate of the received samples.
         symbols: ``"bpsk"``, ``"4-pam"``, ``"qpsk"``, ``"8-psk"``, ``"16-qam"`` or ``"64-qam"``.
-        delay: In symbols. By default the channel's largest tap plus half of the equaliser.
+        delay: That of the desired signal, in symbols. By default it is the place of the channel's
+            largest tap plus half of the equaliser's length.
         noise: A ``Noise``, or the name of its distribution. If it has no variance, ``optimum`` is
             that for Gaussian noise of its scale.
         oversampling: Received samples for each symbol, if more than one. The taps are then
             fractionally spaced, and a trial has ``rows`` in place of ``input``.
         drift: The variance that each of the channel's taps gains in a symbol. ``optimum`` is then
             only that of the start, and a study records only the MSE.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> problem = asp.ChannelEqualization(taps=1, snr_db=0, channel=[2])
     >>> problem.optimum, problem.minimum_mse

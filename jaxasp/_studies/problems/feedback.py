@@ -38,16 +38,19 @@ class AcousticFeedback(ClosedLoop, BuiltIn):
     is the ``path``, and the noise the ``source``, which ``u`` is a late copy of. So a coloured
     source biases most filters; see ``PredictionError``. ``metrics.added_stable_gain`` scores them.
 
+    Do not judge by the MSE: a biased filter's is *lower*, since it removes some of the source too.
+    A longer ``delay``, or a probe, lessens the bias of any filter.
+
     Args:
         taps: The filter's length.
         gain_db: The forward gain. With no filter, the loop can howl above ``stable_gain_db``.
-        delay: The forward path's, in samples. It is the loop's latency.
+        delay: That of the forward path, in samples. It is the loop's latency.
         path: The impulse response from the loudspeaker to the microphone.
         source: The sound to be heard, as an ``Input``. By default it is resonant, of unit power.
         probe_db: The power of a noise that is played too, over that of the amplified source.
         noise: The probe's ``Noise``, if it is not white and Gaussian.
         limit: The loudspeaker clips at this size. A howl then stays finite, and is no divergence.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> problem = asp.AcousticFeedback(gain_db=30)
     >>> round(problem.stable_gain_db)

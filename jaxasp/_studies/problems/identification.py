@@ -41,28 +41,35 @@ class _Derived(NamedTuple):
 class SystemIdentification(BuiltIn):
     """Identify an FIR plant. Every trial draws its own input, noise and (unless given) plant.
 
+    By default the input is white and Gaussian, of unit power, and the noise is white and Gaussian.
+    The misadjustment is measured against all that is added to the plant's output, impulses
+    included.
+
     Args:
         taps: The filter's length; by default the plant's.
         snr_db: The noise lies this far below the plant's output power, averaged over trials, at
             step 0. ``math.inf`` means no noise.
         plant: An impulse response, or a ``Plant``. By default each trial draws a Gaussian one of
             unit norm.
-        plant_taps: The length of a random plant; by default the filter's.
+        plant_taps: The length of a random plant, which may be shorter or longer than the filter. By
+            default it is the filter's.
         nonzero: Makes a random plant sparse, with this many nonzero taps at random places.
-        drift: The variance that each tap gains in a step of a random walk.
+        drift: The variance that each of the plant's taps gains in a step of a random walk.
         switch_at: The step at which the plant becomes ``switch_to``, or a list of such steps.
-        switch_to: By default a fresh random plant, or minus the given one. It may have a row for
-            each switch.
+        switch_to: The plant after a switch: by default a fresh random one, or minus the given one.
+            It may have a row for each switch.
         ar: Colours the input as ``u[k] = ar[0] u[k−1] + ar[1] u[k−2] + … + noise``. The input has
             unit power and is stationary from step 0.
         recording: A signal, not rescaled, of which each trial takes a random segment as input.
-        regressors: ``"delay"``, a delay line that is full at step 0, or ``"independent"`` rows.
+        regressors: ``"delay"``, a delay line that is full at step 0; or ``"independent"`` rows,
+            drawn afresh at each step, as most theory assumes.
         impulse_rate: The chance that a noise sample is an impulse. ``snr_db`` is for the rest.
-        impulse_db: How much more power an impulse has.
-        dtype: By default JAX's default float, or complex if any given array is.
+        impulse_db: How much more power an impulse has than the rest of the noise.
+        dtype: That of the signals, such as ``"complex64"``. By default it is JAX's default float,
+            or complex if any given array is.
         noise: A ``Noise``, or the name of its distribution.
         input: An ``Input``, or the name of its distribution.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> problem = asp.SystemIdentification(taps=8, snr_db=20, ar=0.9, drift=1e-6)
     >>> asp.replay(problem, trial=0, steps=100).plant.shape, round(problem.noise_var, 6)

@@ -27,16 +27,18 @@ class IIRIdentification(Stationary):
     """Identify the plant ``lfilter(numerator, denominator, u)``, from rest.
 
     ``optimum`` holds the plant as ``EquationError`` and ``OutputError`` lay out their weights, so
-    the weight deviation is for those two alone. ``minimum_mse`` is the variance of the noise.
+    the weight deviation is for those two alone. ``minimum_mse`` is the variance of the noise that
+    is added to the plant's output. The misadjustment is measured against that.
 
     Args:
-        numerator: The plant's.
-        denominator: Likewise. It must be stable.
+        numerator: The plant's coefficients on its input.
+        denominator: The plant's coefficients on its output. Their roots must lie inside the unit
+            circle.
         snr_db: The noise lies this far below the plant's output. ``math.inf`` means none.
         taps: The filter's length; by default the numerator's. An FIR filter needs many more.
         input: An ``Input``, or the name of its distribution. By default it is white.
-        noise: A ``Noise``, likewise.
-        initial_weights: Those from which a study's filters start.
+        noise: A ``Noise``, or the name of its distribution.
+        initial_weights: The weights from which a study's filters start.
 
     >>> asp.IIRIdentification([1, 0.5], [1, -1.6, 0.8]).optimum
     array([ 1. ,  0.5,  1.6, -0.8])

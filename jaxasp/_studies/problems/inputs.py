@@ -39,20 +39,24 @@ class Input(Pytree):
     Args:
         distribution: ``"gaussian"``, ``"uniform"``, ``"binary"`` or ``"laplacian"``. With colour,
             it is that of the innovations ``v``. A complex sample has two independent parts.
-        power: The mean square of each channel.
-        ar: With ``ma``, colours it as ``u[k] = ar[0] u[k−1] + … + ma[0] v[k] + ma[1] v[k−1] + …``,
-            scaled to its power.
-        ma: By default ``[1]``.
-        channels: Independent signals. The plant and the filters have ``(taps, channels)`` weights.
+        power: The mean square of each channel; by default 1.
+        ar: The autoregressive coefficients of
+            ``u[k] = ar[0] u[k−1] + … + ma[0] v[k] + ma[1] v[k−1] + …``, which is then scaled to its
+            power.
+        ma: The moving-average coefficients of that recursion; by default ``[1]``.
+        channels: The number of signals, which are independent unless they have one source. The
+            plant and the filters have ``(taps, channels)`` weights.
         noncircularity: ``E v² / E|v|²``, from 0 to 1. It makes the problem complex.
         noise_var: The variance of white Gaussian noise that the filter's input has, and the
             plant's has not.
         starts_empty: The delay line holds zeros at step 0, for the plant too.
         source_paths: The channels are one source, heard through these ``(length, channels)``
             impulse responses, as in stereo echo. They are scaled together, to a mean of ``power``.
-        source_taps: Or each trial draws such paths, Gaussian and of unit norm, of this length.
-        rectifier: Adds this share of each even channel's positive half to it, and of each odd
-            one's negative half, so that they are less alike. ``power`` is that without it.
+        source_taps: In place of ``source_paths``, each trial draws paths of this length, Gaussian
+            and of unit norm. Give ``channels`` too.
+        rectifier: Adds this share of each even channel's positive half to it, and of each odd one's
+            negative half, so that they are less alike. Neither ``power`` nor the problem's
+            ``snr_db`` counts what it adds.
 
     >>> problem = asp.SystemIdentification(3, input=asp.Input("binary", power=4, channels=2))
     >>> trial = asp.replay(problem, 0, steps=50)
@@ -110,7 +114,10 @@ class Input(Pytree):
         self._set(source_paths=paths, channels=paths.shape[1], _paths=paths / np.sqrt(gain))
 
     def begin_trial(self, key: Array, dtype: DTypeLike = float) -> InputState:
-        """The state from which ``draw_chunk`` starts, for a problem of your own."""
+        """The state from which ``draw_chunk`` starts, for a problem of your own.
+
+        Give each ``Input`` of a problem a different key.
+        """
         return self._begin(jax.random.key_data(key), self._dtype(dtype), 0)[0]
 
     def draw_chunk(self, state: InputState, start: Array, count: int) -> tuple[InputState, Array]:

@@ -33,13 +33,15 @@ class Noise(Pytree):
     Args:
         distribution: ``"gaussian"``, ``"uniform"``, ``"binary"``, ``"laplacian"``, ``"student-t"``
             or ``"stable"``, which is symmetric. A complex sample has two independent parts.
-        variance: In place of the problem's ``snr_db``. For Student's t with no variance, it is the
-            square of the scale. Stable noise is scaled as that which has it at ``alpha=2``.
+        variance: The level, in place of the problem's ``snr_db``. For Student's t with no variance,
+            it is the square of the scale. Stable noise gets the scale that would give this variance
+            at ``alpha=2``.
         dof: The degrees of freedom of Student's t.
         alpha: The exponent of stable noise, up to 2, where it is Gaussian.
         dispersion: In place of ``variance``, the γ of stable noise's ``E exp(jtv) = exp(−γ|t|^α)``.
-        ar: Colours it, as for an ``Input``. The distribution is then that of its innovations.
-        ma: Likewise.
+        ar: The autoregressive coefficients of its colour, as for an ``Input``. With colour, the
+            distribution is that of its innovations.
+        ma: The moving-average coefficients of its colour.
         burst_rate: The chance at each quiet step that a burst starts, as of double talk. The level
             or ``snr_db`` is for the quiet steps.
         burst_length: The mean steps of a burst, which is as likely to end at any of them.
@@ -94,7 +96,10 @@ class Noise(Pytree):
         check_scalar("burst_db", self.burst_db or 0)
 
     def begin_trial(self, key: Array, dtype: DTypeLike = float) -> NoiseState:
-        """The state from which ``draw_chunk`` starts. An ``Input`` may be given the same key."""
+        """The state from which ``draw_chunk`` starts, for a problem of your own.
+
+        An ``Input`` may be given the same key, but another ``Noise`` needs a different one.
+        """
         return self._begin(jax.random.key_data(key), self._dtype(dtype))
 
     def draw_chunk(self, state: NoiseState, start: Array, count: int) -> tuple[NoiseState, Array]:

@@ -34,6 +34,7 @@ class NoiseControl(Stationary):
     ``MultichannelFxLMS``; the filter simulates that path, and may have a wrong ``path_model``.
     The desired signal is what the microphones hear with control off, from rest.
     ``optimum`` holds the Wiener controller, and ``minimum_mse`` the mean power that it leaves.
+    The misadjustment is measured against that.
 
     Args:
         taps: The controller's length, for each loudspeaker.
@@ -43,7 +44,7 @@ class NoiseControl(Stationary):
             ``(length, sources, sensors)``. By default there are two of each.
         input: The reference's ``Input``. By default it is white, and of unit power.
         noise: The ``Noise`` of each microphone.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> asp.NoiseControl(taps=2, primary_path=[0, 1, 3], secondary_path=[0, 2]).optimum.round(4)
     array([0.5, 1.5])

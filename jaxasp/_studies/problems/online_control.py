@@ -63,6 +63,9 @@ class OnlineNoiseControl(ClosedLoop, BuiltIn):
     Wiener controller and the secondary path as its ``(taps, 2)`` columns. The noise is what that
     controller would leave, the probe included.
 
+    So the MSE is the power at the microphone. A louder probe finds the path sooner, but is heard
+    for ever.
+
     Args:
         taps: The length of the controller, and of the path's model.
         snr_db: The microphone's own noise lies this far below its power with control off.
@@ -71,10 +74,11 @@ class OnlineNoiseControl(ClosedLoop, BuiltIn):
             which are the loop's latency.
         probe_db: The probe's power, over the reference's.
         switch_at: The step at which the secondary path becomes ``switch_to``.
-        switch_to: By default minus the first path, which no fixed model could follow.
+        switch_to: The secondary path after the switch. By default it is minus the first, which no
+            fixed model could follow.
         input: The reference's ``Input``. By default it is white, and of unit power.
         noise: The microphone's ``Noise``.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> problem = asp.OnlineNoiseControl(2, primary_path=[0, 1, 3], secondary_path=[0, 2])
     >>> data = asp.replay(problem, 0, steps=1, algorithm=asp.OnlineFxLMS())

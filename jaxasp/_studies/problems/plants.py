@@ -17,12 +17,16 @@ class Plant(Pytree):
 
     Args:
         response: An impulse response. By default each trial draws one, of unit norm.
-        decay: The taps of a random plant shrink by ``e`` in every so many.
-        markov: The ``a`` of ``h ← a h + w`` at each step. The variance of ``w`` is the problem's
-            ``drift``, or by default that which keeps the plant's mean power.
-        switch: At each switch, draw a ``"random"`` plant, or ``"negate"`` the present one.
-        shift: Or delay the present one by so many taps. Those at its end wrap round.
-        nonlinearity: A JAX function of each input sample, before the response. The filter sees
+        decay: The taps of a random plant shrink by a factor of ``e`` in every so many, as those of
+            an echo path do.
+        markov: The ``a`` of a first-order Markov plant, ``h ← a h + w`` at each step. The variance
+            of ``w`` is the problem's ``drift``, or by default that which keeps the plant's mean
+            power.
+        switch: What a switch does: draw a ``"random"`` plant, or ``"negate"`` the present one.
+        shift: In place of ``switch``, delay the present plant by so many taps. Those at its end
+            wrap round.
+        nonlinearity: A JAX function of each input sample, before the response, such as
+            ``jnp.tanh``, or ``lambda u: u + 0.1j * u.conj()`` for I/Q imbalance. The filter sees
             the input itself. ``snr_db`` is for the output that there would be without it.
         switch_rate: The chance of a switch at each step, in place of the problem's ``switch_at``.
 

@@ -27,7 +27,8 @@ _AR = 1.2, -0.8
 class LinearPrediction(Stationary):
     """Predict a stationary process, by default Gaussian and of unit power, ``horizon`` steps on.
 
-    ``optimum`` holds the Wiener predictor, and ``minimum_mse`` its error.
+    ``optimum`` holds the Wiener predictor, and ``minimum_mse`` its error. The misadjustment is
+    measured against that.
 
     Args:
         taps: How many past samples the predictor sees.
@@ -36,7 +37,7 @@ class LinearPrediction(Stationary):
         input: The process's ``Input``, for another distribution, power or colour. Its ``noise_var``
             is on the past samples alone.
         noise: A ``Noise`` on the whole series, past and future. It must state its level.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> problem = asp.LinearPrediction(taps=1, ar=0.5, horizon=2)
     >>> problem.optimum.round(4), round(problem.minimum_mse, 4)

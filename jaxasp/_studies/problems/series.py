@@ -29,11 +29,12 @@ class SeriesPrediction(BuiltIn):
 
     Args:
         taps: How many past samples the predictor sees.
-        series: By default ``SeriesPrediction.mackey_glass(10_000)``, which is chaotic.
+        series: The samples. By default they are ``SeriesPrediction.mackey_glass(10_000)``, which is
+            chaotic.
         horizon: The desired sample is ``u[k + horizon]``.
-        noise_var: That of white Gaussian noise, which each trial adds to the series.
+        noise_var: The variance of white Gaussian noise, which each trial adds to the series.
         noise: A ``Noise`` of another kind, at that variance or at its own level.
-        initial_weights: Those from which a study's filters start.
+        initial_weights: The weights from which a study's filters start.
 
     >>> data = asp.replay(asp.SeriesPrediction(taps=2, series=[1, 2, 3, 4]), trial=0, steps=2)
     >>> print(data.past, data.input, data.desired)

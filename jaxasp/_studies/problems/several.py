@@ -64,9 +64,12 @@ class _Several(Problem):
 class SeveralOutputs(_Several):
     """One input through several plants, each with its own noise: a column of ``desired`` for each.
 
+    The misadjustment is measured against the noise that is added to each plant's output.
+
     Args:
-        each: What each output is like. Unless it gives a plant, each has a random one of its own.
-        outputs: How many.
+        each: A `SystemIdentification` that says what each output is like, and holds any
+            ``initial_weights``. Unless it gives a plant, each output has a random one of its own.
+        outputs: The number of desired signals.
 
     >>> problem = asp.SeveralOutputs(asp.SystemIdentification(taps=4), outputs=3)
     >>> data = asp.replay(problem, trial=0, steps=100)
@@ -99,16 +102,22 @@ class SensorNetwork(_Several):
     """Nodes that each see a plant through their own input and noise. It is for ``Diffusion``.
 
     The input and the desired signal have a column for each node, and the curves are means over
-    the nodes. For nodes that do not cooperate, give ``Diffusion`` the identity matrix.
+    the nodes. It refuses other built-in filters, since they would hear every node's input. For
+    nodes that do not cooperate, give ``Diffusion`` the identity matrix. The misadjustment is
+    measured against the noise that is added to the plant's output.
 
     Args:
-        each: What each node sees.
-        nodes: How many.
+        each: A `SystemIdentification` that says what each node sees, and holds any
+            ``initial_weights``. A grid reaches its settings by dotted names, such as
+            ``"each.snr_db"``.
+        nodes: The number of nodes.
         spread_db: The noise rises evenly from the first node to the last by this much, about
             that of ``each``.
         clusters: A whole number for each node. Those with the same one share a random plant, so
-            ``range(nodes)`` gives each its own. By default all share one.
-        plants: Or a row of taps for each node. The noise stays that for a plant of unit norm.
+            ``[0, 0, 1, 1]`` makes two pairs, and ``range(nodes)`` gives each its own. By default
+            all share one.
+        plants: In place of ``clusters``, a row of taps for each node. The noise stays that for a
+            plant of unit norm.
 
     >>> problem = asp.SensorNetwork(asp.SystemIdentification(taps=4), nodes=3)
     >>> data = asp.replay(problem, trial=0, steps=100)
