@@ -64,13 +64,16 @@ def echo_return_loss_enhancement(step: _Step) -> tuple[_Array, _Array]:
 def update_rate(step: _Step) -> _Array:
     """Whether the step changed the weights. Its mean is a data-selective filter's share of updates.
 
+    A block filter's update counts at the block's last step.
+
     >>> problem, metrics = asp.SystemIdentification(4), {"rate": asp.metrics.update_rate}
     >>> study = asp.monte_carlo(asp.SMNLMS(bound=0.04), problem, 99, 500, metrics=metrics)
     >>> print(study["SMNLMS"].metrics["rate"].mean[400:].mean().round(1))
     0.3
     """
-    assert step.after is not None
-    return _jnp.any(step.after.weights != step.state.weights)
+    assert step.after is not None and step.algorithm is not None
+    ends_a_block = (step.step + 1) % (step.algorithm.rows_per_block() or 1) == 0
+    return _jnp.any(step.after.weights != step.state.weights) & ends_a_block
 
 
 def added_stable_gain(step: _Step) -> tuple[_Array, _Array]:

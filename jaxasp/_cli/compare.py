@@ -144,7 +144,11 @@ def _matched(
     try:
         level: dict[str, Any] = {"level_db": float(options.match)}
     except ValueError:
-        names = {name.lower(): name for name in filters}
+        kinds = [name.lower().split()[0] for name in filters]  # a label goes on with its settings
+        names = {
+            kind if kinds.count(kind) == 1 and " " not in options.match else name.lower(): name
+            for kind, name in zip(kinds, filters, strict=True)
+        }
         check_choice("--match, unless it is a number,", options.match.lower(), names)
         level = {"like": names[options.match.lower()]}
     sizes = {"trials": trials, "steps": steps, "seed": options.seed}

@@ -56,6 +56,10 @@ _heard = contextvars.ContextVar("forms", default=None)
 def explain(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Forms:
     """Call a function, and return which form each filter, study or estimator in it took.
 
+    Give it the function without its ``jit``: one that is already compiled has nothing to report.
+    JAX learns some things only after the call has been traced. So it may say ``kernel`` where the
+    plain form is then taken: for a second derivative, on several devices, and in ``jax.export``.
+
     >>> class Spectral(asp.Filter):
     ...     def gain(self, state, row, error):
     ...         return 0.1 * jnp.fft.fft(row).real, ()

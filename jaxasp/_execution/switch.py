@@ -22,6 +22,12 @@ def fast_forms(enabled: bool | str) -> contextlib.AbstractContextManager[None]:
     ``True`` is the default, and ``"force"`` means the same. The environment variable
     ``JAXASP_FAST_FORMS`` (``0``, ``1`` or ``force``) gives the first value.
 
+    A kernel may add the terms of a sum in another order, and round a product and a sum as one. Its
+    functions are within a few units in the last place. NaN, overflow, subnormal numbers and indices
+    out of range mean what they mean in JAX. Where a value is already infinite or NaN, a complex
+    function, a padded ``convolve``, ``cholesky`` and ``det`` may give NaN where JAX does not, or
+    the reverse.
+
     >>> with asp.fast_forms(False):
     ...     print(asp.explain(asp.adapt, asp.LMS(), [1, 2], [2, 4], taps=1))
     filtering with LMS: plain, because fast forms are turned off

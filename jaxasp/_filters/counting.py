@@ -59,7 +59,8 @@ def cost(
         taps: Its length, for each channel.
         channels: The number of input signals.
         outputs: The number of desired signals.
-        dtype: That of the signals: ``float`` or ``complex``.
+        dtype: That of the signals: ``float`` or ``complex``. A complex product counts as four
+            multiplications and two additions.
 
     >>> [asp.cost(asp.LMS(), taps).multiplications for taps in (100, 1000)]
     [201, 2001]

@@ -36,7 +36,12 @@ def grid(algorithm: Any, **values: Any) -> Any:
 
     Each setting adds an axis to the results, in order, and a problem's come first. Numbers share
     one compilation. A size, such as ``order`` or ``taps``, a name or an object takes one for each
-    value. For one number of a filter, ``asp.LMS(step_size=[0.01, 0.1])`` does the same.
+    value, and so does a 0 that turns an option off. For one number of a filter,
+    ``asp.LMS(step_size=[0.01, 0.1])`` does the same.
+
+    A setting that is a list takes a list of them. One inside an object has a dotted name, as in
+    ``**{"noise.alpha": [1.2, 1.6]}``. Where ``taps`` is swept, the ``mean_weights`` of shorter
+    filters end in zeros.
 
     >>> sweep = asp.grid(asp.NLMS(), step_size=[0.1, 0.5, 1], regularization=[0, 1])
     >>> noises = asp.grid(asp.SystemIdentification(4), snr_db=[10, 20, 30, 40])

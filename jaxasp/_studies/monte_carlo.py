@@ -66,6 +66,15 @@ def monte_carlo(
 ) -> Study:
     """Average learning curves over random trials, on every core, device and host.
 
+    A checkpoint is written between batches, and on Ctrl-C, which raises ``StudyInterrupted``. It is
+    refused once your own filter, problem or metric has been edited. Code is known by its trace, so
+    an edit is whatever changes the operations or a value that they use; comments and names do not
+    count. Under another version of JAX, or behind a callback, code is known by the results of a
+    short run, to 0.1%. A checkpoint from jaxasp 0.2.0 or earlier is known by its settings alone.
+
+    One seed gives at most 4.27 billion trials, each of under 2³⁰ steps. A study that cannot fit the
+    memory raises an error that is both a ``MemoryError`` and a ``ValueError``.
+
     Args:
         algorithms: Filters by name; without names, each takes that of its class. A filter whose
             settings are arrays is a ``grid``.

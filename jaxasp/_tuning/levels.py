@@ -17,6 +17,8 @@ from jaxasp._studies.results import figures
 from jaxasp._studies.sums.names import RECORDS
 from jaxasp._tuning import ranges
 
+TOLERANCE = 0.25  # dB
+
 # These are empirical. Places are on the logarithmic scale of a setting's range.
 _SCAN = 1.5 * np.arange(-14, 15)
 _FEW, _MOST = 32, 16  # the trials of a scan; and of a solution, over those that were asked for
@@ -48,13 +50,17 @@ class Reading(NamedTuple):
 
     level: float = np.inf
     stderr: float = np.inf
-    change: float = 0  # between the last two fifths
+    change: float = 0  # between the last two fifths of the steps since the last switch
     curve: np.ndarray = np.full(1, np.inf)
     rises: bool = False  # a better filter has a higher level, as with an echo's suppression
 
     @property
     def is_sound(self) -> bool:
         return bool(self.level < np.inf)
+
+    @property
+    def is_moving(self) -> bool:
+        return abs(self.change) > TOLERANCE + 3 * self.stderr
 
     def shortfall(self, target: float) -> float:
         return target - self.level if self.rises and self.curve[0] < target else self.level - target
@@ -87,8 +93,10 @@ class Gauge(NamedTuple):
         if curves.diverged or not 0 <= level < np.inf:
             return Reading()
         mean = curves._average(self.curve).mean
+        since = int(curves._switches[curves._switches < 0.8 * self.steps].max(initial=0))
         with np.errstate(all="ignore"):
-            found = 10 * np.log10([level, np.sqrt(high / level), figures.change_at_the_end(mean)])
+            change = figures.change_at_the_end(mean[since:])
+            found = 10 * np.log10([level, np.sqrt(high / level), change])
             return Reading(*found.tolist(), 10 * np.log10(mean), curves._is_ratio(self.curve))  # type: ignore[call-arg]
 
     def enough(self, first: Reading, had: int, asked: int) -> int:
@@ -119,10 +127,18 @@ class Gauge(NamedTuple):
         roots = [
             (_root(rough, target, *pair), math.copysign(1, pair[1] - pair[0])) for pair in pairs
         ]
+        nearest = min(places, key=lambda x: abs(rough(x).level - target))
+        if not roots and abs(rough(nearest).level - target) < TOLERANCE:  # it grazes the target
+            roots = [(nearest, 1)]
         for place, worse in sorted(roots, key=lambda root: rough(root[0]).delay(target)):
             fine = functools.partial(read, self.enough(rough(place), _FEW, trials))
             if abs(fine(place := _refined(fine, target, place, worse)).level - target) < _NEAR:
                 return place
+        for place in (x for x, _ in roots if abs(rough(x).level - target) < _NEAR):
+            raise OutOfReach(
+                f"gets there on {_FEW} trials, at {knob.name}={knob.value(place):.4g}, but not on "
+                "more. That is at the limit of its stability, or of what it learns in these steps."
+            )
         raise OutOfReach(self._nearest(knob, rough, [*places, *(x for x, _ in roots)], target))
 
     def _nearest(self, knob: Knob, read: Read, places: list[float], target: float) -> str:
@@ -133,10 +149,7 @@ class Gauge(NamedTuple):
             f"comes nearest at {knob.name}={knob.value(place):.4g}, with {nearest.level:.2f} dB."
         )
         slower = [read(x) for x in places if abs(x - place) < 2 and read(x).shortfall(target) > 0]
-        if any(
-            x.change * (nearest.level - target) < 0 and abs(x.change) > 0.5 + 3 * x.stderr
-            for x in slower
-        ):
+        if any(x.change * (nearest.level - target) < 0 and x.is_moving for x in slower):
             words += f" It is still learning there after {self.steps} steps, so take more."
         return words
 

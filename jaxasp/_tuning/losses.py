@@ -178,7 +178,8 @@ def study_loss(
     """The mean of a loss over the trials and the steps of a study.
 
     It is a pure function, so it works under ``jit``, ``grad`` and ``vmap``. The memory of a
-    gradient grows like the root of the steps.
+    gradient grows like the root of the steps. Equinox's ``filter_grad`` passes over Python's
+    floats, so make them arrays first, with ``jax.tree.map(jnp.asarray, algorithm)``.
 
     Args:
         algorithm: The filter.

@@ -16,9 +16,9 @@ from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.problems.seeds import check_seed
 from jaxasp._studies.results import formats
 from jaxasp._tuning import ranges
-from jaxasp._tuning.levels import Gauge, Knob, OutOfReach
+from jaxasp._tuning.levels import TOLERANCE, Gauge, Knob, OutOfReach
 
-_TOLERANCE, _STILL = 0.25, 0.5  # dB: of a level; and of its change between a run's last two fifths
+_ERRATIC = 0.3  # dB: a level's standard error, above which a few trials carry it
 _USUAL = "step_size", "forgetting", "process_var", "bound", "transition"
 
 
@@ -114,7 +114,7 @@ def match(
         if curve == "mse" and noise and level_db is not None and 10 * np.log10(noise) >= level_db:
             raise ValueError(
                 f"A steady mse of {level_db:.2f} dB is out of reach: the noise alone has "
-                f'{10 * np.log10(noise):.2f} dB. Did you mean curve="excess_mse" or "msd"?'
+                f"{10 * np.log10(noise):.2f} dB. Did you mean the curve excess_mse or msd?"
             )
     elif not (reading := seen.closely(filters[like], trials)).is_sound:
         raise ValueError(f"{like} diverges, or has no {curve} above zero, so it sets no level.")
@@ -133,20 +133,23 @@ def match(
     readings = {name: unseen.read(algorithm, trials) for name, algorithm in filters.items()}
     for name, reading in readings.items():
         miss = reading.level - (target if like is None else readings[like].level)
-        if abs(reading.change) > _STILL + 3 * reading.stderr:
+        if reading.is_moving:
             warn(
                 f"{name} has not settled in {steps} steps: its {curve} still moves by "
                 f"{reading.change:+.1f} dB in the last fifth. Take more steps."
             )
-        elif not abs(miss) <= _TOLERANCE:
+        elif not abs(miss) <= TOLERANCE:
             cause = (
                 f"whose standard error is {reading.stderr:.2f} dB"
                 if reading.is_sound
                 else "of which some diverge"
             )
+            edge = ", or if it is near the edge of stability, a lower level" * (
+                reading.stderr > _ERRATIC
+            )
             warn(
                 f"{name} is {miss:+.2f} dB off on {trials} unseen trials, {cause}. "
-                "Take more trials or steps."
+                f"Take more trials or steps{edge}."
             )
     return Matched(filters, target, {name: x.level for name, x in readings.items()}, found)
 

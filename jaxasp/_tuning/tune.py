@@ -38,7 +38,14 @@ def tune(
     """Minimise the MSE of a study by differentiating through it, and score on fresh trials.
 
     Settings stay in the ranges that the filter's ``check`` allows, and a start that diverges is
-    first moved to one that does not. Memory does not grow with ``steps``.
+    first moved to one that does not. Memory does not grow with ``steps``, and time grows with the
+    number of settings.
+
+    The search is local, and on a logarithmic scale. So a setting with no stated limit keeps its
+    sign, and one that has no effect at its start, such as a regularization of 1e-6, stays there.
+    Signs and thresholds make the error jump. If the search stops at such a cliff while the error
+    still slopes, ``converged`` is false. For the best steady state, the filter must converge within
+    the burn-in.
 
     Args:
         algorithm: The filter to start from.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxasp._core.checks import check_choice, check_instance
+from jaxasp._core.checks import check_instance
 from jaxasp._studies.results.curves import FIGURES
 from jaxasp._studies.results.labels import Math, capitalised, joined
 from jaxasp._studies.results.study import Study
@@ -31,13 +31,13 @@ class Quantity(NamedTuple):
     @classmethod
     def of(cls, study: Study, curve: str) -> "Quantity":
         check_instance("study", study, Study, "the result of asp.monte_carlo")
-        check_choice("curve", curve, study._curve_names)
+        study._check_curve("curve", curve)
         in_db = any(curves._is_in_db(curve) for curves in study.values())
         return cls(study._labels.get(curve, _CURVES.get(curve, curve)), in_db)
 
     @classmethod
     def of_a_figure(cls, study: Study, figure: str) -> "Quantity":
-        check_choice("figure", figure, [*study._curve_names, *FIGURES])
+        study._check_curve("figure", figure, *FIGURES)
         if figure not in study._curve_names:
             return cls(study._labels.get(figure, _FIGURES[figure]), False)
         words, in_db = cls.of(study, figure)
@@ -110,6 +110,8 @@ def label_setting(ax: "Axes", axis: str, study: Study, setting: str, places: Seq
         getattr(ax, f"set_{axis}ticks")(range(len(names)), names, parse_math=False)
     elif suits_a_log_scale(places):
         getattr(ax, f"set_{axis}scale")("log")
+    elif len(few := np.unique(places)) <= 5 and np.ptp(few) <= 8 * np.diff(few).min(initial=np.inf):
+        getattr(ax, f"set_{axis}ticks")(few)
     words = study._labels.get(setting) or capitalised(study._setting_label(setting))
     getattr(ax, f"set_{axis}label")(words, **text(words))
 

@@ -34,8 +34,8 @@ def heat_map(
     """Draw a ``figure`` in colour, over the swept settings ``x`` and ``y``. Returns the axes.
 
     The figure is any that ``sweep`` takes. With ``"divergence"`` this is a map of stability. For
-    any other, a point with a diverged trial is blank. Give the filter's ``name`` if several sweep
-    both settings. If one is ``step_size``, ``theory`` adds the bounds of ``theory.stability``.
+    any other, a point that diverged or did not settle is hatched. Give the filter's ``name`` if
+    several sweep both settings. If one is ``step_size``, ``theory`` adds its bounds.
 
     >>> from matplotlib.figure import Figure
     >>> problems = asp.grid(asp.SystemIdentification(4), snr_db=[10, 30])
@@ -44,6 +44,8 @@ def heat_map(
     >>> asp.plot.heat_map(study, "step_size", "snr_db", "divergence", ax=ax).get_ylabel()
     'SNR (dB)'
     """
+    from matplotlib.colors import PowerNorm
+
     name = _chosen(study, x, y, name)
     quantity, curves = Quantity.of_a_figure(study, figure), study[name]
     across, up = (curves.settings[setting].ravel().tolist() for setting in (x, y))
@@ -56,7 +58,9 @@ def heat_map(
     values[places] = quantity.shown(np.ravel(curves._one_figure(figure)))
 
     ax, is_a_share = axes_or_new(ax), figure == "divergence"
-    look: dict[str, Any] = {"cmap": "Greys", "vmin": 0, "vmax": 1} if is_a_share else {}
+    # On a scale of roots, the first few trials that diverge already show.
+    look: dict[str, Any] = {"cmap": "Greys", "norm": PowerNorm(0.5, 0, 1)} if is_a_share else {}
+    ax.patch.set(hatch="xx" * bool(np.isnan(values).any()), edgecolor="0.8")
     mesh = ax.pcolormesh(x_edges, y_edges, values, rasterized=True, **look)
     ax.figure.colorbar(mesh, ax=ax).set_label(quantity.label, **text(quantity.label))
     label_setting(ax, "x", study, x, columns)

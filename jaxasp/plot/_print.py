@@ -6,7 +6,7 @@ from typing import Any
 from jaxasp._core.checks import check_number
 
 _GREYS = "0", "0.45", "0.2", "0.6"
-_MARKERS = "os^vDxP*"
+_MARKERS = "os^vDxP*<>h+"
 
 
 def for_print(width: float = 3.5) -> AbstractContextManager[None]:
@@ -26,7 +26,7 @@ def for_print(width: float = 3.5) -> AbstractContextManager[None]:
     check_number("width", width, above=0)
     places = [(0.025 * (i % 6) + 0.01, 0.15) for i in range(len(_MARKERS))]  # staggered
     style: Any = {
-        "axes.prop_cycle": cycler(color=2 * _GREYS, marker=list(_MARKERS), markevery=places),
+        "axes.prop_cycle": cycler(color=3 * _GREYS, marker=list(_MARKERS), markevery=places),
         "figure.figsize": (width, 0.75 * width),
         "figure.constrained_layout.use": True,
         "font.size": 8,
@@ -36,6 +36,7 @@ def for_print(width: float = 3.5) -> AbstractContextManager[None]:
         "lines.linewidth": 1,
         "lines.markersize": 4,
         "lines.markerfacecolor": "white",
+        "image.cmap": "gray",
         "hatch.linewidth": 0.4,
         "savefig.dpi": 300,
         "pdf.fonttype": 42,

@@ -72,11 +72,18 @@ def test_it_says_what_is_out_of_reach():
 def test_it_warns_of_a_run_too_short_to_settle():
     with pytest.warns(UserWarning, match="LMS has not settled in 1000 steps"):
         asp.match([asp.LMS(0.002)], PROBLEM, "msd", like="LMS", steps=1000)
+    with pytest.warns(UserWarning, match="LMS has not settled in 1000 steps"):
+        asp.match(asp.LMS(), PROBLEM, "msd", -2, steps=1000)
+    recovered = PROBLEM.replace(switch_at=500)  # well before the last fifth, so there is no warning
+    asp.match([asp.LMS(0.03)], recovered, "msd", like="LMS", steps=1000)
 
 
 @slow
-def test_the_command_matches(tmp_path, capsys):
-    flags = "compare -a lms nlms --match -38 --curve msd --trials 200 --steps 1500 --columns msd -o"
+@pytest.mark.parametrize("level", ["-38", "nlms"])
+def test_the_command_matches(tmp_path, capsys, level):
+    flags = f"compare -a lms nlms:step_size=0.2 --match {level} --curve msd --trials 200"
+    flags += " --steps 1500 --columns msd -o"
     assert main([*flags.split(), str(tmp_path / "x.png")]) == 0
     rows = capsys.readouterr().out.splitlines()[-2:]
-    assert_allclose([float(row.split()[-1]) for row in rows], -38, atol=0.25)
+    found = [float(row.split()[-1]) for row in rows]
+    assert_allclose(found, found[1] if level == "nlms" else -38, atol=0.25)

@@ -81,9 +81,16 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
     of loudspeaker and microphone.
 
     ``fit.error`` is the cleaned signal: the microphone less a filtered reference. The weights come
-    from earlier blocks. Within a block their output is trimmed, from earlier samples, to follow a
-    device that compresses or gates its sound, and is dropped while it would add more than it
-    removes. No setting depends on the level of either signal. A sample costs O((1 + n / B) log B).
+    from earlier blocks. A device may compress or gate its sound faster than they can follow, so the
+    gain and the timing of their output are also fitted to the last few milliseconds. That fit slows
+    down while a near voice is heard. The output is dropped while it would add more than it removes,
+    as with a headset. No later sample is seen, so a few milliseconds of it get through when a
+    microphone is cut off at once.
+
+    No setting depends on the level of either signal. A sample costs O((1 + n / B) log B). Remove
+    any offset first, as ``cancel`` does: one in both signals harms a near voice, and so does a leak
+    of that voice into the reference. A click in the reference that is 45 dB above the rest, and is
+    not played, slows the learning for many seconds.
 
     Data must be real. It needs a delay line, so it does not work in ``run``, or inside a filter
     that lengthens the rows, such as ``Volterra``.

@@ -19,8 +19,24 @@ from jaxasp._studies.sums.names import BELOW, BOTH, key_of
 class Step(NamedTuple):
     """One step of one trial, as a metric is given it.
 
-    ``state`` and ``weights`` are the filter's before it learns from the step, and ``after`` is its
-    state once it has. ``algorithm`` is the filter itself, whose numbers are traced.
+    Steps whose desired sample is missing are left out of a metric's mean. Any other NaN makes it
+    infinite. So does a trial that has overflowed, even where the metric is a comparison, unless it
+    calls ``jnp.isfinite`` or ``jnp.isnan`` itself. A metric that gives an array is in no table or
+    plot: its axes follow that of the steps in ``Curves.metrics``.
+
+    Attributes:
+        error: The desired sample less the output.
+        output: The filter's, before it learns from the step.
+        desired: NaN where it is missing.
+        row: What the weights multiply.
+        state: The filter's before it learns. For a block filter, that at the block's start.
+        weights: Those of that state, as users see them, whatever basis it has.
+        plant: That of this step; None if the problem gives none.
+        noise: Likewise.
+        step: Its number, from 0.
+        problem: The problem, whose numbers are traced.
+        algorithm: The filter, whose numbers are traced too.
+        after: The filter's state once it has learnt.
     """
 
     error: Array
@@ -28,10 +44,10 @@ class Step(NamedTuple):
     desired: Array
     row: Array
     state: FilterState
-    weights: Array  # as users see them, whatever basis the state has
+    weights: Array
     plant: Array | None
     noise: Array | None
-    step: Array  # counted from 0
+    step: Array
     problem: Problem | None
     algorithm: Filter | None = None
     after: FilterState | None = None

@@ -45,7 +45,7 @@ class Curves:
     weights from the plant), ``nmsd`` (that over the plant's squared norm) and ``mean_weights`` are
     NumPy arrays, or None if not recorded. Each has a standard error, as in ``mse_stderr``. Diverged
     trials are counted in ``diverged`` and stay in the averages, which are infinite once a trial
-    overflows.
+    overflows. If the filter is shorter than the plant, the taps that it lacks count as zeros.
 
     A grid puts its axes in front of every value; ``settings`` holds the swept values, and
     ``curves[i, j]`` is one point.
@@ -111,8 +111,17 @@ class Curves:
         return {name: key for name, key in self._series.items() if moments[key].mean.ndim == rank}
 
     def _key(self, curve: str) -> str:
+        self._check_metric(curve)
         check_choice("curve", curve, self._keys)
         return self._keys[curve]
+
+    def _check_metric(self, name: str) -> None:
+        if name in (self._origin.settings.get("metrics") or ()) and name not in self._keys:
+            raise ValueError(
+                f"{name} is an array at each step. Take a part of it from metrics[{name!r}].mean."
+                if name in self._metrics
+                else f"The metric {name} does not apply to this filter."
+            )
 
     def _is_ratio(self, curve: str) -> bool:
         return self._series[curve] + BELOW in self._totals.moments
@@ -128,6 +137,7 @@ class Curves:
 
     def _figure(self, name: str) -> Any:
         """The steady state of a curve, or one of the ``FIGURES``."""
+        self._check_metric(name)
         check_choice("figure", name, [*self._keys, *FIGURES])
         if name in self._keys:
             return self._steady(name)
@@ -157,8 +167,9 @@ class Curves:
     def quantile(self, curve: str, share: Any) -> np.ndarray:
         """The level that this ``share`` of the trials stay below at each step: 0.5 is the median.
 
-        It is on a linear scale, and right to 0.25 dB. ``curve`` may name a metric. Several shares
-        add a first axis. The study needs ``quantiles=True``.
+        It is on a linear scale, and right to 0.25 dB. ``curve`` may name a metric that is no ratio.
+        Several shares add a first axis. A trial that has overflowed counts as infinite. The study
+        needs ``quantiles=True``.
         """
         check_number("share", share, at_least=0, at_most=1)
         if not self._totals.histograms:
@@ -186,6 +197,11 @@ class Curves:
 
         The ``figure`` is the steady state of a curve or a metric, ``"steps_to_converge"``,
         ``"steps_to_recover"`` or ``"divergence"``. All but the last need ``per_trial=True``.
+
+        A steady state's interval is Student's, from each trial's own mean. For a count, the trials
+        are dealt into 16 sets, and it is found again with each set left out: a jackknife. Noise
+        makes a curve cross its threshold early, and the interval is widened by an estimate of that
+        bias. The share that diverges has Clopper and Pearson's exact interval.
         """
         check_number("confidence", confidence, above=0, below=1)
         if figure == "divergence" and figure not in self._keys:
@@ -198,6 +214,7 @@ class Curves:
         ``curve`` names a steady state, ``"steps_to_converge"`` or ``"steps_to_recover"``. The
         algorithms of a study share their trials, so the standard error is often far below that of
         either. If only one is a grid of settings, each of its points is set against the other.
+        Curves of another seed or problem are refused.
         """
         check_instance("other", other, Curves, "study['NLMS']")
         ours, theirs = (x._sample(curve, "A paired difference") for x in (self, other))
@@ -255,6 +272,12 @@ class Curves:
     def misadjustment(self) -> Any:
         """``J / Jmin − 1``, for the steady MSE ``J`` and the noise's power ``Jmin``.
 
+        The noise is the part of the desired signal that no filter can explain: what is added to a
+        plant's output, or else the error of the Wiener filter. For your own problem it is
+        ``Trial.noise``. ``J − Jmin`` is the excess MSE, plus a cross term if the noise depends on
+        what the filter has seen, as an equaliser's does. That term scatters enough to swamp a small
+        result, so it is left out unless it exceeds four standard errors.
+
         It is None if the excess MSE was not recorded.
         """
         if self.excess_mse is None:
@@ -265,8 +288,15 @@ class Curves:
     def steps_to_converge(self) -> Any:
         """The step at which the learning curve first comes within 3 dB of its steady state.
 
-        That curve is the MSE, or the excess MSE where noise hides the MSE's fall. The result is
-        NaN if a trial diverged, or the curve is still moving at its end, or never moved.
+        It must have come half of its way there too. The curve is the MSE, or the excess MSE if the
+        MSE falls by less than 6 dB or is ruled by impulses. A shallow curve is smoothed first. With
+        ``every``, the count is that coarse. It is NaN, and the steady figures describe only the
+        last fifth of the run, if:
+
+        - a trial diverged;
+        - the curve's last two fifths differ by 1 dB, or by 5% of its whole fall;
+        - it clearly goes on moving by 0.3 dB a fifth, right to its end; or
+        - its fall does not stand out from its late ripple, as when the step size is tiny.
         """
         return self._each(lambda one: one._counts().steps_to_converge(sampled=False).value)
 
@@ -275,6 +305,7 @@ class Curves:
         """``steps_to_converge`` from each of the problem's switches, which are on a last axis.
 
         Each is measured on the steps up to the next switch, against their own steady state.
+        Switches at random times have none. Your own problem lists its switches in ``DataFacts``.
         """
         return self._each(lambda one: one._counts().steps_to_recover(sampled=False).value)
 
@@ -285,14 +316,22 @@ class Curves:
         """Whether ``mean ± 1.96 stderr`` can be trusted as a 95% band for this curve.
 
         It cannot if the trials are too few, or if a few of them carry the mean, as under
-        impulsive noise. The band is then too narrow, and at most steps too low.
+        impulsive noise. The band is then too narrow, and at most steps too low. Gaussian signals
+        need over 50 trials, and noise with 1% of impulses of 30 dB about 5000. Against exact
+        theory, in ``experiments/benchmarks/bands.py``, bands that passed held the true curve at 92%
+        to 95% of the steps, and those that failed at 49% to 92%.
         """
         key = self._key(curve) + BELOW * self._is_ratio(curve)
         return self._each(lambda one: bands.is_reliable(one._totals.moments[key]))
 
     @property
     def caveats(self) -> tuple[str, ...]:
-        """In words, what cannot be trusted in the summary, at any point of a grid."""
+        """In words, what cannot be trusted in the summary, at any point of a grid.
+
+        An unreliable band needs more trials. Where noise may hide the convergence, record
+        ``excess_mse``. Where it has no finite power, judge by medians. Where its power is unknown,
+        the study's file lacks it: run the study again.
+        """
         stable = (one for _, one in self._points() if not one.diverged)
         return tuple(dict.fromkeys(doubt for one in stable for doubt in one._doubts()))
 

@@ -1,4 +1,4 @@
-"""The figures that sum up one filter's learning curves. The manual defines each."""
+"""The figures that sum up one filter's learning curves. ``Curves`` defines each."""
 
 from typing import Any, NamedTuple
 

@@ -50,6 +50,11 @@ class Study(Mapping[str, Curves]):
         """Those with one number for a step, of any filter."""
         return list({name: None for curves in self.values() for name in curves._keys})
 
+    def _check_curve(self, what: str, name: str, *others: str) -> None:
+        for curves in (x for x in self.values() if name in x._metrics):
+            curves._check_metric(name)
+        check_choice(what, name, [*self._curve_names, *others])
+
     def _setting_label(self, name: str, spelt: bool = True) -> str:
         return self._labels.get(name, spelt_out(name) if spelt else name)
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxasp._core.checks import check_choice
 from jaxasp._studies.results import subjects
 from jaxasp._studies.results.curves import FIGURES, Curves
 from jaxasp._studies.results.formats import Rows
@@ -46,7 +45,7 @@ def _usual(study: "Study") -> list[str]:
 def _chosen(study: "Study", names: str | Sequence[str]) -> list[str]:
     names = [names] if isinstance(names, str) else list(names)
     for name in names:
-        check_choice("each of columns", name, [*study._curve_names, *FIGURES, *OTHERS])
+        study._check_curve("each of columns", name, *FIGURES, *OTHERS)
         if name in FIGURES and name not in study._curve_names:
             next(iter(study.values()))._figure(name)  # which says what the study lacks for it
     return names
@@ -133,11 +132,13 @@ def _as_text(study: "Study", column: _Column) -> list[str]:
         name, _CURVES.get(name, name) if is_steady else name.replace("_", " ")
     )
     switch = f" {column.switch}" if column.switch else ""
+    recovers = name == "steps_to_recover" and not is_steady
 
-    def cell(value: float, low: float, high: float) -> str:
+    def cell(point: Curves, value: float, low: float, high: float) -> str:
         is_a_count = not is_steady and name.startswith("steps")
         if np.isnan(value):
-            return "not settled" if is_a_count else "-"
+            start = point._switches[(column.switch or 1) - 1] if recovers else 0
+            return "not settled" if is_a_count and start < study.steps else "-"
         if name == "divergence" and not is_steady:
             return f"{value:.3g} ({low:.2g} to {high:.2g})"
         if in_db:
@@ -154,4 +155,5 @@ def _as_text(study: "Study", column: _Column) -> list[str]:
         )
 
     heading = joined(["steady " * is_steady, words, switch, " (dB)" * in_db])
-    return [heading, *(cell(*row) for row in column.rows)]
+    rows = zip(study._points(), column.rows, strict=True)
+    return [heading, *(cell(point, *row) for (*_, point), row in rows)]

@@ -78,3 +78,13 @@ def test_the_vectors_of_a_grid_are_padded_and_resume(tmp_path):
         )
     found = study["LMS"].metrics["x"].mean[:, -1]
     assert_allclose(found, [np.diag([1, 1, 0]), np.eye(3)], atol=5 * (2 / 400) ** 0.5)
+
+
+def test_a_block_updates_once_and_a_metric_that_is_an_array_says_why_it_has_no_figure():
+    metrics = {"rate": asp.metrics.update_rate, "all": lambda step: step.weights}
+    problem = asp.SystemIdentification(2, switch_at=99)
+    study = asp.monte_carlo(asp.BlockLMS(4), problem, 2, 8, metrics=metrics)
+    assert study["BlockLMS"].metrics["rate"].mean.tolist() == [0, 0, 0, 1] * 2
+    assert study.summary(columns=["steps_to_recover"]).endswith("-")  # the switch never came
+    with pytest.raises(ValueError, match="all is an array"):
+        study.summary(columns=["all"])
