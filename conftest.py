@@ -69,6 +69,20 @@ def _doctest_setting(request, doctest_namespace):
 
 
 @pytest.fixture
+def as_a_new_user(tmp_path, monkeypatch):
+    import matplotlib
+    import matplotlib.pyplot as plt
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
+    matplotlib.use("agg")
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+    plt.close("all")
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(0)
 

@@ -10,7 +10,7 @@ import jax
 def options(description, **extra):
     """Parse ``--quick``, ``--output`` and any ``extra`` options, given as argparse keywords."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--quick", action="store_true", help="a tiny size, to check that it runs")
+    parser.add_argument("--quick", action="store_true", help="a small size, as the tests run it")
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder for figures")
     for name, keywords in extra.items():
         parser.add_argument(f"--{name}", **keywords)

@@ -15,8 +15,8 @@ PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 INTRODUCTION = """# API reference
 
 Everything on this page is public, and keeps working in later releases. Anything else is private.
-`help(asp.NAME)` gives the recursion, the arguments and an example. Results, marked *fields*, are
-for reading: they may gain fields. This page is written by `python tests/public_api.py`.
+`help(asp.NAME)` gives the recursion, the arguments and an example. What you call comes first, then
+the [results](#results) that you read, and last what you need [to extend jaxasp](#extension-points).
 """
 SECTIONS = {
     "_filters": "Filters",
@@ -33,7 +33,12 @@ RESULTS = ("Fit", "Stream", "Curves", "Study", "Scores", "Estimate", "Posterior"
 RESULTS += ("State", "Solution", "Tuned", "FittedModel", "Signals", "Optimum", "Riccati")
 RESULTS += ("Stability", "StackedKalman", "Form", "Forms", "Identified", "Cancelled", "Report")
 RESULTS += ("Average", "Step", "Grid", "Paths", "SystemMatrix", "Trained", "Cues")
-RESULTS += ("Cost", "Matched", "Interval", "Difference")
+RESULTS += ("Cost", "Matched", "Interval", "Difference", "Prediction")
+EXTENSIONS = {"Filter", "FilterState", "Block", "Setup", "Wrapper", "static", "vector", "Cues"}
+EXTENSIONS |= {"Problem", "Trial", "DataFacts", "ClosedLoop", "Sample", "Step", "Stationary"}
+EXTENSIONS |= {"SystemMatrix", "as_in_trial", "check_filter"}
+EXTENSIONS |= {f"theory.{name}" for name in ("Theory", "GainTheory", "Setting", "declare")}
+ROLES = "What you call", "Results", "Extension points"
 # The other fields of these are their inner layout.
 READABLE = {"Stream": ["algorithm", "weights", "steps"], "KalmanState": ["mean"], "Forms": []}
 READABLE |= {"FilterReport": [], "SystemMatrix": ["dtype"]}
@@ -82,24 +87,34 @@ def command_name(value):
     return next((name for name, kind in catalogue.offered().items() if kind is value), None)
 
 
-def entry(prefix, name, value):
+def is_read_only(name, value):
+    return isinstance(value, type) and name.endswith(RESULTS) and not issubclass(value, asp.Problem)
+
+
+def role(name, value):
+    """For a name such as ``theory.predict``."""
+    if name in EXTENSIONS or name.startswith("parts."):
+        return ROLES[2]
+    is_a_code = isinstance(value, type) and issubclass(value, enum.Enum | BaseException)
+    return ROLES[is_a_code or (is_read_only(name, value) and name != "StackedKalman")]
+
+
+def entry(name, value):
     summary = summary_of(value).replace("``", "`").rstrip(".") + "."
-    if command := command_name(value):
-        summary += f" On the command line: `{command}`."
     if not isinstance(value, type):
-        return f"- **`{prefix}{name}`**`{signature(value)}`  \n  {summary}"
-    if issubclass(value, enum.Enum):
+        details = f"`{signature(value)}`"
+    elif issubclass(value, enum.Enum):
         details = " " + ", ".join(f"`{member.name}`" for member in value)
     elif issubclass(value, BaseException):
         details = f" *a* `{value.__base__.__name__}`"
-    elif name.endswith(RESULTS) or name == "Prediction":
+    elif is_read_only(name, value):
         fields = READABLE[name] if name in READABLE else inspect.signature(value).parameters
         names = (f"`{field}`" for field in fields if not field.startswith("_"))
         listed = ", ".join([*names, *members(value)])
-        details = listed and f" *fields* {listed}"
+        details = listed and f" {listed}"
     else:
         details = ", ".join([f"`{signature(value)}`", *members(value)])
-    return f"- **`{prefix}{name}`**{details}  \n  {summary}"
+    return f"- **`{name}`**{details}" + f"  \n  {summary}" * (role(name, value) == ROLES[0])
 
 
 def flags(command):
@@ -113,19 +128,29 @@ def _package(name):
     return "_filters" if name in ("static", "vector") else home
 
 
-def page():
-    parts, listed = [INTRODUCTION], {"gallery", "metrics", "parts", "plot", "theory", "__version__"}
+def sections():
+    """The public names, with their values, under each title."""
+    modules = "metrics", "theory", "gallery", "plot", "parts"
+    own = [name for name in asp.__all__ if name not in (*modules, "__version__")]
+    assert {*map(_package, own)} <= SECTIONS.keys()
     for package, title in SECTIONS.items():
-        names = [n for n in asp.__all__ if _package(n) == package]
-        listed.update(names)
-        parts += [f"## {title}\n", *(entry("", n, getattr(asp, n)) for n in names), ""]
-    assert listed == set(asp.__all__)
-    for name in ("parts", "metrics", "theory", "gallery", "plot"):
+        yield title, {name: getattr(asp, name) for name in own if _package(name) == package}
+    for name in modules:
         module = getattr(asp, name)
-        entries = (
-            entry(f"{name}.", n, getattr(module, n)) for n in sorted({*module.__all__} - listed)
-        )
-        parts += [f"## `asp.{name}`\n", *entries, ""]
+        names = sorted({*module.__all__} - {*own})
+        yield f"`asp.{name}`", {f"{name}.{x}": getattr(module, x) for x in names}
+
+
+def page():
+    groups = {}
+    for title, names in sections():
+        for name, value in names.items():
+            heading = title if (kind := role(name, value)) == ROLES[0] else kind
+            groups.setdefault(heading, []).append(entry(name, value))
+    groups["Results"].insert(0, "These are for reading, and may gain fields.\n")
+    parts = [INTRODUCTION]
+    for heading in sorted(groups, key=lambda x: ROLES.index(x) if x in ROLES else 0):
+        parts += [f"## {heading}\n", *groups[heading], ""]
     parts.append("## Command line\n")
     parts += [f"- **`jaxasp {name}`** {flags(name)}" for name in COMMANDS]
     parts.append(f"- Algorithms: {', '.join(f'`{name}`' for name in catalogue.offered())}\n")

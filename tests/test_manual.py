@@ -1,42 +1,21 @@
-"""Every example in the manual runs, and so does every experiment, at a small size."""
+"""Every example in the manual prints what the manual shows, and every link leads somewhere."""
 
 import re
-import runpy
-import sys
 from decimal import Decimal
 from pathlib import Path
 
-import jax
-import matplotlib
-import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 NUMBER = r"(-?\d+\.?\d*(?:e[-+]?\d+)?)"
-# The scripts for a GPU set their process up, so they have tests of their own.
-SCRIPTS = [p for p in sorted((ROOT / "experiments").glob("*/*.py")) if not p.match("gpu_*")]
-SCRIPTS = [script for script in SCRIPTS if "= options(" in script.read_text()]
-PEERS = re.compile("adafilt|filterpy|[Nn]umba|padasip|pyamg|statsmodels")
 OPTIMISED = {"README.md", "tutorial.md", "filters.md", "studies.md", "own-filter.md"}
-
-
-@pytest.fixture
-def as_a_new_user(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    matplotlib.use("agg")
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
-    plt.close("all")
 
 
 def with_marks(path):
     """The quick set has the README's example. The pages of most use compile as a user's do."""
     marks = [pytest.mark.slow] * (path.name != "README.md")
-    marks += [pytest.mark.peers] * bool(PEERS.search(path.read_text()) and path.suffix == ".py")
     marks += [pytest.mark.optimised] * (path.name in OPTIMISED)
     return pytest.param(path, marks=marks, id=path.name)
 
@@ -86,14 +65,6 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-
-
-@pytest.mark.parametrize("script", [with_marks(script) for script in SCRIPTS])
-def test_experiments_run(script, as_a_new_user, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(script.parent)
-    monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
 
 
 def test_the_map_of_the_paper_names_real_tests():

@@ -112,8 +112,11 @@ def _words(folder: str) -> str:
 def _page(page: Page) -> Iterator[str]:
     yield _heading(page.title, "=")
     yield page.introduction
-    if page.entries:
-        yield _table(page.entries)
+    roles = {x: public_api.role(x.removeprefix("jaxasp."), v) for x, v in page.entries.items()}
+    for role in (role for role in public_api.ROLES if role in roles.values()):
+        if len({*roles.values()}) > 1:
+            yield f".. rubric:: {role}"
+        yield _table({name: x for name, x in page.entries.items() if roles[name] == role})
     for child in map(_pages().__getitem__, page.children):
         yield from (f".. rubric:: {child.title}", child.introduction, _table(child.entries))
     if page.children:
@@ -142,7 +145,7 @@ def _class(name: str, kind: type) -> str:
     if issubclass(kind, enum.Enum):
         body += [f".. py:attribute:: {item.name}\n   :value: {item.value!r}" for item in kind]
         return _directive(f"py:class:: {name}", "", *body)
-    is_result = name.endswith(public_api.RESULTS) or name == "Prediction"
+    is_result = public_api.is_read_only(name, kind)
     base = next((b for b in kind.__mro__[1:] if getattr(asp, b.__name__, None) is b), None)
     if command := public_api.command_name(kind):
         body.append(f"On the command line it is ``{command}``.")

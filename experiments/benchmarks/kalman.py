@@ -120,7 +120,7 @@ def main():
     }
     y = rng.standard_normal((length, 2)).cumsum(axis=0)
     ratios = compare(f"One series of {length} steps", y, single, repeats, {"simdkalman": 0.1})
-    print(f"jaxasp is {ratios['filterpy']:.0f}× as fast as filterpy; the target is 20×.")
+    print(f"jaxasp is {ratios['filterpy']:.0f}× as fast as filterpy.")
 
     diffuse = asp.LinearGaussian(F, H, Q, R, MEAN, "diffuse")
     priors = {"known": MODEL, "diffuse": diffuse}

@@ -9,7 +9,7 @@ from common import options, save
 import jaxasp as asp
 
 settings = options(__doc__)
-trials, steps = (32, 300) if settings.quick else (4000, 2000)
+trials, steps = (200, 1500) if settings.quick else (4000, 2000)
 taps, drift = 8, 1e-6
 problem = asp.SystemIdentification(taps, snr_db=30, ar=0.9, drift=drift)
 rivals = {

@@ -11,7 +11,7 @@ settings = options(__doc__)
 widths = np.array([2.9, 3.1, 3.3, 3.5])
 channels = (1 + np.cos(2 * np.pi * np.array([-1, 0, 1]) / widths[:, None])) / 2
 problem = asp.ChannelEqualization(taps=11, delay=6, noise=asp.Noise(variance=0.001))
-trials, steps = (16, 50) if settings.quick else (2000, 2500)
+trials, steps = 100 if settings.quick else 2000, 2500
 metrics = {"SER": asp.metrics.symbol_error_rate, "ISI": asp.metrics.residual_isi}
 sweep = asp.grid(problem, channel=channels)
 study = asp.monte_carlo(asp.LMS(0.025), sweep, trials, steps, metrics=metrics)

@@ -74,8 +74,7 @@ if __name__ == "__main__":
     studies = list(cases(given.path))[: 1 if given.quick else None]
     for case, ax in zip(studies, figure.subplots(2, 3).flat, strict=False):
         title, problem, steps, filters = case
-        trials, steps = (8, 100) if given.quick else (128, steps)
-        study = asp.monte_carlo(filters, problem, trials, steps, every=10)
+        study = asp.monte_carlo(filters, problem, 8 if given.quick else 128, steps, every=10)
         print(f"\n{title}\n{'':16}{'steps to -20 dB':>16}{'final deviation (dB)':>22}")
         for name, curves in study.items():
             reached = next(iter(curves.step[curves.msd < 0.01]), "never")

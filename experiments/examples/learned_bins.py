@@ -47,7 +47,7 @@ def untrained(seed):
 
 if __name__ == "__main__":
     chosen, problem = options(__doc__), PROBLEMS["As in training"]
-    updates, seeds, trials, steps = (4, 1, 8, 256) if chosen.quick else (800, 3, 128, 12800)
+    updates, seeds, trials, steps = (60, 1, 16, 5120) if chosen.quick else (800, 3, 128, 12800)
     rate = optax.cosine_decay_schedule(2e-2, updates)
     optimizer = optax.chain(optax.clip_by_global_norm(1), optax.adam(rate))
     sizes = {"updates": updates, "trials": 16, "steps": steps, "unroll": 40 * TAPS}

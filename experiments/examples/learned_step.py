@@ -44,7 +44,7 @@ def untrained(seed):
 
 if __name__ == "__main__":
     chosen, problem = options(__doc__), PROBLEMS["As in training"]
-    updates, seeds, trials, steps = (20, 1, 8, 200) if chosen.quick else (2000, 3, 256, 4000)
+    updates, seeds, trials, steps = (300, 1, 32, 2000) if chosen.quick else (2000, 3, 256, 4000)
     rate = optax.cosine_decay_schedule(1e-2, updates)
     optimizer = optax.chain(optax.clip_by_global_norm(1), optax.adam(rate))
     sizes = {"updates": updates, "steps": steps, "unroll": 200, "settings": "control"}

@@ -28,7 +28,7 @@ MODEL = asp.NonlinearGaussian(
 
 def main():
     settings = options(__doc__)
-    trials, steps, particles = (8, 20, 100) if settings.quick else (512, 50, 2000)
+    trials, steps, particles = (32, 50, 200) if settings.quick else (512, 50, 2000)
     pushes = 8 * np.cos(1.2 * np.arange(1, steps + 1))
     estimators = {
         "EKF": asp.extended_kalman_filter,

@@ -38,7 +38,7 @@ MODEL = asp.NonlinearGaussian(
 
 def main():
     settings = options(__doc__)
-    trials, steps = (8, 40) if settings.quick else (1024, 60)
+    trials, steps = (64, 60) if settings.quick else (1024, 60)
     estimators = {
         "EKF": asp.extended_kalman_filter,
         "second-order EKF": lambda model, y: asp.extended_kalman_filter(model, y, order=2),

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 import jaxasp as asp
 
 settings = options(__doc__)
-taps, trials, steps = (16, 8, 60) if settings.quick else (256, 128, 12_000)
+taps, trials, steps = 256, 16 if settings.quick else 128, 12_000
 path = asp.Plant(decay=taps / 4, shift=12)
 problem = asp.SystemIdentification(taps, plant=path, nonzero=8, switch_at=steps // 2, ar=0.5)
 filters = {"NLMS": asp.NLMS(0.5), "IPNLMS": asp.IPNLMS(0.5)}

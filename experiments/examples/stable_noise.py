@@ -8,7 +8,7 @@ import jaxasp as asp
 settings = options(__doc__)
 problem = asp.SystemIdentification(taps=16, noise=asp.Noise("stable", alpha=1.4, dispersion=0.02))
 filters = {"LMS": asp.LMS(0.01), "Sign error": asp.SignError(0.003), "MCC": asp.MCC(0.01, 1.0)}
-trials, steps = (16, 50) if settings.quick else (1000, 3000)
+trials, steps = 64 if settings.quick else 1000, 3000
 study = asp.monte_carlo(filters, problem, trials, steps, record="nmsd", quantiles=True, every=5)
 
 for name, curves in study.items():

@@ -8,7 +8,7 @@ import jaxasp as asp
 
 settings = options(__doc__)
 problems = asp.grid(asp.SystemIdentification(taps=8, snr_db=20), drift=[1e-7, 1e-6, 1e-5])
-trials, steps = (16, 50) if settings.quick else (200, 10_000)
+trials, steps = 16 if settings.quick else 200, 10_000
 lms = asp.LMS(np.geomspace(1e-3, 5e-2, 10))
 study = asp.monte_carlo(lms, problems, trials, steps, every=10, per_trial=True)
 

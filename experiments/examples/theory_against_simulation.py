@@ -102,7 +102,7 @@ if __name__ == "__main__":
     figure = Figure((11, 4.4), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
     if chosen.quick:
-        learning_curves(axes[:1], trials=64, steps=100)
+        learning_curves(axes[:1], trials=1024, steps=300)
     else:
         learning_curves(axes, trials=4096, steps=1000)
         whole_curves(trials=16384, steps=3000)

@@ -9,7 +9,7 @@ import jaxasp as asp
 
 settings = options(__doc__)
 lms = asp.LMS(step_size=[0.005, 0.02, 0.1])
-trials = 64 if settings.quick else 20_000
+trials = 500 if settings.quick else 20_000
 study = asp.monte_carlo(lms, asp.SystemIdentification(taps=5, snr_db=30), trials, steps=1500)
 print(study)
 save(asp.plot.learning_curves(study).figure, settings.output, "figure_1")

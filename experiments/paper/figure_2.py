@@ -15,7 +15,7 @@ algorithms = {
     "RLS, Eq. 21 from P = I": asp.RLS(regularization=1),
     "RLS, from P = 100 I": asp.RLS(regularization=0.01),
 }
-trials = 64 if settings.quick else 20_000
+trials = 500 if settings.quick else 20_000
 study = asp.monte_carlo(algorithms, asp.SystemIdentification(taps=5, snr_db=30), trials, steps=200)
 print(study)
 save(asp.plot.learning_curves(study).figure, settings.output, "figure_2")

@@ -70,5 +70,5 @@ def count_cycles(shapes):
 if __name__ == "__main__":
     settings = options(__doc__)
     jax.config.update("jax_enable_x64", True)
-    save(smoothing(9 if settings.quick else 63), settings.output, "multigrid")
+    save(smoothing(15 if settings.quick else 63), settings.output, "multigrid")
     count_cycles(SIZES[:1] if settings.quick else SIZES)
