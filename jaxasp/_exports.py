@@ -11,10 +11,10 @@ from jaxasp._core import serializing as _serializing
 from jaxasp._core.fields import static as static, vector as vector
 from jaxasp._execution.report import Form as Form, Forms as Forms, explain as explain
 from jaxasp._execution.switch import fast_forms as fast_forms
-from jaxasp._files.export import write_csv as write_csv, write_summary as write_summary
-from jaxasp._files.exporting import export as export
+from jaxasp._files.export import export as export
 from jaxasp._files.signals import Signals as Signals, read_signals as read_signals
 from jaxasp._files.store import load as load, save as save
+from jaxasp._files.tables import write_csv as write_csv, write_summary as write_summary
 from jaxasp._filters.contract.base import Filter as Filter, FilterState as FilterState
 from jaxasp._filters.contract.block import Block as Block
 from jaxasp._filters.contract.inputs import delay_rows as delay_rows

@@ -87,13 +87,19 @@ ADDED = {
     "output-error": Entry(asp.OutputError(asp.RLS(0.99, 1e-3), poles=1)),
     "diffusion": Entry(asp.Diffusion(asp.LMS(0.05), [[1]]), refuses=("outputs",)),
     "controlled": Entry(asp.Controlled(asp.NLMS(), _by_the_error, memory=0.5)),
-    "prediction-error": Entry(asp.PredictionError(asp.NLMS())),
+    "prediction-error": Entry(asp.PredictionError(asp.NLMS(), predictor=asp.RLS(0.999))),
     "multichannel-fxlms": Entry(
         asp.MultichannelFxLMS([[[1.0]], [[0.01]]], 0.05), rows=False, refuses=("outputs",)
     ),
 }
 FILTERS = {name: Entry(kind.suited_to(of_white_noise(taps=4))) for name, kind in offered().items()}
 FILTERS |= RELEASED | ADDED
+
+# These differ from LMS, NLMS, SignError, MCC or VSSLMS only in a few scalar operations of the gain.
+# They are left out of the checks of a driver or of the compiler, which would be the same again.
+ALIKE = {"leaky-nlms", "sign-data", "sign-sign", "lmf", "za-lms", "sm-nlms", "bc-nlms", "gngd"}
+ALIKE |= {"level-nlms"}
+DISTINCT = [name for name in FILTERS if name not in ALIKE]
 
 # The filters that claim to be normalised or robust, and the signals on which each does not keep
 # that claim. The table in docs/filters.md says the same. Other filters need a step chosen for the

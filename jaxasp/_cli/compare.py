@@ -14,15 +14,17 @@ from jaxasp._cli.pair import add_dialect
 from jaxasp._core.checks import check_choice
 from jaxasp._execution.report import listening
 from jaxasp._execution.scheduling.memory import TooLarge
-from jaxasp._files.export import summary_format, write_csv, write_summary
 from jaxasp._files.store import save
+from jaxasp._files.tables import summary_format, write_csv, write_summary
 from jaxasp._filters.contract.base import Filter
 from jaxasp._recordings import limits, specs
 from jaxasp._recordings.stability import made_safe, unstable_steps
 from jaxasp._studies.grid import Grid, Points, base_of, grid
 from jaxasp._studies.monte_carlo import StudyInterrupted, monte_carlo
 from jaxasp._studies.problems.base import Problem
+from jaxasp._studies.results.curves import FIGURES
 from jaxasp._studies.results.study import Study
+from jaxasp._studies.results.tables import OTHERS
 from jaxasp._studies.sums.names import RECORDS
 from jaxasp._tuning.match import match
 
@@ -119,6 +121,9 @@ def run(options: argparse.Namespace) -> int:
     trials = 4096 if problem.taps <= 32 else 256
     trials = trials if options.trials is None else options.trials
     keeping = {"every": options.every, "checkpoint": options.checkpoint} | _records(options)
+    known = [*keeping["record"], *keeping["metrics"], *FIGURES, *OTHERS]
+    for column in options.columns or ():
+        check_choice("each of --columns", column, known)
     if options.match is not None:
         filters = _matched(filters, whole, trials, steps, options)
     try:
@@ -202,9 +207,9 @@ def _check_plot(
 def _report(study: Study, options: argparse.Namespace) -> None:
     if options.save:
         save(options.save, study)
-    print(study.summary("text", options.columns), flush=True)
     if options.csv:
         write_csv(options.csv, study)
+    print(study.summary("text", options.columns), flush=True)
     if options.summary:
         write_summary(options.summary, study, options.columns)
     with plot.for_print() if options.for_print else contextlib.nullcontext():

@@ -193,3 +193,21 @@ def smaller(first: Array, second: ArrayLike) -> Array:
 def clip(x: Array, least: ArrayLike, most: ArrayLike) -> Array:
     """``jnp.clip``, with the gradient of ``larger``."""
     return smaller(larger(x, least), most)
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def pushed(line: Array, newest: ArrayLike) -> Array:
+    """A delay line that is newest first, a step later."""
+    return (
+        jnp.concatenate([jnp.asarray(newest, line.dtype)[None], line[:-1]]) if len(line) else line
+    )
+
+
+def window_sums(values: np.ndarray, window: int, *, from_rest: bool = False) -> np.ndarray:
+    """Of each run of ``window`` rows; ``from_rest``, also of those that reach into zeros before."""
+    before = [(window if from_rest else 1, 0)] + [(0, 0)] * (values.ndim - 1)
+    totals = np.pad(np.cumsum(values, axis=0), before)
+    return totals[window:] - totals[:-window]

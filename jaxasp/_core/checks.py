@@ -45,6 +45,14 @@ def check_number(
         raise ValueError(f"{name} must be {remedy}, got {array[~valid].flat[0]:g}.")
 
 
+def check_one_number(name: str, value: Any, remedy: str = "", **bounds: float | None) -> None:
+    if np.ndim(as_array(name, value)):
+        raise ValueError(
+            f"{name} must be one number, got shape {np.shape(value)}. {remedy}".strip()
+        )
+    check_number(name, value, **bounds)
+
+
 def check_size(name: str, value: Any, *, at_least: int = 1) -> None:
     """Require a whole number that is known when compiling."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -31,18 +31,18 @@ def is_numeric(leaf: object) -> bool:
     return hasattr(leaf, "dtype") or isinstance(leaf, float | complex)
 
 
-def fixed_in(value: Any, is_ours: type) -> Fixed | None:
-    """Instances of the class that ``is_ours`` look after their own fields."""
+def fixed_in(value: Any, base: type) -> Fixed | None:
+    """None if the value has no such leaves. Instances of ``base`` look after their own fields."""
 
     def is_a_module(node: Any) -> bool:
-        return callable(node) and not isinstance(node, is_ours | Partial)
+        return callable(node) and not isinstance(node, base | Partial)
 
     def flags(node: Any) -> list[bool]:
         if not is_a_module(node):
             return [False] * len(jax.tree.leaves(node))
         return [not is_numeric(leaf) for leaf in jax.tree.leaves(node)]
 
-    nodes = jax.tree.leaves(value, is_leaf=lambda x: is_a_module(x) or isinstance(x, is_ours))
+    nodes = jax.tree.leaves(value, is_leaf=lambda x: is_a_module(x) or isinstance(x, base))
     places = [i for i, flag in enumerate(x for node in nodes for x in flags(node)) if flag]
     leaves, structure = jax.tree.flatten(value)
     return Fixed(structure, tuple((i, leaves[i]) for i in places)) if places else None

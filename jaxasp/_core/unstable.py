@@ -1,7 +1,7 @@
 """The parts of JAX that are no stable interface.
 
-No other file imports one. Each is looked up when it is used, so a JAX that lacks it can still run
-the plain forms.
+No other file imports one. Each but ``Tracer`` is looked up when it is used, so a JAX that lacks it
+can still run the plain forms.
 """
 
 import functools

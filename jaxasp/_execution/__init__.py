@@ -5,6 +5,8 @@ means. A kernel is the same traced program, compiled by us. A driver is a ``Prog
 loops to a ``Builder``; nothing else chooses between the forms.
 
     program, builder, primitive     the way in, and the choice of form
+    derivatives, recomputing        a loop's derivatives, as more loops
+    switch, report                  turning kernels off, and telling which were taken
     compiler                        tracing/ → ir/ → passes/ → codegen/ → targets/
     gpu/                            the same compiler for a GPU, with a thread for each trial
     scheduling/                     batch sizes, memory, threads, devices and hosts

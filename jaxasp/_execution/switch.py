@@ -8,11 +8,10 @@ from typing import Any
 import jax
 
 _VARIABLE = "JAXASP_FAST_FORMS"
-_SPELLINGS: dict[str, bool | str] = {"": True, "force": "force"}
-_SPELLINGS |= dict.fromkeys(["1", "on", "true", "yes"], True)
+_SPELLINGS: dict[str, bool] = dict.fromkeys(["", "force", "1", "on", "true", "yes"], True)
 _SPELLINGS |= dict.fromkeys(["0", "off", "false", "no"], False)
 
-_chosen: bool | str | None = None  # by `fast_forms`; until then the environment decides
+_chosen: bool | None = None  # by `fast_forms`; until then the environment decides
 
 
 def fast_forms(enabled: bool | str) -> contextlib.AbstractContextManager[None]:
@@ -35,12 +34,12 @@ def fast_forms(enabled: bool | str) -> contextlib.AbstractContextManager[None]:
     global _chosen
     if not isinstance(enabled, bool) and enabled != "force":
         raise ValueError(f"fast_forms takes True, False or 'force', got {enabled!r}.")
-    previous, _chosen = _chosen, enabled
+    previous, _chosen = _chosen, bool(enabled)
     return _restoring(previous)
 
 
 @contextlib.contextmanager
-def _restoring(previous: bool | str | None) -> Iterator[None]:
+def _restoring(previous: bool | None) -> Iterator[None]:
     global _chosen
     try:
         yield
@@ -48,7 +47,7 @@ def _restoring(previous: bool | str | None) -> Iterator[None]:
         _chosen = previous
 
 
-def _setting() -> bool | str:
+def _setting() -> bool:
     if _chosen is not None:
         return _chosen
     text = os.environ.get(_VARIABLE, "")

@@ -102,8 +102,8 @@ def read_signals(
         time: Whether the default columns include numbers that count time or rows. False gives the
             signals alone.
         resample: Put rows whose times are uneven on an even grid: at their own rate for True, or
-            at a rate in Hz. Repeated rows are taken out. Dropped rows are filled in, with NaN if
-            ``missing``. Other uneven rows are joined by straight lines.
+            at a rate in Hz. Repeated rows are taken out. Uneven rows are joined by straight
+            lines. At their own rate and with ``missing``, dropped rows become NaN instead.
         sheet: Of a workbook: a name, or a number from 1. By default the one with most numbers.
         dtype, channels: The NumPy type of raw samples, such as ``"int16"`` or ``">i2"``, and how
             many are interleaved. Pairs of integer I and Q are ``"ci8"``, ``"cu8"``, ``"ci16"`` or

@@ -4,17 +4,25 @@ import dataclasses
 import functools
 import importlib
 import re
+from typing import TypeVar
 
 from jaxasp._filters.contract.base import COSTS, Filter
 from jaxasp._filters.contract.scale import of_white_noise
+
+Kind = TypeVar("Kind")
+
+
+def exported(base: type[Kind]) -> list[type[Kind]]:
+    """The public classes that derive from this one."""
+    package = importlib.import_module("jaxasp")
+    exports = (getattr(package, name) for name in package.__all__)
+    return [x for x in exports if isinstance(x, type) and issubclass(x, base)]
 
 
 @functools.cache
 def built_in() -> dict[str, type[Filter]]:
     """Each filter of a family's folder by its name, in order of names."""
-    package = importlib.import_module("jaxasp")
-    exports = (getattr(package, name) for name in package.__all__)
-    kinds = [x for x in exports if isinstance(x, type) and issubclass(x, Filter) and _in_family(x)]
+    kinds = [kind for kind in exported(Filter) if _in_family(kind)]
     named = {name_of(kind): kind for kind in sorted(kinds, key=name_of)}
     if hidden := [kind for kind in kinds if kind not in named.values()]:
         raise TypeError(f"Two filters are named {name_of(hidden[0])!r}. Give each its own name=.")

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxasp._core.checks import check_instance
+from jaxasp._core.checks import check_instance, check_one_number
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.scale import measure
 from jaxasp._filters.contract.settings import check_single, hyperparameters
 from jaxasp._recordings import specs
-from jaxasp._recordings.pair import check_one_number
 from jaxasp._recordings.reporter import Words
 
 

@@ -34,11 +34,11 @@ def check_taps(algorithm: str | Filter, taps: int, words: Words, channels: int =
 
 
 def _check_sizes(spec: str, cost: str, weights: int) -> None:
-    for name, value in re.findall(r"(order|block_size)=(\d+)", spec.replace("-", "_")):
-        most = MAX_SIZES[name]
+    for name, listed in re.findall(r"(order|block_size)=(\d+(?:,\d+)*)", spec.replace("-", "_")):
+        most, value = MAX_SIZES[name], max(map(int, listed.split(",")))
         if cost != "block":
             most = min(most, _MAX_WINDOW // weights)
-        if int(value) > most:
+        if value > most:
             raise ValueError(f"{name} is {value}, but the limit here is {most}. Lower it.")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxasp._core.arrays import as_floats
-from jaxasp._core.checks import check_finite, check_number
+from jaxasp._core.checks import check_finite, check_one_number
 from jaxasp._core.pytree import is_concrete
 from jaxasp._files.reading.recording import Source, in_memory
 from jaxasp._recordings.reporter import Words
@@ -57,12 +57,6 @@ def from_arrays(inputs: ArrayLike, desired: ArrayLike, rate: float | None, words
     # Samples that were read from an audio file must give the numbers that the file gives.
     is_audio = pair.audio_rate and _fits_audio_file(u) and _fits_audio_file(d)
     return pair._replace(audio_format="FLOAT") if is_audio else pair
-
-
-def check_one_number(name: str, value: ArrayLike, **bounds: float) -> None:
-    check_number(name, value, **bounds)
-    if np.ndim(value):
-        raise ValueError(f"{name} must be one number, got {value!r}.")
 
 
 def _samples(name: str, value: ArrayLike, missing: bool = False) -> np.ndarray:

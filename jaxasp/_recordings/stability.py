@@ -24,7 +24,7 @@ _MOST_WEIGHTS = 2048  # above this the eigenvalues take too long, and the input 
 def unstable_steps(
     filters: Mapping[str, Filter], sources: Sequence[Problem | np.ndarray], taps: int | None = None
 ) -> Iterator[str]:
-    """A warning for each filter that has one.
+    """A warning for each filter whose step is past its bound.
 
     Each source is a problem, or input samples, ``(T,)`` or ``(T, channels)``, with ``taps``.
     """

@@ -8,10 +8,6 @@ from jaxasp._core.arrays import sqrt
 from jaxasp._core.equation import matmul
 
 
-def epsilon(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)
-
-
 def inner(u: Array, v: Array) -> Array:
     """The real part of ``uᴴ v``. As a product it compiles and runs faster than as a sum."""
     return matmul(u.conj(), v).real

@@ -6,12 +6,12 @@ The units are powers of two, so the change is exact and the iterates are the tex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.arrays import divide
+from jaxasp._core.arrays import divide, epsilon
 from jaxasp._core.equation import residual
 from jaxasp._core.pytree import Pytree
 from jaxasp._solvers.matrices.operators import LinearMap, Operator, transposed
 from jaxasp._solvers.matrices.scales import column_sizes, row_weights
-from jaxasp._solvers.norms import epsilon, generic_vector, largest, norm, safe_norm, unit
+from jaxasp._solvers.norms import generic_vector, largest, norm, safe_norm, unit
 from jaxasp._solvers.rules import LeastSquaresRule, Rule
 
 

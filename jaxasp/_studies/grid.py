@@ -55,7 +55,9 @@ def grid(algorithm: Any, **values: Any) -> Any:
     if is_plain and all(_are_numbers(fields[name], value) for name, value in values.items()):
         axes = [np.ravel(as_array(name, value)) for name, value in values.items()]
         mesh = np.meshgrid(*axes, indexing="ij", sparse=True)
-        return with_values(algorithm, dict(zip(values, mesh, strict=True)))
+        lists = (pair for pair in hyperparameters(algorithm) if np.ndim(pair[1]))
+        first = {name: np.reshape(x, np.shape(x) + (1,) * len(mesh)) for name, x in lists}
+        return with_values(algorithm, first | dict(zip(values, mesh, strict=True)))
     earlier = algorithm._axes if isinstance(algorithm, Grid) else {}
     swept = earlier | {name: _listed(name, value) for name, value in values.items()}
     if twice := (earlier.keys() & values.keys()) | (_arrays(base).keys() & swept.keys()):

@@ -37,7 +37,7 @@ def replay(
     True
     """
     check_instance("problem", problem, Problem, "asp.SystemIdentification(taps=5)")
-    check_size("trial", trial, at_least=0)
+    check_seed(trial, "trial")
     check_size("steps", steps)
     check_seed(seed)
     ready = drawing.prepared(problem, steps)

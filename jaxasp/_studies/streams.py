@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxasp._core import jaxprs
-from jaxasp._core.checks import check_instance, check_size
+from jaxasp._core.checks import check_instance
 from jaxasp._core.describe import has_own_code
 from jaxasp._core.fields import is_key
 from jaxasp._core.user_code import traces
@@ -44,7 +44,7 @@ def as_in_trial(algorithm: Filter, trial: int, *, seed: int = 0) -> Filter:
     True
     """
     check_instance("algorithm", algorithm, Filter, "asp.NLMS()")
-    check_size("trial", trial, at_least=0)
+    check_seed(trial, "trial")
     check_seed(seed)
     return _InTrial(algorithm, trial_key(np.uint32(seed), np.uint32(trial)))
 

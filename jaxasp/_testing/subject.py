@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import cast
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.contract.outputs import for_outputs
@@ -46,6 +47,7 @@ class Subject:
         """The filter for all the outputs, in the data's precision."""
         return for_outputs(cast(self.algorithm, setup.dtype), setup, "any")
 
+    @lenient
     def require(self, setup: Setup) -> None:
         try:
             jax.eval_shape(lambda: self.whole(setup).init_for(setup))
@@ -54,6 +56,7 @@ class Subject:
                 raise Refused(str(failure)) from None
             raise
 
+    @lenient
     def on_data_that_it_takes(self) -> "Subject":
         """A filter that cannot start at all has nothing to check, and its own error says why."""
         has_complex_setting = any(map(np.iscomplexobj, jax.tree.leaves(self.algorithm)))

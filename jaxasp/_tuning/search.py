@@ -33,7 +33,7 @@ class Tuned(Pytree):
     diverged: int  # how many of the fresh trials did, with the tuned settings
     iterations: int
     converged: bool
-    loss: float = np.nan  # these three are like the MSE's, and by default equal to them
+    loss: float = np.nan  # these three are those of the MSE, unless a loss was given
     loss_stderr: float = np.nan
     initial_loss: float = np.nan
 

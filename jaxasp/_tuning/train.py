@@ -18,7 +18,7 @@ from jaxasp._filters.contract.guards import block_length
 from jaxasp._studies.engine.metrics import Metric
 from jaxasp._studies.engine.vetting import vet_problem
 from jaxasp._studies.problems.base import Problem
-from jaxasp._studies.problems.seeds import check_seed
+from jaxasp._studies.problems.seeds import check_seed, trial_key
 from jaxasp._studies.progress import progress_bar
 from jaxasp._tuning import losses, parameters
 from jaxasp._tuning.checkpoints import Checkpoint, Progress
@@ -149,7 +149,8 @@ def train(
             f"Nothing was learnt: what is trained has no effect on the loss within unroll={unroll} "
             "steps, or the optimizer does not move."
         )
-    keys = losses.keys_of(jax.random.key(seed), np.arange(max(trials, _FEWEST_SCORED), dtype="u4"))
+    scored = max(trials, _FEWEST_SCORED)
+    keys = jax.vmap(trial_key, (None, 0))(np.uint32(seed), np.arange(scored, dtype="u4"))
 
     def score(algorithm: Filter) -> tuple[float, float, int]:
         given = losses.prepared(algorithm, unseen, scored_steps, loss)

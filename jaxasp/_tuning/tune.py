@@ -41,6 +41,10 @@ def tune(
     first moved to one that does not. Memory does not grow with ``steps``, and time grows with the
     number of settings.
 
+    Where the problem tells its noise, the search takes that out of the error, and so minimises the
+    excess MSE. The best settings are the same, unless the noise depends on what the filter hears.
+    In ``AcousticFeedback`` it does, and the tuned MSE may rise, since less of the sound is removed.
+
     The search is local, and on a logarithmic scale. So a setting with no stated limit keeps its
     sign, and one that has no effect at its start, such as a regularization of 1e-6, stays there.
     Signs and thresholds make the error jump. If the search stops at such a cliff while the error

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxasp._core.arrays import window_sums
 from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.problems.colour import toeplitz
 from jaxasp.theory._problems import statistics
@@ -40,13 +41,8 @@ def for_a_problem(problem: Problem) -> float:
 
 def for_a_signal(signal: np.ndarray, taps: int) -> float:
     """From the runs that a ``(T, channels)`` signal has."""
-    energies = _sums(np.sum(np.abs(signal) ** 2, axis=1), taps)
-    return _safe(lambda run: _sums(energies, run).max() / run)
-
-
-def _sums(values: np.ndarray, count: int) -> np.ndarray:
-    running = np.cumsum(np.pad(values, (count, 0)))
-    return running[count:] - running[:-count]
+    energies = window_sums(np.sum(np.abs(signal) ** 2, axis=1), taps, from_rest=True)
+    return _safe(lambda run: window_sums(energies, run, from_rest=True).max() / run)
 
 
 def _safe(loudest: Callable[[int], float]) -> float:

@@ -24,11 +24,11 @@ class NoTheory(ValueError):
 
     - a filter that declares none and has no nonlinear error, ``Kalman`` with a ``transition``, or
       the ``stability`` of a filter with leakage;
-    - a recording, or a delay line that starts empty;
+    - a recording (but for ``stability``), or a delay line that starts empty;
     - input that is not Gaussian, not circular, noisy, or has several channels;
     - noise that is coloured, comes in bursts or has no variance;
     - a Markov, decaying or nonlinear plant, or a drifting plant that is longer than the filter;
-    - several switches, or a switch that shifts or negates the plant;
+    - several switches, or a ``Plant`` with a ``shift`` or a ``switch``;
     - ``initial_weights``, a drifting or oversampled equaliser, and other kinds of problem.
     """
 

@@ -140,3 +140,10 @@ def test_uncovers_the_foetal_heartbeat(command, data):
 
     assert beats_a_minute(np.loadtxt(path)[:, 1]) < 90
     assert 125 < beats_a_minute(np.load("out.npy")) < 145
+
+
+def test_two_echoes_of_like_strength_and_a_setting_with_a_hyphen(rng):
+    u = rng.normal(size=16000)
+    d = 0.47 * np.roll(u, 100) + 0.5 * np.roll(u, 300)
+    result = asp.cancel(u, d, rate=16000, taps=256, algorithm="echo:block-size=64")
+    assert type(result.delay) is int and result.filter.block_size == 64

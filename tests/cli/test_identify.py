@@ -111,6 +111,7 @@ def test_divergence_is_said_and_nothing_is_written(command, signals):
         ("a.csv --taps 100000", "--algorithm fdaf"),
         ("a.csv --taps 9999999 -a fdaf", "limit is 1,048,576"),
         ("a.csv -a ap:order=99999", "limit here is 256"),
+        ("a.csv -a ap:order=2,99999", "limit here is 256"),
         ("a.csv --taps 0", "at least 1"),
         ("a.csv --weights ./a.csv", "would overwrite"),
         ("a.csv --weights w.xlsx", "must end in"),

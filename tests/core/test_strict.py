@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from catalogue import FILTERS, each
+from catalogue import DISTINCT, FILTERS, each
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
@@ -23,7 +23,7 @@ def model(variance=1.0):
     return asp.LinearGaussian(np.eye(2), [1, 2], variance * np.eye(2), 1, [0, 0], np.eye(2))
 
 
-@pytest.mark.parametrize("name", each(FILTERS))
+@pytest.mark.parametrize("name", each(DISTINCT))
 def test_every_filter_is_traced_with_its_derivatives(name):
     def loss(algorithm, u):
         return jnp.abs(asp.adapt(algorithm, u, u[::-1], 4).output).sum()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import jax
 import pytest
-from catalogue import FILTERS
+from catalogue import DISTINCT
 
 pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
@@ -21,7 +21,7 @@ QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 if jax.__version__.startswith("0.10."):
     QUICKLY["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 # Constants grow with the taps, so the largest size finds most. These change method on the way.
-SIZES = [f"{name}:{128 if name == 'sliding-rls' else 1024}" for name in FILTERS]
+SIZES = [f"{name}:{128 if name == 'sliding-rls' else 1024}" for name in DISTINCT]
 SIZES += ["dct-lms:51", "dct-lms:128", "volterra:32"]
 # Filters with an FFT or an eigendecomposition.
 NO_KERNEL = {

@@ -27,6 +27,7 @@ def identify(name, u, d):
 def test_every_filter_has_a_name():
     named = {type(build(name)) for name in specs.names()}
     needs_code = {asp.OptaxFilter, asp.Frost, asp.Diffusion, asp.MultichannelFxLMS}
+    needs_code |= {asp.Controlled}
     assert named | needs_code == {type(entry.algorithm) for entry in FILTERS.values()}
 
 

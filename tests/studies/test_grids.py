@@ -136,3 +136,9 @@ def test_percentiles_for_print_are_grey_and_one_column_wide(study, tmp_path):
     assert ax.figure.get_figwidth() == 3.5
     assert len({(float(line.get_color()), line.get_marker()) for line in ax.lines[:8]}) == 8
     assert_allclose(10 ** (ax.lines[0].get_ydata() / 10), study[NAME].quantile("msd", 0.5)[0, 0])
+
+
+def test_a_grid_of_a_sweep_takes_every_combination():
+    twice = asp.grid(asp.NLMS([0.1, 0.5]), regularization=[0, 1])
+    once = asp.grid(asp.NLMS(), step_size=[0.1, 0.5], regularization=[0, 1])
+    assert_allclose(*(np.broadcast_arrays(*jax.tree.leaves(x)) for x in (twice, once)))

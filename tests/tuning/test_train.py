@@ -169,6 +169,12 @@ def test_the_end_of_each_recording_is_only_scored(rng, fit):
     assert clean.algorithm == spoilt.algorithm and spoilt.loss > 50 > clean.loss
 
 
+def test_a_part_of_the_recordings_stays_that_part():
+    seen, unseen = asp.Recordings(np.arange(100.0), np.zeros(100), 1, holdout=0.3).split()
+    assert asp.replay(unseen.replace(taps=2), 0, steps=30).input[0] == 70
+    assert [part.longest for part in seen.split()] == [49, 21]
+
+
 @pytest.mark.parametrize(
     "options, error, words",
     [

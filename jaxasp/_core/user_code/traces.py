@@ -65,9 +65,8 @@ class Watch:
     ) -> tuple[ClosedJaxpr, list[ArrayLike]]:
         """The function's jaxpr, and the flat arguments that it takes."""
 
-        def traced() -> (
-            ClosedJaxpr
-        ):  # of a new function each time, or JAX would give the first trace again
+        def traced() -> ClosedJaxpr:
+            """Of a new function each time, or JAX would give the first trace again."""
             return jax.make_jaxpr(lambda *args: function(*args, **statics))(*args)
 
         found = traced()

@@ -1,8 +1,8 @@
 """From a program to LLVM's text.
 
-regions      in which loop each node is worked out
 inlining     which nodes are statements; the rest are worked out within those that use them
 statements   each statement as a formula for one entry, with the addresses that it reads
+dependences  which statements must stay in order
 buffers      which statements may overwrite their input
 fusion       which statements share a nest of loops
 rows         for a thread, which nests share a loop over the rows of a matrix

@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Iterator
 from types import ModuleType
 
-from jaxasp._files.reading.recording import TooLarge
+from jaxasp._files.reading.recording import FileTooLarge
 
 
 def extra(path: str, module: str, name: str) -> ModuleType:
@@ -23,7 +23,7 @@ def parsing(path: str, remedy: str = "") -> Iterator[None]:
     """A damaged file makes a library fail in many ways."""
     try:
         yield
-    except TooLarge:
+    except FileTooLarge:
         raise
     except Exception as error:
         if "pickle" in str(error):

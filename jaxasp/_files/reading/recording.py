@@ -17,7 +17,7 @@ Column = int | str
 MAX_BYTES = 2 * 1024**3  # of samples held in memory from one file
 
 
-class TooLarge(ValueError):
+class FileTooLarge(ValueError):
     pass
 
 
@@ -203,7 +203,7 @@ class Recording:
 
 def check_fits(path: str, size: int, limit: int = MAX_BYTES) -> None:
     if size > limit:
-        raise TooLarge(
+        raise FileTooLarge(
             f"{path} needs {size / 2**20:,.0f} MB, and the limit is {limit / 2**20:,.0f} MB. "
             "Use a part of it. Only `jaxasp cancel` on audio files has no limit."
         )

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 from jaxasp._core.arrays import warn
 from jaxasp._files.reading.libraries import extra, parsing
-from jaxasp._files.reading.recording import TooLarge
+from jaxasp._files.reading.recording import FileTooLarge
 
 MAX_UNPACKED_BYTES = 256 * 1024**2
 _UNSAVED = re.compile(rb'(?<!t="str")><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
@@ -54,12 +54,14 @@ def _read(path: str, page: Any) -> tuple[list[str], int]:
     rows, cells, numeric = [], 0, 0
     for row in page.iter_rows(values_only=True):
         if (cells := cells + max(len(row), 1)) > _MAX_CELLS:
-            raise TooLarge(f"{path} has over {_MAX_CELLS:,} cells in a sheet. Use a part of it.")
+            raise FileTooLarge(
+                f"{path} has over {_MAX_CELLS:,} cells in a sheet. Use a part of it."
+            )
         rows.append("\t".join(map(_text, row)).rstrip("\t"))
         numeric += any(isinstance(value, int | float) for value in row)
     width = max((row.count("\t") for row in rows), default=0)
     if width * len(rows) > _MAX_CELLS:
-        raise TooLarge(f"{path} has over {_MAX_CELLS:,} cells in a sheet. Use a part of it.")
+        raise FileTooLarge(f"{path} has over {_MAX_CELLS:,} cells in a sheet. Use a part of it.")
     return [row + "\t" * (width - row.count("\t")) for row in rows], numeric
 
 

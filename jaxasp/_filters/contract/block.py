@@ -67,7 +67,7 @@ class Block(NamedTuple):
             return algorithm.step(state, part.samples[::-1].ravel(), part.desired[0])
 
         state, outputs = lax.scan(advance, state, jnp.arange(0, length, own or 1))
-        return state, outputs.ravel()
+        return state, outputs.reshape(self.desired.shape)
 
 
 def part_of(whole: Block, start: Array, length: int) -> Block:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import as_array
+from jaxasp._core.arrays import as_array, window_sums
 from jaxasp._core.checks import check_size
 from jaxasp._filters.contract.inputs import as_channels, check_signal, checked_desired
 
@@ -106,8 +106,7 @@ def of_white_noise(taps: int, power: float = 1.0) -> Scale:
 def measure(u: np.ndarray, d: np.ndarray, taps: int) -> Scale:
     """The scale of an input ``(T, channels)`` that is not all zeros, and a desired signal."""
     squares = np.sum(np.abs(u) ** 2, axis=1, dtype=float)
-    running = np.cumsum(np.pad(squares, (taps, 0)))
-    peak = np.max(running[taps:] - running[:-taps])
+    peak = window_sums(squares, taps, from_rest=True).max()
     desired_power = float(np.nanmean(np.abs(d) ** 2)) or 1.0
     input_power = float(squares.sum() / u.size)
     return Scale(

@@ -10,7 +10,7 @@ from jaxasp._filters.contract.setup import Setup, needs_delay_line
 
 
 class Wrapper(Filter):
-    """The base class of filters round an ``inner`` one. It hands every call on to that filter.
+    """The base class of filters round an ``inner`` one. It hands its rows on to that filter.
 
     To give the inner filter other rows, override ``expand``. To change how it learns, override
     ``update`` or ``skip``. The state is the inner filter's own.

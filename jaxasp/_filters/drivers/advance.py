@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasp._core.describe import is_ours
-from jaxasp._core.fields import is_key, key_as_words
+from jaxasp._core.fields import is_key, key_as_words, words_as_key
 from jaxasp._core.pytree import PyTree
 from jaxasp._execution import Builder
 from jaxasp._execution.scheduling import memory, sizing
@@ -198,5 +198,5 @@ def _stored_shape(leaf: ArrayLike) -> tuple[int, ...]:
 
 def _converted(leaf: Array, like: Array) -> Array:
     if is_key(like):  # a file holds a key as its words
-        return jax.random.wrap_key_data(key_as_words(leaf), impl=jax.random.key_impl(like))
+        return words_as_key(key_as_words(leaf), like)
     return jnp.asarray(leaf, jnp.result_type(like))

@@ -106,7 +106,7 @@ def scan_windows(
 def scan_delay_line(
     step: Step, state: FilterState, segment: Array, desired: Array, count: Array | None
 ) -> Scanned:
-    """Carry the delay line along, for transformed code: a slice's gradient costs O(T) a step."""
+    """The plain loop carries the delay line along, since a slice's gradient costs O(T) a step."""
     older = len(segment) - len(desired)
 
     def body(carry: _Delayed, item: tuple[Array, Array]) -> tuple[_Delayed, Outputs]:

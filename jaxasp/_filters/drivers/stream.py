@@ -44,7 +44,7 @@ class Fit(Pytree):
         unresolved: Whether the rows leave some part of the final weights undecided, at this
             precision. Such weights still predict input like that which they have seen, but are not
             the plant; for that, use float64 or a richer input. ``RLS``, ``QRRLS``, ``SlidingRLS``,
-            ``ReducedRankRLS`` and ``LatticeRLS`` set it. It is False for any other filter.
+            ``ReducedRankRLS`` and ``LatticeRLS`` set it, also as a part of another filter.
         state: Pass it as ``state`` to continue. ``save`` and ``load`` keep it in a file, with the
             filter's settings as ``state.algorithm``.
     """

@@ -27,7 +27,7 @@ class _Memory(NamedTuple):
     peaks: Array
 
     def from_version(self, version: int, stored: Iterator[Array]) -> "_Memory":
-        """Those had the powers alone."""
+        """Earlier versions had the powers alone."""
         return _Memory(next(stored), self.peaks)
 
 

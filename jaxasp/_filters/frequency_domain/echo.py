@@ -14,7 +14,7 @@ from jaxasp._core.pytree import select, static
 from jaxasp._filters.contract.base import ChannelFilter, FilterState
 from jaxasp._filters.contract.block import Block
 from jaxasp._filters.contract.scale import Scale
-from jaxasp._filters.contract.setup import Setup
+from jaxasp._filters.contract.setup import Setup, check_delay_line
 from jaxasp._filters.frequency_domain import echo_path, echo_trim
 from jaxasp._filters.frequency_domain.echo_path import Heard, Level, Path, Prior
 from jaxasp._filters.frequency_domain.echo_trim import Trim
@@ -131,8 +131,7 @@ class EchoCanceller(ChannelFilter, name="echo", cost="block"):
         return cls(block_size=scale.block)
 
     def init_for(self, setup: Setup) -> FilterState[Memory]:
-        if not setup.delay_line:
-            raise ValueError("EchoCanceller needs a signal rather than rows. Use adapt.")
+        check_delay_line("EchoCanceller", setup, "use FDKalman")
         return super().init_for(setup)
 
     def init_memory(self, weights: Array) -> Memory:

@@ -69,8 +69,7 @@ class KernelLMS(KernelFilter):
         spread = kernels * (1 / larger(energy(kernels), 1))
         gain = jnp.where(place == self.capacity, spread, index == place)
         weights = correct(state.weights, gain, (desired - output) * self.step_size)
-        centres = jnp.where(
-            index[:, None] == count, row, centres
-        )  # it counts only once it is taken
+        # The row is written to the next free place, but counts only once it is taken.
+        centres = jnp.where(index[:, None] == count, row, centres)
         count += ~is_near & (count < self.capacity)
         return FilterState(weights, (centres, count, ())), output

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide, energy, larger, power
+from jaxasp._core.arrays import divide, energy, epsilon, larger, power
 from jaxasp._core.batching import seldom
 from jaxasp._core.equation import apply, correct, matmul
-from jaxasp._filters.numerics.limits import epsilon, faintest
+from jaxasp._filters.numerics.limits import faintest
 from jaxasp._filters.numerics.linalg import ridge_fit
 
 RELATIVE_RIDGE = 1e-4  # the default regularization, over the energy of the first nonzero row

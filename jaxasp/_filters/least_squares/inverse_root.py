@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide, energy, larger, power, smaller
+from jaxasp._core.arrays import divide, energy, epsilon, larger, power, smaller
 from jaxasp._core.batching import seldom
 from jaxasp._core.equation import correct
 from jaxasp._filters.least_squares import floor
 from jaxasp._filters.least_squares.floor import RELATIVE_RIDGE, Solution
 from jaxasp._filters.least_squares.opening import Opening
-from jaxasp._filters.numerics.limits import epsilon, faintest
+from jaxasp._filters.numerics.limits import faintest
 
 _WAITING = -1  # the age of a memory whose regularization is to come from the first sound
 
@@ -45,7 +45,7 @@ class InverseRoot(NamedTuple):
         return (self.age == _WAITING) | floor.is_bent(self.levels[..., 3, :], self.variances())
 
     def from_version(self, version: int, stored: Iterator[Array]) -> "InverseRoot":
-        """Those had a probe of ``S``, and a peak of power that was 0 before the first sound.
+        """Earlier versions had a probe of ``S``, and a peak that was 0 before the first sound.
 
         Version 2 also had a record of the default ridge, where this has the rows of its opening.
         """

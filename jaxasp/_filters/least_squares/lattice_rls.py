@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import energy, power
+from jaxasp._core.arrays import energy, epsilon, power, pushed
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, check_delay_line
 from jaxasp._filters.least_squares import floor
 from jaxasp._filters.least_squares.rls import check_forgetting_and_ridge
-from jaxasp._filters.numerics.limits import epsilon, faintest
+from jaxasp._filters.numerics.limits import faintest
 
 # These are empirical.
 _MOST_GROWTH = 20  # nepers of λ⁻ᵐ in the first energies, which would overflow on a long lattice
@@ -115,7 +115,7 @@ class LatticeRLS(Filter):
         forward = sample - _sum_before(explained)
         next_forward = forward - explained
         next_backward = old.backward - old.backward_reflection * forward
-        backward = _shift(sample, next_backward)
+        backward = pushed(next_backward, sample)
         conversion = 1 / (1 + _sum_before(power(backward) / backward_energy))
 
         forward_energy += old.conversion * power(forward)
@@ -165,7 +165,7 @@ class LatticeRLS(Filter):
         def extend(carry: _Predictors, stage: tuple[Array, ...]) -> tuple[_Predictors, None]:
             weights, forward, backward, kalman_gain = carry
             ladder, forward_reflection, backward_reflection, error, gain = stage
-            earlier = _shift(jnp.zeros_like(error), backward + kalman_gain * error)
+            earlier = pushed(backward + kalman_gain * error, 0)
             return (
                 weights + ladder * backward,
                 forward - forward_reflection * earlier,
@@ -174,7 +174,7 @@ class LatticeRLS(Filter):
             ), None
 
         zeros = jnp.zeros_like(state.weights)
-        unit = _shift(jnp.ones_like(zeros[0]), zeros)
+        unit = pushed(zeros, 1)
         stages = state.weights, *lattice[:2], lattice.backward, gains
         return lax.scan(extend, (zeros, unit, unit, zeros), stages)[0][0]
 
@@ -182,10 +182,6 @@ class LatticeRLS(Filter):
 def _gain(error: Array, conversion: Array, total: Array) -> Array:
     """The gain of a one-tap RLS whose input is this prediction error."""
     return error.conj() * (conversion / total)
-
-
-def _shift(first: Array, values: Array) -> Array:
-    return jnp.concatenate([first[None], values[:-1]])
 
 
 def _sum_before(values: Array) -> Array:

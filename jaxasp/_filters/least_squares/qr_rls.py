@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import power, sqrt
+from jaxasp._core.arrays import epsilon, power, sqrt
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct, residual
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.least_squares import floor
-from jaxasp._filters.numerics.limits import epsilon, faintest
+from jaxasp._filters.numerics.limits import faintest
 from jaxasp._filters.numerics.linalg import back_substitute, rotated_change
 from jaxasp._filters.numerics.running_sum import RunningSum
 

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide, larger, power, sqrt
+from jaxasp._core.arrays import divide, epsilon, larger, power, sqrt
 from jaxasp._core.checks import check_number
 from jaxasp._core.equation import apply, correct, matmul, residual
 from jaxasp._core.pytree import static
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.least_squares import floor
 from jaxasp._filters.least_squares.wiener import check_truncation
-from jaxasp._filters.numerics.limits import epsilon
 from jaxasp._filters.numerics.pseudoinverse import (
     pseudoinverse,
     pseudoinverse_and_null_space,
@@ -35,7 +34,7 @@ class _Memory(NamedTuple):
     pull: Array  # what the last step added to the weights, beside the gain's correction
 
     def from_version(self, version: int, stored: Iterator[Array]) -> "_Memory":
-        """Those had the sum alone. With the first weights unknown, nothing pulls toward them."""
+        """Earlier versions had the sum alone, so nothing can pull toward the first weights."""
         gram = self.gram.from_version(version, stored)
         return self._replace(gram=gram, peak=self.peak + jnp.finfo(self.peak.dtype).max)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import energy, larger, power, smaller
+from jaxasp._core.arrays import energy, epsilon, larger, power, smaller
 from jaxasp._core.batching import anywhere
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.equation import apply, correct, matmul, residual
@@ -22,7 +22,7 @@ from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.ring import Ring
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.least_squares import floor
-from jaxasp._filters.numerics.limits import epsilon, faintest
+from jaxasp._filters.numerics.limits import faintest
 
 # These are empirical.
 _WINDOWS_A_REFIT = 16
@@ -56,7 +56,7 @@ class _Memory(NamedTuple):
     age: Array
 
     def from_version(self, version: int, stored: Iterator[Array]) -> "_Memory":
-        """That kept the initial weights only beside a regularization."""
+        """Version 2 kept the initial weights only beside a regularization."""
         centre, root, gauges, best, wanted, following = (next(stored) for _ in range(6))
         has_initial = following.shape == self.initial.shape
         initial, rows = (following, next(stored)) if has_initial else (self.initial, following)

@@ -1,4 +1,4 @@
-"""Where a dtype's range and precision end, for filters that would otherwise run past them."""
+"""Where a dtype's range ends, for filters that would otherwise run past it."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,3 @@ _RANGE_USED = 0.85
 def faintest(like: Array) -> float:
     """The least power that counts as a sound."""
     return float(jnp.finfo(like.dtype).tiny) ** _RANGE_USED
-
-
-def epsilon(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps)

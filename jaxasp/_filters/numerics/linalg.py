@@ -93,9 +93,8 @@ def pivoted_qr(matrix: Array) -> tuple[Array, Array, Array]:
         Q, R, order = jax.scipy.linalg.qr(matrix, mode="economic", pivoting=True)
         return Q, R, order
 
-    def on_the_device(
-        matrix: Array,
-    ) -> tuple[Array, Array, Array]:  # JAX's own would go through the host
+    def on_the_device(matrix: Array) -> tuple[Array, Array, Array]:
+        """JAX's own would go through the host."""
         order = pivots(matrix)
         return *jnp.linalg.qr(matrix[:, order]), order
 

@@ -32,7 +32,7 @@ class _Levels(NamedTuple):
     peak: Array
 
     def from_version(self, version: int, stored: Iterator[Array]) -> "_Levels":
-        """That had none."""
+        """Earlier versions had no such part."""
         return self
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import EitherArray, as_array
+from jaxasp._core.arrays import EitherArray, as_array, pushed
 from jaxasp._core.checks import check_finite, check_number, check_size
 from jaxasp._core.pytree import static, vector
 from jaxasp._filters.contract.base import Filter, FilterState
@@ -17,7 +17,7 @@ from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.numerics.symbols import constellation, nearest
 from jaxasp._filters.projection.nlms import NLMS
-from jaxasp._filters.structures.feedback import Fed, FedBack, joined, parts, pushed
+from jaxasp._filters.structures.feedback import Fed, FedBack, joined, parts
 
 _Memory = Fed[Array]  # its own part counts the steps
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import EitherArray, as_array
+from jaxasp._core.arrays import EitherArray, as_array, warn
 from jaxasp._core.batching import varying
 from jaxasp._core.checks import check_instance, check_number
 from jaxasp._core.equation import matmul
@@ -15,6 +15,8 @@ from jaxasp._filters.contract.base import Filter, FilterState, learn_or_skip
 from jaxasp._filters.contract.outputs import first_states
 from jaxasp._filters.contract.setup import Setup, refusal
 from jaxasp._filters.contract.start import first_state
+from jaxasp._filters.least_squares.qr_rls import QRRLS
+from jaxasp._filters.least_squares.sliding_rls import SlidingRLS
 
 
 class Diffusion(Filter):
@@ -32,8 +34,8 @@ class Diffusion(Filter):
 
     Args:
         inner: The filter at each node, such as ``LMS``, ``NLMS`` or ``RLS``. It must take single
-            rows, and have weights that can be averaged. Other wrappers go here, and not round
-            ``Diffusion``.
+            rows, and have weights that can be averaged, which those of ``QRRLS`` and ``SlidingRLS``
+            cannot. Other wrappers go here, and not round ``Diffusion``.
         combination: ``(nodes, nodes)``. Row ``k`` holds the shares that node ``k`` takes, which are
             non-negative and sum to 1. Many papers use the transpose. The identity gives separate
             filters, and ``Diffusion.metropolis`` makes one from a graph.
@@ -60,6 +62,11 @@ class Diffusion(Filter):
                 f"{sums.max():g}. {remedy}."
             )
         self._set(combination=matrix)
+        if is_concrete(matrix) and np.trace(matrix) < len(matrix) and _refits(self.inner):
+            warn(
+                "QRRLS and SlidingRLS fit their weights anew to their own rows, and so lose what "
+                "the nodes share. Use RLS in Diffusion."
+            )
 
     @staticmethod
     def metropolis(adjacency: ArrayLike) -> np.ndarray:
@@ -115,6 +122,11 @@ class Diffusion(Filter):
 
     def read_weights(self, state: FilterState) -> Array:
         return jax.vmap(self.inner.read_weights, out_axes=1)(state)
+
+
+def _refits(part: object) -> bool:
+    inside = vars(part).values() if isinstance(part, Filter) else ()
+    return isinstance(part, QRRLS | SlidingRLS) or any(map(_refits, inside))
 
 
 def _square(name: str, value: ArrayLike) -> EitherArray:

@@ -53,10 +53,6 @@ def joined(inner: FilterState, line: Array, own: Own) -> FilterState[Fed[Own]]:
     return FilterState(inner.weights, (inner.memory, line, own))
 
 
-def pushed(line: Array, newest: Array) -> Array:
-    return jnp.concatenate([newest[None], line])[: len(line)]
-
-
 def lengthened(scale: Scale, count: int) -> Scale:
     """The scale of rows that end in so many desired samples."""
     size, added = scale.size + count, count * scale.desired_power

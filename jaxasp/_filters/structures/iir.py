@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import power
+from jaxasp._core.arrays import power, pushed
 from jaxasp._core.checks import check_number, check_size
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import select, static
@@ -16,7 +16,7 @@ from jaxasp._filters.contract.guards import checked_skip, checked_update
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, weight_count
 from jaxasp._filters.least_squares.rls import RLS
-from jaxasp._filters.structures.feedback import Fed, FedBack, joined, lengthened, parts, pushed
+from jaxasp._filters.structures.feedback import Fed, FedBack, joined, lengthened, parts
 
 _Lines = Fed[tuple[()]]
 _Gradients = Fed[Array]  # its own part is the gradient of each output that is fed back

@@ -1,6 +1,5 @@
 """For structures that work out their own rows, and hand them to filters that learn from them."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxasp._core.checks import check_instance
@@ -24,8 +23,3 @@ def first_linear_state(name: str, part: Filter, weights: Array) -> FilterState:
             f"{name} is {type(part).__name__}, but it must have a weight for each tap."
         )
     return first_state(part, rows_like(weights))
-
-
-def pushed(newest: Array, line: Array) -> Array:
-    """A delay line that is newest first, a step later."""
-    return jnp.concatenate([jnp.asarray(newest, line.dtype)[None], line[:-1]])

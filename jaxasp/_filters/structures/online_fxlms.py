@@ -5,13 +5,14 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasp._core.arrays import pushed
 from jaxasp._core.equation import apply
 from jaxasp._core.pytree import PyTree
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, check_delay_line
 from jaxasp._filters.projection.nlms import NLMS
-from jaxasp._filters.structures.linear_parts import check_row_filter, first_linear_state, pushed
+from jaxasp._filters.structures.linear_parts import check_row_filter, first_linear_state
 
 
 class _Memory(NamedTuple):
@@ -74,8 +75,8 @@ class OnlineFxLMS(Filter, name="online-fxlms"):
 
     def skip(self, state: FilterState[_Memory], row: Array) -> FilterState[_Memory]:
         (controller, model), reference = self.read_weights(state).reshape(-1, 2).T, row[::2]
-        driven = pushed(apply(reference, controller), state.memory.driven)
-        filtered = pushed(apply(reference, model), state.memory.filtered)
+        driven = pushed(state.memory.driven, apply(reference, controller))
+        filtered = pushed(state.memory.filtered, apply(reference, model))
         return FilterState(state.weights, state.memory._replace(driven=driven, filtered=filtered))
 
     def update(

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasp._core.arrays import pushed
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import PyTree, static
@@ -13,7 +14,7 @@ from jaxasp._filters.contract.scale import Scale
 from jaxasp._filters.contract.setup import Setup, rows_like
 from jaxasp._filters.least_squares.rls import RLS
 from jaxasp._filters.projection.nlms import NLMS
-from jaxasp._filters.structures.linear_parts import check_row_filter, first_linear_state, pushed
+from jaxasp._filters.structures.linear_parts import check_row_filter, first_linear_state
 
 
 class _Memory(NamedTuple):
@@ -41,9 +42,9 @@ class PredictionError(Filter):
         inner: The filter that learns ``x`` from ``a′`` and ``b′``. It must take single rows.
         order: The number of weights ``c``. The bias goes only if the noise is an autoregression of
             at most this order, and the loop's delay is longer than that.
-        predictor: The filter that learns ``c``. It must take single rows. Where the noise is faint,
-            it can take the errors of the start for noise, and remove a band that is still to be
-            learnt. Give it a regularization above their energy, as ``suited_to`` does.
+        predictor: The filter that learns ``c``. It must take single rows. It can take the errors of
+            the start for noise, and remove a band that is still to be learnt. So it needs a
+            regularization above their energy. The default suits unit power; see ``suited_to``.
 
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> hum = np.sin(0.3 * np.arange(999, dtype="float32"))
@@ -53,7 +54,7 @@ class PredictionError(Filter):
 
     inner: Filter
     order: int = static(default=2)
-    predictor: Filter = RLS(0.999)
+    predictor: Filter = RLS(0.999, 10.0)
 
     def check(self) -> None:
         check_size("order", self.order)
@@ -84,13 +85,13 @@ class PredictionError(Filter):
         white = row - matmul(c, rows), desired - apply(c, past)
         learnt = self.inner.update(FilterState(state.weights, inner), *white)[0]
         predictor = self.predictor.update(predictor, errors, desired - output)[0]
-        memory = _Memory(learnt.memory, predictor, pushed(row, rows), pushed(desired, past))
+        memory = _Memory(learnt.memory, predictor, pushed(rows, row), pushed(past, desired))
         return FilterState(learnt.weights, memory), output
 
     def skip(self, state: FilterState[_Memory], row: Array) -> FilterState[_Memory]:
         """The gap counts as a row of zeros, which has no error."""
         _, _, rows, past = memory = state.memory
-        memory = memory._replace(rows=pushed(0 * row, rows), desired=pushed(0 * past[0], past))
+        memory = memory._replace(rows=pushed(rows, 0 * row), desired=pushed(past, 0))
         return FilterState(state.weights, memory)
 
     def read_weights(self, state: FilterState[_Memory]) -> Array:

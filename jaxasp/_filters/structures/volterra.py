@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from jaxasp._core.checks import check_number
 from jaxasp._filters.contract.base import Filter, FilterState
 from jaxasp._filters.contract.scale import Scale
-from jaxasp._filters.contract.setup import Setup, rows_like
+from jaxasp._filters.contract.setup import Setup
 from jaxasp._filters.contract.wrapper import Wrapper
 from jaxasp._filters.projection.nlms import NLMS
+from jaxasp._filters.structures.linear_parts import first_linear_state
 
 _LONGEST_SLICED = 32  # empirical: slices are faster than a gather, but many of them compile slowly
 
@@ -26,7 +27,7 @@ class Volterra(Wrapper, cost="quadratic"):
     ``n (n + 3) / 2`` taps.
 
     Args:
-        inner: Any filter that works in ``run``.
+        inner: Any filter that works in ``run``, and has a weight for each column.
         input_scale: In the input's units, above 0. The inner filter sees the products divided by
             this. Set it near the input's deviation, so that both kinds of weight learn alike. The
             weights returned are for the products themselves.
@@ -59,7 +60,7 @@ class Volterra(Wrapper, cost="quadratic"):
 
     def init(self, weights: Array) -> FilterState:
         weights = jnp.asarray(weights)
-        return self.inner.init_for(rows_like(weights * self._units(weights)))
+        return first_linear_state("inner", self.inner, weights * self._units(weights))
 
     def read_weights(self, state: FilterState) -> Array:
         return self.inner.read_weights(state) / self._units(state.weights)

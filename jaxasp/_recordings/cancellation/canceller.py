@@ -42,7 +42,8 @@ def build(pair: Pair, chosen: ChosenFilter, reporter: Reporter, is_default: bool
     if not isinstance(chosen.algorithm, str):
         return built
     rate = pair.guiding_rate
-    if isinstance(built, EchoCanceller) and rate and "block_size" not in chosen.algorithm:
+    has_a_block = "block_size" in chosen.algorithm.replace("-", "_")
+    if isinstance(built, EchoCanceller) and rate and not has_a_block:
         block = min(_QUICK_SIZES, key=lambda size: abs(np.log(size / (_BLOCK * rate))))
         return built.replace(block_size=min(block, 2 ** chosen.taps.bit_length()))
     return _tracking_rls(chosen, u) if is_default and isinstance(built, RLS) else built

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxasp._core.arrays import window_sums
 from jaxasp._files.reading.recording import Source, in_memory
-from jaxasp._recordings.cancellation.windows import window_sums
 from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.reporter import Reporter, Words
 
@@ -97,7 +97,7 @@ def _strongest(strength: np.ndarray, reach: int, taps: int) -> Echo | None:
     # A tone or a loop fits at many lags. The first from 0 on needs the least shift.
     rivals = np.flatnonzero(strength[reach:] >= _RIVAL * strength[peak]) + reach
     if len(rivals) and abs(rivals[0] - peak) > taps // 4:
-        peak = rivals[0] + int(strength[rivals[0] :][: taps // 4 + 1].argmax())
+        peak = int(rivals[0] + strength[rivals[0] :][: taps // 4 + 1].argmax())
 
     def first_clear(start: int, times: int) -> int:
         start, least = max(start, 0), max(strength[peak] / 4, times * background)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxasp._recordings.cancellation.windows import window_sums
+from jaxasp._core.arrays import window_sums
 
 Chunks = tuple[np.ndarray, np.ndarray]  # the signal and the cleaned signal, (samples, channels)
 _MOST = 1.8  # 2.55 dB, which stays under 3 dB once the samples are rounded

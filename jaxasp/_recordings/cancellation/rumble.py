@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jaxasp._core.checks import check_one_number
 from jaxasp._files.reading.recording import Source
-from jaxasp._recordings.pair import Pair, check_one_number
+from jaxasp._recordings.pair import Pair
 from jaxasp._recordings.reporter import Words
 
 _PERIODS = 8  # of the corner frequency, after which the filter has forgotten its start to 1e-15

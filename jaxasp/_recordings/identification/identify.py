@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxasp._core.checks import check_size
+from jaxasp._core.checks import check_one_number, check_size
 from jaxasp._core.precision import lenient
 from jaxasp._filters.contract.base import Filter
 from jaxasp._filters.drivers.run import adapt
@@ -18,7 +18,7 @@ from jaxasp._filters.least_squares.rls import RLS
 from jaxasp._recordings import limits, specs
 from jaxasp._recordings.chosen_filter import ChosenFilter, checked_shortcuts
 from jaxasp._recordings.identification.balance import balance, unbalanced
-from jaxasp._recordings.pair import Pair, check_one_number, from_arrays
+from jaxasp._recordings.pair import Pair, from_arrays
 from jaxasp._recordings.reporter import Advance, Reporter, Words
 from jaxasp._recordings.results import Identified
 from jaxasp._recordings.scores import divergence, energy, mention_missing, ratio_db
@@ -173,7 +173,7 @@ def identify_pair(
 
 
 def _is_bent_by_our_ridge(fit: Fit, algorithm: Filter, chosen: ChosenFilter) -> bool:
-    """The filter takes a ridge that was suited to the signals as meant, and so does not flag it."""
+    """Whether our default ridge decides some weights, which ``fit.unresolved`` does not flag."""
     is_ours = algorithm is not chosen.algorithm and specs.is_unit_free(
         chosen.label, chosen.shortcuts
     )

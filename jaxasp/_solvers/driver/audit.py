@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasp._core.arrays import epsilon
 from jaxasp._solvers.matrices.operators import Matrix
 from jaxasp._solvers.matrices.precise import precise_residual
-from jaxasp._solvers.norms import epsilon, generic_vector, norm, safe_norm
+from jaxasp._solvers.norms import generic_vector, norm, safe_norm
 from jaxasp._solvers.system import System
 
 # Both are empirical multiples of the rounding error in a residual.

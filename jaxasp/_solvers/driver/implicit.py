@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasp._core.arrays import epsilon
 from jaxasp._core.precision import precise
 from jaxasp._solvers.driver.loops import to_tolerance
 from jaxasp._solvers.krylov.lsqr import LSQR
 from jaxasp._solvers.matrices.operators import Function, LinearMap, Operator, transpose
 from jaxasp._solvers.multigrid.cycle import Cycle
-from jaxasp._solvers.norms import epsilon, largest
+from jaxasp._solvers.norms import largest
 from jaxasp._solvers.rules import default_rtol
 from jaxasp._solvers.solution import Solution
 from jaxasp._solvers.solver import Solver

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasp._core.arrays import divide
+from jaxasp._core.arrays import divide, epsilon
 from jaxasp._solvers.driver.audit import Audit, audit, rounding_sample
 from jaxasp._solvers.driver.batches import anywhere, in_tiles, loop_while
-from jaxasp._solvers.norms import epsilon, safe_norm
+from jaxasp._solvers.norms import safe_norm
 from jaxasp._solvers.solution import RUNNING, Solution, SolverStatus
 from jaxasp._solvers.solver import Best, Iterate, M, Solver
 from jaxasp._solvers.system import System

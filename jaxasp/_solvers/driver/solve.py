@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.checks import check_instance, check_number, check_size
+from jaxasp._core.checks import check_instance, check_one_number, check_size
 from jaxasp._core.precision import lenient, precise
 from jaxasp._core.pytree import cast
 from jaxasp._core.unstable import for_many_small_loops
@@ -85,9 +85,7 @@ def solve(
     method, operator, vector, x0 = read_problem(algorithm, A, b, x0)
     tolerances = {"rtol": default_rtol(vector.dtype) if rtol is None else rtol, "atol": atol}
     for name, value in tolerances.items():
-        check_number(name, value, at_least=0)
-        if np.ndim(value):
-            raise ValueError(f"{name} must be one number, got shape {np.shape(value)}.")
+        check_one_number(name, value, at_least=0)
     problem = (method, operator, vector, x0, *cast(tuple(tolerances.values()), vector.dtype))
     limit = default_limit(operator.shape) if max_steps is None else max_steps
     name, count = ("max_steps", limit) if steps is None else ("steps", steps)

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasp._core.arrays import divide, power, sqrt
+from jaxasp._core.arrays import divide, epsilon, power, sqrt
 from jaxasp._core.checks import check_instance
 from jaxasp._solvers.matrices.host import is_linear_operator
 from jaxasp._solvers.matrices.inputs import Given
 from jaxasp._solvers.matrices.operators import LinearMap, Operator
-from jaxasp._solvers.norms import epsilon
 from jaxasp._solvers.solution import RUNNING, SolverStatus
 from jaxasp._solvers.solver import Iterate, M, Solver, require_square
 from jaxasp._solvers.stationary.base import Stationary

@@ -5,8 +5,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasp._core.arrays import epsilon
 from jaxasp._solvers.krylov.base import Krylov, advanced
-from jaxasp._solvers.norms import epsilon, inner, norm
+from jaxasp._solvers.norms import inner, norm
 from jaxasp._solvers.solver import Iterate
 from jaxasp._solvers.system import System
 

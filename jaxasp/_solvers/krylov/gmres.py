@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxasp._core.arrays import divide, power, sqrt
+from jaxasp._core.arrays import divide, epsilon, power, sqrt
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import matmul
 from jaxasp._core.pytree import static
 from jaxasp._solvers.krylov.base import Krylov, advanced, rotation
-from jaxasp._solvers.norms import epsilon, largest, norm
+from jaxasp._solvers.norms import largest, norm
 from jaxasp._solvers.solver import Iterate
 from jaxasp._solvers.system import System
 

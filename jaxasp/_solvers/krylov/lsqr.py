@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide
+from jaxasp._core.arrays import divide, epsilon
 from jaxasp._core.checks import check_number
 from jaxasp._core.pytree import cast, is_concrete
 from jaxasp._solvers.krylov.base import Krylov, advanced, rotation
 from jaxasp._solvers.matrices.inputs import Given
 from jaxasp._solvers.matrices.operators import Damped, Operator
-from jaxasp._solvers.norms import epsilon, norm
+from jaxasp._solvers.norms import norm
 from jaxasp._solvers.rules import LeastSquaresRule
 from jaxasp._solvers.solver import Best, Iterate, require_one_number
 from jaxasp._solvers.stationary.splitting import Splitting

@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasp._core.arrays import divide, sqrt
+from jaxasp._core.arrays import divide, epsilon, sqrt
 from jaxasp._solvers.krylov.base import Krylov, advanced, rotation
-from jaxasp._solvers.norms import epsilon, inner, norm
+from jaxasp._solvers.norms import inner, norm
 from jaxasp._solvers.solver import Best, Iterate
 from jaxasp._solvers.system import System
 

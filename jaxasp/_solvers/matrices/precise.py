@@ -9,8 +9,9 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasp._core.arrays import epsilon
 from jaxasp._solvers.matrices.operators import Matrix
-from jaxasp._solvers.norms import epsilon, unit
+from jaxasp._solvers.norms import unit
 
 
 def precise_residual(A: Matrix, A_unit: Array, x: Array, b: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxasp._core.arrays import epsilon
 from jaxasp._core.checks import check_traceable
 from jaxasp._core.equation import correct
 from jaxasp._core.fields import Field, is_static, stays_exact
@@ -18,7 +19,7 @@ from jaxasp._core.pytree import assemble, cast
 from jaxasp._solvers.matrices.inputs import Given
 from jaxasp._solvers.matrices.operators import LinearMap, Operator
 from jaxasp._solvers.matrices.system_matrix import SystemMatrix
-from jaxasp._solvers.norms import epsilon, norm
+from jaxasp._solvers.norms import norm
 from jaxasp._solvers.solution import RUNNING, SolverStatus
 from jaxasp._solvers.solver import Best, Iterate, Solver
 from jaxasp._solvers.stationary.gain import hook, set_up

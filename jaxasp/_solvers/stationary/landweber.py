@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasp._core.arrays import divide
+from jaxasp._core.arrays import divide, epsilon
 from jaxasp._core.checks import check_number
 from jaxasp._solvers.matrices.system_matrix import SystemMatrix
-from jaxasp._solvers.norms import epsilon, generic_vector, safe_norm
+from jaxasp._solvers.norms import generic_vector, safe_norm
 from jaxasp._solvers.solver import Iterate, require_one_number
 from jaxasp._solvers.stationary.base import Memory, Stationary
 from jaxasp._solvers.system import System

@@ -36,12 +36,14 @@ class Constraints(NamedTuple):
 
 def may_be_exact(noise: EitherArray) -> bool:
     """False if this covariance is plainly nonsingular, so that none of this need be compiled."""
-    if not is_concrete(noise):
-        return True
-    noise, limits = np.asarray(noise), np.finfo(noise.dtype)
-    margin = np.eye(noise.shape[-1]) * (limits.eps**0.5 * noise + limits.tiny)
+    return not is_concrete(noise) or is_nearly_singular(noise, np.finfo(noise.dtype).eps ** 0.5)
+
+
+def is_nearly_singular(cov: EitherArray, share: float | np.floating) -> bool:
+    """Whether it is singular once each variance has lost this share."""
+    cov = np.asarray(cov)
     try:
-        np.linalg.cholesky(noise - margin)
+        np.linalg.cholesky(cov - np.eye(cov.shape[-1]) * (share * cov + np.finfo(cov.dtype).tiny))
     except np.linalg.LinAlgError:
         return True
     return False

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxasp._core.checks import check_number
+from jaxasp._core.checks import check_one_number
 from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import assemble, hold_modules, is_concrete
 from jaxasp._statespace.gaussian.driver import drive
@@ -94,9 +94,7 @@ def _with_sigma_points(model: Any, alpha: Any, beta: Any, kappa: Any, difference
     check_gaussian(model)
     size, spread = len(model.initial_mean), {"alpha": alpha, "beta": beta, "kappa": kappa}
     for (name, value), least in zip(spread.items(), (0, None, -size), strict=True):
-        check_number(name, value, above=least)
-        if np.ndim(value):
-            raise ValueError(f"{name} must be one number, got {value}. Sweep it with jax.vmap.")
+        check_one_number(name, value, "Sweep it with jax.vmap.", above=least)
     if is_concrete(spread) and alpha**2 * kappa + beta * size < 0:
         raise ValueError(
             f"With alpha={alpha}, beta={beta} and kappa={kappa}, the sigma points of {size} states "

@@ -6,9 +6,15 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxasp._core.arrays import EitherArray
-from jaxasp._core.checks import check_choice, check_instance, check_number, check_size
+from jaxasp._core.checks import (
+    check_choice,
+    check_instance,
+    check_one_number,
+    check_size,
+)
 from jaxasp._core.precision import lenient
 from jaxasp._core.pytree import cast, is_concrete
+from jaxasp._statespace.covariances.exact import is_nearly_singular
 from jaxasp._statespace.models import data, fields
 from jaxasp._statespace.models.additive import GaussianModel
 from jaxasp._statespace.models.resolution import check_draws
@@ -167,9 +173,7 @@ def _prepare(
 ) -> tuple[Model, EitherArray, EitherArray | None, ArrayLike]:
     check_model(model)
     check_choice("resampling", method, METHODS)
-    check_number("resample_below", below, at_least=0, at_most=1)
-    if np.ndim(below):
-        raise ValueError(f"resample_below must be one number, got {below}. Sweep it with jax.vmap.")
+    check_one_number("resample_below", below, "Sweep it with jax.vmap.", at_least=0, at_most=1)
     if state is not None:
         _check_state(state)
     if isinstance(model, GaussianModel) and _is_singular(model.observation_cov):
@@ -182,13 +186,8 @@ def _prepare(
 
 
 def _is_singular(cov: EitherArray) -> bool:
-    """False for a traced one, which cannot be read."""
-    try:
-        if is_concrete(cov):
-            np.linalg.cholesky(np.asarray(cov))
-    except np.linalg.LinAlgError:
-        return True
-    return False
+    """To rounding. False for a traced one, which cannot be read."""
+    return is_concrete(cov) and is_nearly_singular(cov, 16 * np.finfo(cov.dtype).eps)
 
 
 def _check_state(state: ParticleState) -> None:
@@ -198,7 +197,6 @@ def _check_state(state: ParticleState) -> None:
 def _resume(
     model: Model, state: ParticleState, dtype: DTypeLike, count: int | None
 ) -> ParticleState:
-    _check_state(state)
     cloud = jnp.asarray(state.particles)
     size = len(model.initial_mean) if isinstance(model, GaussianModel) else cloud.shape[-1]
     wanted = (count or len(state.log_weights), size)

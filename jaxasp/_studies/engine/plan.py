@@ -165,21 +165,29 @@ def plan(
     layout = Layout(sizes.width, sizes.chunk, sizes.most_groups, sizes.tiles, alone, turn)
     is_lone = sum(x.number for x in kinds) == 1 and sizes.tiles > 1 and not sizes.draw_ahead
     shares_data = not (is_lone or turn or isinstance(problem, ClosedLoop))
-    series_of_each = [each[place] for place in range(len(algorithms))]
-    what = (
-        request,
-        problem,
-        facts,
-        sketch,
-        setup,
-        weights,
-        algorithms,
-        kinds,
-        series_of_each,
-        measures,
+    return Plan(
+        request=request,
+        problem=problem,
+        facts=facts,
+        sketch=sketch,
+        setup=setup,
+        weights=weights,
+        filters=algorithms,
+        kinds=kinds,
+        series=[each[place] for place in range(len(algorithms))],
+        measures=measures,
+        devices=devices,
+        limit=limit,
+        footprint=footprint,
+        block=block,
+        layout=layout,
+        groups=sizes.groups,
+        threads=sizes.threads,
+        shares_data=shares_data,
+        draw_ahead=sizes.draw_ahead,
+        stacks=stacks,
+        backlog=sizes.backlog,
     )
-    how = devices, limit, footprint, block, layout, sizes.groups, sizes.threads
-    return Plan(*what, *how, shares_data, sizes.draw_ahead, stacks, sizes.backlog)
 
 
 def _first_source(problem: Problem, *, steps: int) -> drawing.Source | loop.Loop:

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxasp._core.arrays import as_array
-from jaxasp._core.checks import check_finite, check_number
+from jaxasp._core.checks import check_finite, check_one_number
 
 # A field that a user gives as a list, an array or None, and that is then a NumPy array or None.
 Numbers: TypeAlias = Any
@@ -46,9 +46,7 @@ def checked_response(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def check_scalar(name: str, value: ArrayLike, **bounds: float) -> None:
-    if np.ndim(value):
-        raise ValueError(f"{name} must be one number. To sweep it, use asp.grid(problem, ...).")
-    check_number(name, value, **bounds)
+    check_one_number(name, value, "To sweep it, use asp.grid(problem, ...).", **bounds)
 
 
 def check_snr(snr_db: ArrayLike) -> None:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasp._core.arrays import pushed
 from jaxasp._core.checks import check_instance, check_size
 from jaxasp._core.equation import apply
 from jaxasp._core.pytree import cast, static, vector
-from jaxasp._filters.structures.linear_parts import pushed
 from jaxasp._studies.problems.arguments import Numbers, check_scalar, checked_response
 from jaxasp._studies.problems.base import DataFacts
 from jaxasp._studies.problems.closed_loop import ClosedLoop, Sample
@@ -124,7 +124,7 @@ class AcousticFeedback(ClosedLoop, BuiltIn):
             signal += noise if self.probe_db is None else noise * self._probe_level(gain)
         if self.limit is not None:
             signal *= self.limit / jnp.maximum(jnp.abs(signal), self.limit)
-        played = pushed(signal, played)
+        played = pushed(played, signal)
         sample = Sample(sound + apply(self.path, played), signal, sound, self.path)
         return _State(step + 1, source, probe, played), sample
 

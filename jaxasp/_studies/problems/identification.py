@@ -46,7 +46,7 @@ class SystemIdentification(BuiltIn):
     included.
 
     Args:
-        taps: The filter's length; by default the plant's.
+        taps: The filter's length; by default the plant's. It stays so if ``plant`` is replaced.
         snr_db: The noise lies this far below the plant's output power, averaged over trials, at
             step 0. ``math.inf`` means no noise.
         plant: An impulse response, or a ``Plant``. By default each trial draws a Gaussian one of

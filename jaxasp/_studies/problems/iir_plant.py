@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasp._core import gaussian
+from jaxasp._core.arrays import pushed
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import apply
 from jaxasp._core.pytree import static, vector
@@ -83,7 +84,7 @@ class IIRIdentification(Stationary):
 
         def step(recent: Array, drive: Array) -> tuple[Array, Array]:
             output = apply(optimum[self.taps :], recent) + drive
-            return jnp.concatenate([output[None], recent[:-1]]), output
+            return pushed(recent, output), output
 
         drive = from_rest(optimum[: len(self.numerator)], u)
         _, output = lax.scan(step, jnp.zeros_like(optimum[self.taps :]), drive)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasp._core.arrays import pushed
 from jaxasp._core.checks import check_size
 from jaxasp._core.describe import is_ours
 from jaxasp._core.equation import apply
 from jaxasp._core.pytree import cast, select, static, vector
 from jaxasp._filters.contract.base import Filter
-from jaxasp._filters.structures.linear_parts import pushed
 from jaxasp._filters.structures.online_fxlms import OnlineFxLMS
 from jaxasp._studies.problems.arguments import (
     Numbers,
@@ -175,8 +175,8 @@ class OnlineNoiseControl(ClosedLoop, BuiltIn):
         source, (sound,) = self._input.draw_chunk(state.source, step, 1)
         own, (noise,) = self._noise._next(state.noise, step, 1)
         noise *= self._levels.noise
-        reference, played = pushed(sound, state.reference), pushed(output, state.played)
-        probe = pushed(jax.random.normal(key, (), self._dtype) * self._levels.probe, state.probe)
+        reference, played = pushed(state.reference, sound), pushed(state.played, output)
+        probe = pushed(state.probe, jax.random.normal(key, (), self._dtype) * self._levels.probe)
         uncontrolled = apply(self.primary_path, reference[: len(self.primary_path)]) + noise
         heard = uncontrolled - apply(room.secondary, played)
         least = apply(room.left, reference) - apply(room.secondary, probe[self.latency :]) + noise

@@ -6,6 +6,7 @@ import numpy as np
 import scipy  # its submodules load on first use
 from jax import Array, lax
 
+from jaxasp._core.arrays import pushed
 from jaxasp._core.checks import check_size
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import static, vector
@@ -99,7 +100,7 @@ class LinearPrediction(Stationary):
 
         def step(recent: Array, innovation: Array) -> tuple[Array, Array]:
             sample = apply(self.ar, recent) + innovation * self._derived["gain"]
-            return jnp.concatenate([sample[None], recent[:-1]]), sample
+            return pushed(recent, sample), sample
 
         start = matmul(white[:order], self._derived["colouring"])
         _, process = lax.scan(step, start, white[order:])

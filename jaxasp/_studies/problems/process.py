@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxasp._core.arrays import pushed
 from jaxasp._core.equation import apply, matmul
 from jaxasp._core.pytree import Pytree
 from jaxasp._filters.numerics.convolution import convolve
@@ -55,7 +56,7 @@ class Process(Pytree):
         def step(recent: Array, innovation: Array) -> tuple[Array, Array]:
             assert self.ar is not None and self.gain is not None
             sample = apply(self.ar, recent) + self.gain * innovation
-            return jnp.concatenate([sample[None], recent[:-1]]), sample
+            return pushed(recent, sample), sample
 
         if recent is not None:
             recent, samples = lax.scan(step, recent, samples)

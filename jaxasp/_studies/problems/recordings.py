@@ -37,6 +37,7 @@ class Recordings(Problem):
         noise: The part of each ``d`` that no filter can explain, if you know it.
         holdout: The share at the end of each recording that ``train`` and ``tune`` keep for their
             score. ``monte_carlo`` draws from all of it.
+        span: Where the part of each recording that may be used begins and ends, as shares of it.
 
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> problem = asp.Recordings([u, u[:500]], [2 * u, -u[:500]], taps=1)
@@ -49,11 +50,15 @@ class Recordings(Problem):
     taps: int = static()
     noise: ArrayLike | Sequence[ArrayLike] | None = vector(default=None, kw_only=True)
     holdout: float = static(default=0.25, kw_only=True)
+    span: tuple[float, float] = static(default=(0, 1), kw_only=True)
     _joined: _Joined = dataclasses.field(init=False, repr=False, metadata={"vector": True})
 
     def __post_init__(self) -> None:
         check_size("taps", self.taps)
         check_number("holdout", self.holdout, above=0, below=1)
+        check_number("span", self.span, at_least=0, at_most=1)
+        if np.shape(self.span) != (2,) or self.span[0] >= self.span[1]:
+            raise ValueError(f"span must be a start and a later end, got {self.span}.")
         given = {name: _listed(getattr(self, name)) for name in ("u", "d", "noise")}
         if len({len(x) for x in given.values() if x is not None}) > 1:
             raise ValueError("u, d and any noise must each have the same number of recordings.")
@@ -72,7 +77,8 @@ class Recordings(Problem):
 
         series = [None if x[0] is None else joined(x) for x in zip(*parts, strict=True)]
         ends = np.cumsum(lengths + self.taps - 1, dtype=np.int32)
-        self._set(_joined=_Joined(*series, np.int32(ends - lengths), ends))  # type: ignore[call-arg]
+        edges = (np.int32(ends - np.ceil(np.round((1 - x) * lengths, 6))) for x in self.span)
+        self._set(span=tuple(map(float, self.span)), _joined=_Joined(*series, *edges))
 
     @property
     def longest(self) -> int:
@@ -81,13 +87,9 @@ class Recordings(Problem):
 
     def split(self) -> tuple[Self, Self]:
         """The part to train on, and the ``holdout``, as problems of their own."""
-        starts, ends = self._joined.starts, self._joined.ends
-        cuts = np.int32(ends - np.ceil(self.holdout * (ends - starts)))
-        first, second = self._joined._replace(ends=cuts), self._joined._replace(starts=cuts)
-        return self._with(_joined=first), self._with(_joined=second)
-
-    def _with(self, **fields: Any) -> Self:
-        return assemble(type(self), vars(self) | fields)
+        start, end = self.span
+        cut = end - self.holdout * (end - start)
+        return self.replace(span=(start, cut)), self.replace(span=(cut, end))
 
     def prepared_for(self, steps: int) -> Self:
         if isinstance(self._joined.ends, np.ndarray) and steps > self.longest:
@@ -95,7 +97,7 @@ class Recordings(Problem):
                 f"A trial of {steps} steps does not fit: the longest recording has {self.longest} "
                 "samples that may be used. Take fewer steps."
             )
-        return self._with(u=None, d=None, noise=None)
+        return assemble(type(self), vars(self) | dict.fromkeys(["u", "d", "noise"]))
 
     def data_facts(self) -> DataFacts:
         desired = self._joined.desired

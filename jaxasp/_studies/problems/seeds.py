@@ -23,7 +23,8 @@ def any_key() -> Array:
     return jax.random.key(0, impl="threefry2x32")
 
 
-def check_seed(seed: int) -> None:
-    check_size("seed", seed, at_least=0)
+def check_seed(seed: int, name: str = "seed") -> None:
+    """A trial's index has the same range."""
+    check_size(name, seed, at_least=0)
     if seed >= 2**32:
-        raise ValueError(f"seed must be below 2**32, got {seed}.")
+        raise ValueError(f"{name} must be below 2**32, got {seed}.")

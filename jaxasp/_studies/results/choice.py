@@ -23,8 +23,8 @@ def best(study: "Study", name: str, by: str, highest: bool) -> Any:
     found = np.empty(values.shape[:outer], object)
     for problem in np.ndindex(found.shape):
         if np.isnan(own := values[problem]).all():
-            swept = (f"{x}={curves.settings[x][problem].flat[0]}" for x in axes_of(curves)[:outer])
-            where = f" at {', '.join(swept)}" if outer else ""
+            names = axes_of(curves)[:outer]
+            where = "".join(f" at {x}={curves.settings[x][problem].flat[0]}" for x in names)
             raise ValueError(f"Every point of {name}{where} diverged, or has no {by}.")
         found[problem] = points[place := int(np.nanargmin(-own if highest else own))]
         index = (*problem, *np.unravel_index(place, own.shape))

@@ -6,24 +6,23 @@ from typing import Any
 import numpy as np
 
 from jaxasp._core import archive
-from jaxasp._studies.problems.cancellation import NoiseCancellation
-from jaxasp._studies.problems.equalization import ChannelEqualization
-from jaxasp._studies.problems.identification import SystemIdentification
-from jaxasp._studies.problems.prediction import LinearPrediction
 from jaxasp._studies.results.curves import Curves, Origin
 from jaxasp._studies.results.figures import Floor
 from jaxasp._studies.results.labels import Math
 from jaxasp._studies.results.study import Study
+from jaxasp._studies.results.subjects import rebuilt
 from jaxasp._studies.sums.histograms import Histogram
 from jaxasp._studies.sums.moments import Moments
 from jaxasp._studies.sums.totals import Totals
 
 FORMAT = {"jaxasp study": 3}
 _NO_CODE = hashlib.sha256(b"([], [])").hexdigest()[:32]  # in version 2, that of a built-in part
-_PROBLEMS: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (ChannelEqualization, LinearPrediction, NoiseCancellation, SystemIdentification)
-}
+_OF_VERSION_1 = (
+    "ChannelEqualization",
+    "LinearPrediction",
+    "NoiseCancellation",
+    "SystemIdentification",
+)
 
 
 def write_study(path: archive.PathLike, study: Study) -> None:
@@ -84,14 +83,9 @@ def _floor(header: dict[str, Any]) -> Floor | None:
     """That of version 1. A file with none may describe a built-in problem, which knows it."""
     if "floor" in header:
         return header["floor"] and Floor(**header["floor"])
-    described = dict(header["settings"]["problem"])
+    described = header["settings"]["problem"]
     try:
-        kind = _PROBLEMS[described.pop("type")]
-        return Floor.of(kind(**{name: _array(x) for name, x in described.items()}).data_facts())
-    except (KeyError, TypeError, ValueError):  # a user's class, or an array known by its digest
+        is_ours = described["type"] in _OF_VERSION_1
+        return Floor.of(rebuilt(described).data_facts()) if is_ours else None
+    except (KeyError, TypeError, ValueError):  # such as an array that is known by its digest
         return None
-
-
-def _array(value: Any) -> Any:
-    is_complex = isinstance(value, dict)
-    return np.array(value["real"]) + 1j * np.array(value["imag"]) if is_complex else value

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxasp._filters import counting
-from jaxasp._filters.catalogue import built_in
+from jaxasp._filters.catalogue import built_in, exported
 from jaxasp._filters.contract.base import Filter
 from jaxasp._studies.engine import filtering, loop
 from jaxasp._studies.grid import Grid, Points
@@ -52,27 +52,20 @@ def _stored(study: "Study", part: str, description: Any) -> Any:
     if part in (study._code or {}):
         return None
     try:
-        return _rebuilt(description)
+        return rebuilt(description)
     except (LookupError, TypeError, ValueError):
         return None
 
 
-def _rebuilt(value: Any) -> Any:
+def rebuilt(value: Any) -> Any:
     if isinstance(value, list):
-        return [*map(_rebuilt, value)]
+        return [*map(rebuilt, value)]
     if not isinstance(value, dict):
         return value
     if "type" not in value:
         return np.array(value["real"]) + 1j * np.array(value["imag"])
-    kinds: tuple[type, ...] = *built_in().values(), *_built_in_problems(), Grid, Input, Noise, Plant
+    kinds: tuple[type, ...] = *built_in().values(), *exported(Problem), Grid, Input, Noise, Plant
     kind, fields = {kind.__name__: kind for kind in kinds}[value["type"]], dict(value)
-    axes = {name: _rebuilt(axis) for name, axis in fields.pop("_axes", {}).items()}
-    given = {name: _rebuilt(x) for name, x in fields.items() if name != "type"}
+    axes = {name: rebuilt(axis) for name, axis in fields.pop("_axes", {}).items()}
+    given = {name: rebuilt(x) for name, x in fields.items() if name != "type"}
     return kind(**given, **({"_axes": axes} if kind is Grid else {}))
-
-
-def _built_in_problems() -> list[type]:
-    import jaxasp
-
-    exports = (getattr(jaxasp, name) for name in jaxasp.__all__)  # type: ignore[attr-defined]
-    return [x for x in exports if isinstance(x, type) and issubclass(x, Problem)]

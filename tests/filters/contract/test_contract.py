@@ -3,10 +3,12 @@
 Shapes are the suite's, so that compilations are shared.
 """
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
-from catalogue import FILTERS, each, recording
+from catalogue import ALIKE, FILTERS, each, recording
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
@@ -29,7 +31,14 @@ def test_every_public_filter_is_in_the_catalogue():
     assert classes - {asp.Filter, asp.Wrapper, asp.OnlineFxLMS} == tested
 
 
-@pytest.mark.parametrize("check", CHECKS)
+def checks():
+    of_the_drivers = "rows", "channels", "outputs", "storage", "study"
+    for ((name,), marks, _), check in itertools.product(each(FILTERS), CHECKS):
+        if not (name in ALIKE and check in of_the_drivers):
+            yield pytest.param(FILTERS[name], check, marks=marks, id=f"{name}-{check}")
+
+
+@pytest.mark.parametrize("entry, check", list(checks()))
 def test_the_suite(entry, check):
     takes = {"rows": entry.rows is not False, "channels": entry.channels}
     takes |= dict.fromkeys(["complex64", "complex128"], entry.complex)

@@ -76,3 +76,9 @@ def test_metropolis_on_a_chain():
 def test_a_senseless_setting_is_named(network, inner, matrix, message):
     with pytest.raises(ValueError, match=message):
         asp.adapt(asp.Diffusion(inner, matrix), *network, 4)
+
+
+@pytest.mark.parametrize("inner", [asp.QRRLS(), asp.Volterra(asp.SlidingRLS(9))])
+def test_a_filter_that_would_lose_the_average_is_flagged(inner):
+    with pytest.warns(UserWarning, match="lose what the nodes share"):
+        asp.Diffusion(inner, np.full((2, 2), 0.5))

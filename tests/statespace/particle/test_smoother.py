@@ -39,3 +39,12 @@ def test_agrees_with_the_kalman_smoother(model):
 def test_needs_a_density(model, words):
     with pytest.raises(ValueError, match=words):
         asp.particle_smoother(model, [1], particles=10, key=KEYS[0], inputs=[[1]])
+
+
+def test_noise_that_is_singular_to_rounding_is_refused():
+    for dt in np.linspace(0.01, 1, 100):
+        push = np.float32([dt**2 / 2, dt])
+        noises = np.outer(push, push), 1
+        model = asp.LinearGaussian([[1, dt], [0, 1]], [1, 0], *noises, [0, 0], np.eye(2))
+        with jax.enable_x64(False), pytest.raises(ValueError, match="process_cov is singular"):
+            asp.particle_smoother(model, np.float32([0]), particles=4, key=jax.random.key(0))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import FILTERS, each
+from catalogue import DISTINCT, FILTERS, each
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
@@ -79,7 +79,7 @@ def assert_matches_the_plain_form(algorithm, problem, steps=21, record=RECORDS, 
     assert_array_equal(found.diverged, expected.diverged)
 
 
-@pytest.mark.parametrize("name", each(FILTERS))
+@pytest.mark.parametrize("name", each(DISTINCT))
 def test_every_filter_matches_the_plain_form(assembling, name):
     algorithm, problem = FILTERS[name].algorithm, asp.SystemIdentification(3 + (name == "frost"))
     if name == "reduced-rank-rls":  # by default the threshold is at the level of rounding
@@ -260,7 +260,7 @@ def drawn(problem):
     return asp.replay(problem, 0, steps=240)
 
 
-@pytest.mark.parametrize("name", each(FILTERS))
+@pytest.mark.parametrize("name", each(DISTINCT))
 def test_every_filter_lowers_for_cuda_at_full_precision(name):
     algorithm = cast(FILTERS[name].algorithm, "float32")
     trial = drawn(asp.SystemIdentification(4, drift=1e-6, dtype="float32"))

@@ -143,3 +143,10 @@ def test_online_fxlms_keeps_the_contract():
 def test_what_means_nothing_is_refused(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+def test_the_default_predictor_does_not_fit_the_start(rng):
+    u = rng.normal(size=3000)
+    d = 2 * u + np.sin(0.3 * np.arange(3000))
+    fit = asp.adapt(asp.PredictionError(asp.RLS(0.999), order=6), u, d, taps=2)
+    assert_allclose(fit.weights, [2, 0], atol=0.01)

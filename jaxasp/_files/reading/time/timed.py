@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxasp._core.arrays import warn
-from jaxasp._files.reading.recording import MAX_BYTES, Recording, Source, TooLarge, in_memory
+from jaxasp._files.reading.recording import MAX_BYTES, FileTooLarge, Recording, Source, in_memory
 from jaxasp._files.reading.time.clock import Clock
 
 
@@ -108,7 +108,7 @@ def _evenly(path: str, source: Source, clock: Clock, ratio: float, gaps: np.ndar
     finer = max(int(np.ceil(1 / ratio - 1e-6)), 1)
     count = (places[-1] + 1e-6) * ratio * finer + 1
     if 8 * count * source.width > MAX_BYTES:
-        raise TooLarge(
+        raise FileTooLarge(
             f"{path} would have {count:.3g} rows once resampled. Lower the rate, or look for a "
             "time that is far out: without --resample, a warning names its line."
         )
