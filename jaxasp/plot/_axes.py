@@ -110,7 +110,7 @@ def label_setting(ax: "Axes", axis: str, study: Study, setting: str, places: Seq
         getattr(ax, f"set_{axis}ticks")(range(len(names)), names, parse_math=False)
     elif suits_a_log_scale(places):
         getattr(ax, f"set_{axis}scale")("log")
-    elif len(few := np.unique(places)) <= 5 and np.ptp(few) <= 8 * np.diff(few).min(initial=np.inf):
+    elif 1 < len(few := np.unique(places)) <= 5 and np.ptp(few) <= 8 * np.diff(few).min():
         getattr(ax, f"set_{axis}ticks")(few)
     words = study._labels.get(setting) or capitalised(study._setting_label(setting))
     getattr(ax, f"set_{axis}label")(words, **text(words))

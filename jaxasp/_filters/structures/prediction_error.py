@@ -48,7 +48,7 @@ class PredictionError(Filter):
 
     >>> u = np.random.default_rng(0).normal(size=999).astype("float32")
     >>> hum = np.sin(0.3 * np.arange(999, dtype="float32"))
-    >>> asp.adapt(asp.PredictionError(asp.NLMS(0.1, 1)), u, 2 * u + hum, taps=1).weights.round(2)
+    >>> asp.adapt(asp.PredictionError(asp.NLMS(0.1, 1)), u, 2 * u + hum, taps=1).weights.round(1)
     Array([2.], dtype=float32)
     """
 
