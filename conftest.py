@@ -20,6 +20,7 @@ os.environ["JAXASP_CACHE"] = "0"  # commands that tests start leave the user's c
 
 # Tracing makes many small objects, and Python's collector would go through them far too often.
 gc.set_threshold(50_000, 20, 100)
+gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +53,7 @@ def _last_cleared():
 def _bound_the_memory(_last_cleared):
     """Compiled programs would add up to gigabytes, but neighbouring files share many."""
     yield
-    if time.process_time() - _last_cleared[0] > 60:
+    if time.process_time() - _last_cleared[0] > 200:
         jax.clear_caches()
         gc.collect()
         _last_cleared[0] = time.process_time()

@@ -100,6 +100,8 @@ FILTERS |= RELEASED | ADDED
 ALIKE = {"leaky-nlms", "sign-data", "sign-sign", "lmf", "za-lms", "sm-nlms", "bc-nlms", "gngd"}
 ALIKE |= {"level-nlms"}
 DISTINCT = [name for name in FILTERS if name not in ALIKE]
+# An FFT or an eigendecomposition leaves the compiler nothing to do, so FDAF stands for these too.
+COMPILED = [name for name in DISTINCT if name not in ("reduced-rank-rls", "fd-kalman", "echo")]
 
 # The filters that claim to be normalised or robust, and the signals on which each does not keep
 # that claim. The table in docs/filters.md says the same. Other filters need a step chosen for the

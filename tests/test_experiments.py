@@ -184,7 +184,7 @@ def long_filters(out):
 
 @check
 def scale(out):
-    assert 100 < out("every=10:")[1] < 1000  # MB
+    assert 1.2e-3 < out("MSE")[0] < 1.8e-3  # the noise, and a misadjustment of a half
 
 
 @check

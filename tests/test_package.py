@@ -61,6 +61,7 @@ def test_help_and_the_version_need_no_jax(flag):
     assert not re.search(r"\| +(jax|numpy)$", done.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_names_can_be_listed_before_they_are_used():
     check = "import jaxasp; assert {'NLMS', 'plot'} <= {*dir(jaxasp)} and not hasattr(jaxasp, 'x')"
     subprocess.run([sys.executable, "-c", check], check=True, timeout=120)
@@ -91,6 +92,7 @@ def test_unstable_names_of_jax_are_in_one_file():
     assert users == {Path("_core/unstable.py")}
 
 
+@pytest.mark.slow
 def test_a_jax_that_lacks_its_interpreters_runs_the_plain_forms():
     script = """
 import jax, jax.interpreters.batching, numpy as np, scipy.sparse.linalg

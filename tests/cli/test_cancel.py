@@ -44,6 +44,7 @@ def test_finds_the_delay_and_leaves_the_rest_in_place(command, rng, delay):
     assert_allclose(report["reduction_db"], measured, atol=0.01)
 
 
+@pytest.mark.slow
 def test_streaming_equals_one_call(command, rng):
     record(rng)
     command(LINE + " --delay 0 --float")
@@ -142,6 +143,7 @@ def test_uncovers_the_foetal_heartbeat(command, data):
     assert 125 < beats_a_minute(np.load("out.npy")) < 145
 
 
+@pytest.mark.slow
 def test_two_echoes_of_like_strength_and_a_setting_with_a_hyphen(rng):
     u = rng.normal(size=16000)
     d = 0.47 * np.roll(u, 100) + 0.5 * np.roll(u, 300)

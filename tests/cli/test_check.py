@@ -52,6 +52,7 @@ def test_an_error_is_a_failure_with_its_reason(command, only, monkeypatch):
     assert outcome.code == 1 and "no kernel image" in outcome.report["studies"][0]["reason"]
 
 
+@pytest.mark.slow
 def test_a_fast_form_that_is_broken_is_a_failure(command, only, monkeypatch):
     def broken(*_):
         raise RuntimeError("no such instruction")

@@ -111,6 +111,7 @@ def test_flags_that_do_not_fit_are_refused_before_the_study(command, flags, word
     assert command(f"compare {flags}").refused(words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

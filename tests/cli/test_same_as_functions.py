@@ -79,6 +79,7 @@ def test_cancel_on_a_table(command, rng, keywords):
     assert_array_equal(result.cleaned, np.load("out.npy"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_cancel_on_audio(command, rng, monkeypatch, dtype):
     monkeypatch.setattr(streaming, "CHUNK", 8192)

@@ -37,6 +37,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.parametrize("form", ["kernel", "threads"])
 def test_equals_vmap(rng, name, form):

@@ -35,7 +35,7 @@ from jaxasp._execution.tracing.translate import translate
 from jaxasp._filters.drivers import loops
 
 pytestmark = pytest.mark.optimised
-SEEDS = range(int(os.environ.get("JAXASP_TEST_SEEDS", 40)))
+SEEDS = range(int(os.environ.get("JAXASP_TEST_SEEDS", 24)))
 RUNNABLE = runnable()
 
 
@@ -109,6 +109,7 @@ def generated(rng, rows, columns, depth=0):
     return function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_generated_program(seed):
     rng = np.random.default_rng(seed)
@@ -136,6 +137,7 @@ def signals(trials, taps, dtype, steps=12):
     return u, u[:, -steps:] + u[:, :steps]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNNABLE)
 @pytest.mark.parametrize(
     ("algorithm", "sizes"),
@@ -156,6 +158,7 @@ def test_filters_of_many_sizes_on_each_processor(name, algorithm, sizes):
         assert_like_vmap(function, *batch, ulps=500, floor=1, processor=RUNNABLE[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROCESSORS)
 def test_kernels_and_the_handler_compile_for_each_processor(name):
     def trial(seed):

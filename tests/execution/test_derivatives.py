@@ -38,6 +38,7 @@ CASES = [
 ]
 
 
+@slow
 @pytest.mark.parametrize("function, arguments", CASES)
 def test_both_modes_are_kernels_with_the_plain_result(function, arguments):
     def derivatives(*arguments):

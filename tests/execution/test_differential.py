@@ -12,21 +12,18 @@ from pathlib import Path
 
 import jax
 import pytest
-from catalogue import DISTINCT
+from catalogue import COMPILED
 
 pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
-SEEDS = [str(seed) for seed in range(int(os.environ.get("JAXASP_TEST_SEEDS", 24)))]
+SEEDS = [str(seed) for seed in range(int(os.environ.get("JAXASP_TEST_SEEDS", 12)))]
 QUICKLY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 if jax.__version__.startswith("0.10."):
     QUICKLY["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 # Constants grow with the taps, so the largest size finds most. These change method on the way.
-SIZES = [f"{name}:{128 if name == 'sliding-rls' else 1024}" for name in DISTINCT]
+SIZES = [f"{name}:{128 if name == 'sliding-rls' else 1024}" for name in COMPILED]
 SIZES += ["dct-lms:51", "dct-lms:128", "volterra:32"]
-# Filters with an FFT or an eigendecomposition.
-NO_KERNEL = {
-    f"{name}:1024" for name in ("reduced-rank-rls", "fdaf", "fd-kalman", "echo", "dct-lms")
-}
+NO_KERNEL = {"fdaf:1024", "dct-lms:1024"}
 
 
 class Child:

@@ -48,6 +48,7 @@ def test_the_switch_turns_every_fast_form_off_and_changes_no_result():
     assert asp.explain(everything).fast
 
 
+@pytest.mark.slow
 def test_the_environment_gives_the_switch_its_first_value(monkeypatch):
     monkeypatch.setattr(switch, "_chosen", None)
     monkeypatch.setenv("JAXASP_FAST_FORMS", "0")
@@ -74,6 +75,7 @@ def refuse(*_, **__):
     raise OSError("not allowed here")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "name"),
     [
@@ -138,6 +140,7 @@ def test_parameters_types_effects_and_nested_calls_all_count(function, reason):
     assert traced.eqns and form.form == "plain" and reason in form.reason
 
 
+@pytest.mark.slow
 def test_what_researchers_filters_use_stays_in_a_kernel():
     class Busy(asp.Filter):
         def init_memory(self, weights):
@@ -282,5 +285,6 @@ np.testing.assert_allclose(*(asp.adapt(asp.LMS(), x, x, 2).weights for x in (u, 
 """
 
 
+@pytest.mark.slow
 def test_the_default_device_and_data_on_several():
     subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], check=True, timeout=300)

@@ -27,6 +27,7 @@ def compiled(monkeypatch):
     return texts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [asp.NLMS(), asp.NLMS([0.1, 0.2])])
 def test_other_counts_of_trials_and_steps_compile_nothing(compiled, algorithm, monkeypatch):
     monkeypatch.setattr(sizing, "cores", lambda: 2)
@@ -95,6 +96,7 @@ assert megabytes < 15 and mappings < 30, (megabytes, mappings)
 """
 
 
+@pytest.mark.slow
 def test_the_programs_of_old_metrics_are_freed(monkeypatch):
     monkeypatch.setattr(batch.ADVANCE, "_latest", collections.deque(maxlen=1))
     counts = []

@@ -129,6 +129,7 @@ def test_affine_projection_under_jit(order, taps):
     assert KERNEL in assert_plain_result(weights, U[0], D[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("states", "outputs"),
     [

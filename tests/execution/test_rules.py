@@ -63,6 +63,7 @@ def all_of(names):
     return lambda *operands: [function(*operands) for function in functions]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", INTEGERS)
 def test_integers_wrap_and_never_trap(dtype):
     names = """add sub mul div rem max min lt le gt ge eq ne bitwise_and bitwise_or bitwise_xor
@@ -77,6 +78,7 @@ def test_flags():
     assert_like_jax(lambda x, y: (all_of(names)(x, y), ~x, x @ y, x.sum()), *pairs("bool"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_floats_keep_nan_and_the_infinities(dtype):
     assert_like_jax(all_of("add sub mul div rem max min lt le gt ge eq ne"), *pairs(dtype))
@@ -113,12 +115,14 @@ def test_the_inverse_error_function(dtype):
     assert_like_jax(lax.erf_inv, edges(dtype), ulps=40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["bool", *INTEGERS, *FLOATS])
 def test_conversions_saturate_and_wrap(dtype):
     kinds = ["bool", *INTEGERS, *FLOATS, *COMPLEX]
     assert_like_jax(lambda x: [x.astype(kind) for kind in kinds], edges(dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", COMPLEX)
 def test_complex_arithmetic(dtype):
     x, y = 3 * normal(2, 500, dtype=dtype)
@@ -166,6 +170,7 @@ def moves(x):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "complex128", "int8"])
 def test_moving_entries(dtype):
     assert_like_vmap(moves, 9 * normal(5, 3, 4, 5, dtype=dtype))
@@ -186,6 +191,7 @@ def indexing(x, i):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "index"), [("float32", "int32"), ("complex128", "int64"), ("float64", "uint32")]
 )
@@ -195,6 +201,7 @@ def test_indices_out_of_range_are_clamped_filled_or_dropped(dtype, index):
     assert_like_vmap(indexing, normal(40, 4, 6, dtype=dtype), places, ulps=8, floor=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 2, 3, 7, 8, 9, 16, 17, 33, 100, 129, 700])
 def test_reductions_of_any_length(length):
     def reductions(x):
@@ -214,6 +221,7 @@ def test_reductions_of_any_length(length):
     assert_like_vmap(reductions, x, ulps=4 * length, floor=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
 def test_products_convolutions_and_running_totals(dtype):
     def products(x, y):
@@ -236,6 +244,7 @@ def test_a_product_of_integers_is_as_wide_as_was_asked():
     assert_like_vmap(lambda q: (q @ q, jnp.dot(q, q, preferred_element_type=jnp.int32)), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64", "int8", "uint32", "bool"])
 def test_sorts_and_extremes_with_ties_and_nan(dtype):
     def ordering(x):
@@ -253,6 +262,7 @@ def test_a_median_and_a_complex_sort():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_small_solves(dtype):
     def solves(A, b):
@@ -282,6 +292,7 @@ def test_small_solves(dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("partitionable", [True, False])
 def test_random_numbers_are_those_of_jax(partitionable):
     def draws(seed):

@@ -26,6 +26,7 @@ def test_a_stored_state_continues(name):
     assert_allclose(loaded.output, direct.output, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_echo_canceller_of_version_1_goes_on_from_the_path_that_it_had():
     """It learns otherwise than it did, so a fresh run is no guide."""
     stored = np.load(FIXTURES / "states-v1/echo.npz")

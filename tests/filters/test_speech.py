@@ -12,6 +12,7 @@ soundfile = pytest.importorskip("soundfile")
 FOR_SPEECH = asp.NSAF, asp.DCTLMS, asp.AffineProjection, asp.LatticeRLS, asp.FDAF
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FOR_SPEECH)
 @pytest.mark.parametrize("speaker", ["aew_a0001", "aew_a0002", "axb_a0004"])
 def test_as_much_is_removed_as_by_nlms(data, rng, kind, speaker):
@@ -30,6 +31,7 @@ def test_white_input_is_learnt_as_fast_after_a_loud_passage(rng, kind):
     assert_allclose(*(asp.adapt(kind(), x, d, 32).error[5000:] for x in (u, loud)), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [asp.NSAF, asp.DCTLMS])
 def test_a_long_filter_holds_through_digital_silence_at_any_scale(data, rng, kind):
     speech = soundfile.read(data / "audio" / "cmu_arctic_us_aew_a0001.wav")[0]
@@ -40,6 +42,7 @@ def test_a_long_filter_holds_through_digital_silence_at_any_scale(data, rng, kin
     assert np.var(left[-len(speech) :]) < 0.1 * np.var(echo)
 
 
+@pytest.mark.slow
 def test_a_long_dct_filter_converges_on_steady_coloured_input(rng):
     u = lfilter([1], [1, -0.9], rng.normal(size=20_000))
     d = lfilter(rng.normal(size=1024), 1, u)

@@ -94,6 +94,7 @@ class Unsteady(asp.ClosedLoop):
         return (gain, step + 1), asp.Sample(gain * error + source, error, plant=gain[None])
 
 
+@pytest.mark.slow
 def test_a_loop_that_howls_has_diverged_in_that_trial_alone():
     """The second gain overflows, and then gives NaN."""
     loops = asp.grid(Unsteady(), loud=[1.2, 30], unit=[1e-6, 1, 1e4])
@@ -143,6 +144,7 @@ class Control(asp.ClosedLoop):
         return state + 1, asp.Sample(desired, row=row)
 
 
+@pytest.mark.slow
 def test_rows_several_outputs_and_missing_samples():
     met = asp.replay(Control(), 0, steps=20, algorithm=asp.NLMS())
     errors = np.array(asp.run(asp.NLMS(), met.rows, met.desired).error)
@@ -154,6 +156,7 @@ def test_rows_several_outputs_and_missing_samples():
     assert not curves.diverged
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_and_notices_an_edit(small_tiles, tmp_path, monkeypatch):
     def study(trials, **options):
         return asp.monte_carlo(asp.LMS(0.004), Aid(), trials, 67, **options)["LMS"]

@@ -151,6 +151,7 @@ def on_another_jax(print_):
     return {**print_, "trace": "another", "traced_on": "another"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "edited"),
     [
@@ -176,6 +177,7 @@ def test_what_counts_as_an_edit(script, old, new, edited):
     assert was_edited(before, after) is was_edited(on_another_jax(before), after) is edited
 
 
+@pytest.mark.slow
 def test_a_table_and_a_module_that_a_method_imports_count(tmp_path, monkeypatch):
     (tmp_path / "shaping.py").write_text("POWER = 2")
     monkeypatch.syspath_prepend(tmp_path)
@@ -210,6 +212,7 @@ def test_counts_of_calls_are_no_edit():
     assert was_edited(fingerprint(Counted()), fingerprint(Counted())) is False and calls > 1
 
 
+@pytest.mark.slow
 def test_an_edit_inside_a_wrapper_or_to_an_optimiser_counts(script):
     def differ(first, second):
         return was_edited(fingerprint(first), fingerprint(second))

@@ -31,6 +31,7 @@ def test_each_trial_tosses_its_own_coins(seed, make):
     assert abs(curves.msd[200] - curves.msd[0] * decay**200) < 4 * curves.msd_stderr[200]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_a_replay_repeats_a_trial(outputs):
     problem = asp.SeveralOutputs(PROBLEM, outputs) if outputs > 1 else PROBLEM

@@ -87,6 +87,7 @@ class OnlyComplex(asp.LMS):
         return super().init_for(setup)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "check", "message"),
     [

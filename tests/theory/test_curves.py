@@ -66,6 +66,7 @@ def test_least_squares_has_its_exact_mean(dtype, spare):
     assert_allclose(predicted.excess_mse[12:], 0.06 / (np.arange(12, 300) - 6 - spare), rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["gaussian", "laplacian"])
 def test_a_linear_error_function_of_ones_own_gives_lms(noise):
     class Mine(asp.LMS):
@@ -85,6 +86,7 @@ class MMax(asp.Filter):
         return 0.01 * jnp.where(abs(row) >= least, row, 0), ()
 
 
+@pytest.mark.slow
 def test_a_filters_form_is_judged_at_the_problems_size():
     class Shared(asp.Filter):
         def gain(self, state, row, error):
@@ -97,6 +99,7 @@ def test_a_filters_form_is_judged_at_the_problems_size():
         assert_allclose(asp.theory.steady_state(same, independent(32)).msd, wanted, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [asp.NLMS, asp.RLS, asp.AffineProjection])
 def test_a_subclass_has_its_parents_theory_until_it_changes_a_method(kind):
     class Same(kind):

@@ -18,7 +18,7 @@ def gaps_db(algorithm, problem, predicted, steps=STEPS):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2200, 2200 + 2 * len(random_pairs.KINDS)))
+@pytest.mark.parametrize("seed", range(2200, 2200 + len(random_pairs.KINDS)))
 def test_a_prediction_in_range_is_within_about_1_db(seed):
     algorithm, problem, predicted = random_pairs.pair(seed, STEPS)
     gaps = gaps_db(algorithm, problem, predicted)

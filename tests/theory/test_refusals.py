@@ -16,6 +16,7 @@ class Modified(asp.LMS):
         return super().gain(state, row**3, error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function, algorithm, problem, words",
     [

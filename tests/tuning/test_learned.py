@@ -54,6 +54,7 @@ def assert_gradient_reaches_its_arrays(loss, holder):
     assert np.all(slopes[0] != 0)
 
 
+@slow
 @pytest.mark.parametrize("make", NETWORKS)
 def test_a_field_holds_a_network_as_it_comes(rng, make):
     (u, d, _), network = recording(rng, 30, 2), make()

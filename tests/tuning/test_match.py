@@ -18,6 +18,7 @@ def levels(filters, problem, curve, steps, **options):
     return 10 * np.log10(study.table([curve])[curve])
 
 
+@slow
 @pytest.mark.parametrize("start", [50.0, pytest.param(1e-8, marks=slow)])
 def test_the_step_of_lms_is_that_of_the_closed_form(start):
     """Its deviation is μ n σ² / (2 − (n + 2) μ), and 0.25 dB are 6%."""

@@ -58,6 +58,7 @@ def train(optimizer, predict, params, inputs, targets):
     ][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nlms", "ap", "rls"])
 def test_on_a_linear_model_the_transformation_is_the_filter(rng, name):
     algorithm, A, b = FILTERS[name].algorithm, *(gaussian(rng, s, complex) for s in ((30, 3), 30))

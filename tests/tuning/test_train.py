@@ -51,6 +51,7 @@ def test_the_gradient_of_a_study_is_that_of_finite_differences(kind, problem, lo
     assert_allclose(jax.jit(jax.grad(value))(0.3), (above - below) / 2e-6, rtol=1e-5)
 
 
+@slow
 def test_the_loss_is_the_mean_of_the_study_with_that_seed():
     curves = asp.monte_carlo(asp.RLS(0.9), PROBLEM, 5, 101, 3, metrics={"x": deviation_db})["RLS"]
     for loss, curve in (None, curves.mse), (deviation_db, curves.metrics["x"].mean):

@@ -143,6 +143,7 @@ sys.stdout.buffer.write(cloudpickle.dumps([Mine(0.2), Mine(0.3)]))
 """
 
 
+@pytest.mark.slow
 def test_a_class_that_is_sent_to_a_worker_keeps_its_fields():
     cloudpickle = pytest.importorskip("cloudpickle")
     sent = subprocess.run([sys.executable, "-c", SENDER], capture_output=True, timeout=120).stdout

@@ -23,6 +23,7 @@ def alone(algorithm, u, d, starts=(None,) * 5):
     return np.stack([fit.history for fit in fits], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [RLS, asp.FDAF(4)], ids=repr)
 def test_initial_weights_for_each_output_or_for_all(signals, rng, algorithm):
     start = rng.normal(size=(3, 2, 5))
@@ -31,6 +32,7 @@ def test_initial_weights_for_each_output_or_for_all(signals, rng, algorithm):
         assert_allclose(fit.history, alone(algorithm, *signals, each), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_rls_shares_its_inverse_until_the_gaps_differ(signals, tmp_path):
     (u, d), state, shapes = signals, None, []
     d[20], d[40, 1] = np.nan, np.nan
@@ -43,6 +45,7 @@ def test_rls_shares_its_inverse_until_the_gaps_differ(signals, tmp_path):
     assert_allclose(fit.weights, alone(RLS, u, d)[-1], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [np.s_[:0], np.s_[20], np.s_[20, 1]])
 def test_a_scan_of_ones_own_carries_the_state_of_an_empty_start(signals, gaps):
     u, d = signals
@@ -64,6 +67,7 @@ def test_each_output_diverges_in_its_own_units():
     assert fit.diverged_at == first.diverged_at > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [RLS, asp.NSAF(2)], ids=repr)
 def test_a_study_with_gaps_averages_the_outputs_that_are_there(algorithm):
     class Gappy(asp.Problem):

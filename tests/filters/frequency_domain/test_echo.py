@@ -110,6 +110,7 @@ def test_the_output_depends_on_no_sample_of_the_microphone_but_earlier_ones(rng)
     assert abs(one[5004] - other[5004]) > 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "weights_only"), [(400, False), (6000, True)])
 def test_the_output_is_a_linear_filter_with_earlier_weights(rng, steps, weights_only):
     u = rng.normal(size=(steps, 2))

@@ -37,6 +37,7 @@ def test_after_a_million_float32_steps_frost_is_constrained_and_at_the_lcmv_weig
     assert_allclose(weights, solved @ np.linalg.solve(C @ solved, f), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pilot", [False, True])
 def test_a_study_of_an_array_ends_at_its_optimum(pilot):
     problem = asp.Beamforming(direction=10, inr_db=10, pilot=pilot)
@@ -46,6 +47,7 @@ def test_a_study_of_an_array_ends_at_its_optimum(pilot):
     assert_allclose(curves.steady_state, problem.minimum_mse, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_beamformer_diverges_and_is_tuned_although_its_desired_signal_is_zero():
     problem = asp.Beamforming()
     frost, data = asp.Frost(problem.steering(0), step_size=3e-3), asp.replay(problem, 0, steps=60)

@@ -52,6 +52,7 @@ RULES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "rule"), RULES, ids=[type(a).__name__ for a, _ in RULES])
 def test_follows_its_recursion(signals, algorithm, rule):
     u, d = signals

@@ -64,6 +64,7 @@ def outcome(name, dtype, seed):
     return errors[0] < 1.2 * errors[1], apart < 0.02, fit.unresolved | fit.diverged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", FILTERS)
 def test_near_the_batch_solve_or_flagged(name, dtype):
@@ -74,6 +75,7 @@ def test_near_the_batch_solve_or_flagged(name, dtype):
     assert squares_its_rows or predicts.mean() > 0.9  # so a flag is no way out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FILTERS, "LatticeRLS"])
 def test_only_undecided_weights_are_flagged(rng, name):
     algorithm = asp.LatticeRLS(0.99) if name == "LatticeRLS" else FILTERS[name][0]
@@ -84,6 +86,7 @@ def test_only_undecided_weights_are_flagged(rng, name):
     assert asp.adapt(algorithm, 0 * white, white, 4).unresolved
 
 
+@pytest.mark.slow
 def test_the_flag_reaches_through_structures_outputs_and_batches(rng):
     u = np.stack([rng.normal(size=400), np.ones(400)])
     both = asp.Combination(asp.NLMS(), asp.Volterra(asp.RLS()))
@@ -92,6 +95,7 @@ def test_the_flag_reaches_through_structures_outputs_and_batches(rng):
     assert not asp.adapt(asp.NLMS(), u[1], u[1], 2).unresolved
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("algorithm", [asp.RLS(0.999), asp.SlidingRLS(1000)], ids=["RLS", "window"])
 def test_stereo_echo_from_one_source_has_nearly_the_least_norm(algorithm, dtype):

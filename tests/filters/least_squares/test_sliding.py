@@ -16,6 +16,7 @@ def fitted(u, d, taps, window, end):
     return np.linalg.lstsq(A, np.float64(d[end - window : end]))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [TAPS, 7, 40])
 def test_it_is_least_squares_on_the_last_rows_that_have_a_value(signals, window):
     u, d = signals

@@ -111,6 +111,7 @@ def test_volterra_round_rls_takes_an_input_in_large_units(rng):
     assert_allclose(fit.weights, [2e-4, -1e-9], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["RLS", "ReducedRankRLS", "wiener", "least_squares"])
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_a_singular_system_has_the_answer_of_least_norm(rng, name, dtype):

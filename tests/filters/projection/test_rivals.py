@@ -34,6 +34,7 @@ def test_one_band_is_nlms(signals):
     assert_allclose(found, wanted, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bands", "taps", "start"), [(2, 33, 0), (3, 64, 0), (4, 50, 70)])
 def test_nsaf_is_the_textbook_recursion(rng, bands, taps, start):
     u = lfilter([1], [1, -0.6], gaussian(rng, (400, 2), complex), axis=0)
@@ -91,6 +92,7 @@ def test_bc_nlms_with_no_input_noise_is_nlms(signals):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("taps", "dtype"), [(2, "float64"), (3, "complex128"), (16, "float64")])
 def test_bc_nlms_removes_the_bias_of_input_noise(taps, dtype):
     source, plant = asp.Input(noise_var=0.25), np.ones(taps) / taps**0.5

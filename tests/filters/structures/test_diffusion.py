@@ -31,6 +31,7 @@ def test_the_recursion(network, combine_first):
     assert_allclose(asp.run(diffusion, asp.delay_rows(u, 4), d).weights, x.T, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [asp.LMS(0.05), asp.RLS(0.99), asp.DCTLMS()], ids=repr)
 def test_the_identity_gives_separate_filters(network, inner):
     u, d = network

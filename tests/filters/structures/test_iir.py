@@ -34,6 +34,7 @@ def test_output_error_descends_the_filtered_gradient(signals):
     assert_allclose(fit.output, outputs, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [asp.EquationError, asp.OutputError])
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_both_recover_a_resonant_plant_and_then_simulate_it(rng, kind, dtype):
@@ -46,6 +47,7 @@ def test_both_recover_a_resonant_plant_and_then_simulate_it(rng, kind, dtype):
     assert_allclose(fit.output[3500:], d[3500:], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_only_output_error_has_no_bias_under_noise():
     problem = asp.IIRIdentification(NUMERATOR, DENOMINATOR, snr_db=10)
     filters = [kind(asp.RLS(0.998, 0.1)) for kind in (asp.EquationError, asp.OutputError)]
@@ -56,6 +58,7 @@ def test_only_output_error_has_no_bias_under_noise():
     assert output.msd[-1] < 1e-3 and output.misadjustment < 0.02
 
 
+@pytest.mark.slow
 def test_slow_poles_are_found():
     problem = asp.IIRIdentification(NUMERATOR, np.poly([0.95, 0.95]), snr_db=40)
     (curves,) = asp.monte_carlo(asp.OutputError(asp.RLS(0.995)), problem, 32, 10_000).values()

@@ -49,6 +49,7 @@ def test_the_recursion(link, feedback):
     assert_allclose(equaliser.decide(fit.output[1:]), decide(wanted[1:]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "inner",
     [asp.FDAF(4), asp.LatticeRLS(0.99), asp.KernelLMS(), asp.Combination(asp.RLS(), asp.LMS())],
@@ -61,6 +62,7 @@ def test_any_inner_filter_learns_from_the_decisions(link, inner):
     assert_allclose(fit.output, asp.adapt(inner, u, symbols, 4).output, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("symbols", "snr_db", "oversampling"),
     [("qpsk", 13, None), ("16-qam", 20, None), ("qpsk", 6, 2)],
@@ -77,6 +79,7 @@ def test_it_reaches_the_error_rate_of_the_mmse_equaliser(symbols, snr_db, oversa
     assert_allclose(best.mse.mean(), problem.minimum_mse, rtol=4 * (2 / (32 * 5000)) ** 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("symbols", "drift"), [("qpsk", 4e-5), ("16-qam", 3e-6)])
 def test_it_tracks_a_slow_channel_with_no_more_training(symbols, drift):
     problem = asp.ChannelEqualization(11, 28, channel=[0.1, 1, 0.2j], symbols=symbols, drift=drift)
@@ -91,6 +94,7 @@ def test_it_tracks_a_slow_channel_with_no_more_training(symbols, drift):
     assert late_errors(equaliser) < 0.002 and late_errors(equaliser.inner) > 0.03
 
 
+@pytest.mark.slow
 def test_feedback_helps_on_a_channel_with_a_null():
     problem = asp.ChannelEqualization(9, 18, channel=[0.407, 0.815, 0.407], symbols="qpsk")
     linear = asp.DecisionDirected(asp.RLS(0.999, 0.1), "qpsk", training=500)
@@ -99,6 +103,7 @@ def test_feedback_helps_on_a_channel_with_a_null():
     assert error_rate(curves[1])[0] < error_rate(curves[0])[0] / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("taps", "rate", "channels"), [(6, 2, ()), (7, 2, ()), (5, 3, (2,)), (3, 3, (2,))]
 )

@@ -43,6 +43,7 @@ def test_combination_mixes_what_its_parts_do_alone(signals, parts):
     assert_allclose(fit.weights, mix(logit, padded, second.weights), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inner", "taps"), [(asp.RLS(1, 0.1), 3), (asp.BlockLMS(4, 1e-3), 3), (asp.NLMS(), 33)]
 )

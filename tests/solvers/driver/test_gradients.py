@@ -69,6 +69,7 @@ def test_gradients_of_a_batch_reach_sparse_entries(rng):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_does_not_exist_is_nan():
     def solved(b):
         return asp.solve(asp.CG(), np.diag([1.0, 0]), b).x

@@ -34,6 +34,7 @@ def test_smoother_in_every_field(rng, dtype, ranks):
         assert_allclose(sum(jax.tree.leaves(slopes)), (moved(1e-6) - moved(-1e-6)) / 2e-6, 1e-6)
 
 
+@pytest.mark.slow
 def test_plain_and_mixed_derivatives_at_zero_variance():
     def log_likelihood(q, mean=0):  # −½ log(1 + q) − ½ (2 − mean)² / (1 + q), plus a constant
         model = asp.LinearGaussian(1, 1, [[q]], 1, mean, 0)

@@ -48,6 +48,7 @@ def test_prediction_and_gain(rng):
     assert_allclose(predicted.update(A[2], [np.nan]).states, predicted.states)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("singular", [False, True])
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_dropping_old_states_loses_nothing(rng, dtype, singular):

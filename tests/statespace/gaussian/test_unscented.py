@@ -91,6 +91,7 @@ def test_bad_sigma_points(settings, words):
         asp.unscented_kalman_filter(PENDULUM, Y, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:float32 cannot resolve")
 @pytest.mark.parametrize("alpha", [1, 0.1, 1e-3])
 def test_a_far_track_in_float32_is_right_or_flagged(rng, alpha):

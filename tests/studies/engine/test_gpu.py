@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import DISTINCT, FILTERS, each
+from catalogue import COMPILED, DISTINCT, FILTERS, each
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxasp as asp
@@ -30,7 +30,6 @@ from jaxasp._studies.sums.names import RECORDS
 from jaxasp._studies.sums.tile import Kept
 
 BENCHMARKS = Path(__file__).parents[3] / "experiments" / "benchmarks"
-NO_KERNEL = {"reduced-rank-rls", "fdaf", "fd-kalman", "echo"}  # they use an FFT or eigh
 
 
 @pytest.fixture
@@ -79,12 +78,10 @@ def assert_matches_the_plain_form(algorithm, problem, steps=21, record=RECORDS, 
     assert_array_equal(found.diverged, expected.diverged)
 
 
-@pytest.mark.parametrize("name", each(DISTINCT))
+@pytest.mark.parametrize("name", each(COMPILED))
 def test_every_filter_matches_the_plain_form(assembling, name):
     algorithm, problem = FILTERS[name].algorithm, asp.SystemIdentification(3 + (name == "frost"))
-    if name == "reduced-rank-rls":  # by default the threshold is at the level of rounding
-        algorithm = algorithm.replace(threshold=1e-3)
-    assert_matches_the_plain_form(algorithm, problem, fast=name not in NO_KERNEL)
+    assert_matches_the_plain_form(algorithm, problem, fast=name != "fdaf")
 
 
 @pytest.mark.slow
@@ -106,6 +103,7 @@ def test_other_problems_and_sizes_match_the_plain_form(assembling, algorithm, pr
     assert_matches_the_plain_form(algorithm, problem, steps=150, record=["mse", "msd"])
 
 
+@pytest.mark.slow
 def test_a_grid_shares_its_launches_and_the_host_waits_only_at_the_end(as_on_a_gpu, monkeypatch):
     events, fetch, within = [], runner.fetch, batch.ADVANCE.within
     monkeypatch.setattr(runner, "fetch", lambda *x: events.append("wait") or fetch(*x))
@@ -121,6 +119,7 @@ def test_a_grid_shares_its_launches_and_the_host_waits_only_at_the_end(as_on_a_g
     assert_allclose(found.per_trial["mse"], expected.per_trial["mse"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm", [asp.NLMS(), pytest.param(asp.BlockLMS(3), marks=pytest.mark.slow)]
 )
@@ -148,6 +147,7 @@ def slightly_wrong(platform, text, *rest):
     return launch.launch(platform, text.replace("fsub", "fadd", 1), *rest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "words"), [(unloadable, "image"), (slightly_wrong, "differs")])
 def test_a_faulty_kernel_warns_once_and_costs_only_speed(as_on_a_gpu, monkeypatch, fault, words):
     class Fresh(asp.Filter):
@@ -165,6 +165,7 @@ def test_a_faulty_kernel_warns_once_and_costs_only_speed(as_on_a_gpu, monkeypatc
     assert_allclose(found.mse, expected.mse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [None, 99])
 def test_a_loop_that_made_up_settings_would_never_end_is_not_rehearsed(as_on_a_gpu, most):
     class Shrinking(asp.Filter):
@@ -311,6 +312,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_users_own_products_are_at_full_precision(name):
     def call(F, y):

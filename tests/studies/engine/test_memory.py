@@ -168,6 +168,7 @@ def test_a_problem_that_cannot_fit_is_refused(make):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads what Linux reports of the process")
 def test_a_cap_on_the_address_space_counts():
     script = """

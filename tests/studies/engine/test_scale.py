@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxasp as asp
@@ -60,11 +61,13 @@ def run_workers(*argument_lists):
             worker.kill()
 
 
+@pytest.mark.slow
 def test_three_devices_match_one(tmp_path):
     run_workers([tmp_path / "study.npz", 3])
     assert_same(asp.load(tmp_path / "study.npz")["LMS"], single_device())
 
 
+@pytest.mark.slow
 def test_two_unlike_hosts_of_two_devices_match_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -51,6 +51,7 @@ def test_a_hearing_aid_with_a_prediction_error_filter_is_the_loop_by_hand():
     assert_allclose(fit.weights, weights, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_coloured_source_biases_nlms_and_not_the_prediction_error_filter():
     """With one pole, the first tap is off by the correlation at the delay, over the gain."""
     problem = asp.AcousticFeedback(4, 6, delay=20, path=[0, 0.1, -0.1], source=asp.Input(ar=0.85))
@@ -81,6 +82,7 @@ def test_with_no_filter_a_hearing_aid_howls_only_above_its_stable_gain():
 PRIMARY, FIRST, SECOND = [0, 0, 0, 0.9, -0.4], np.array([0, 0, 1, 0.3]), np.array([0, 0.5, 0.8, 0])
 
 
+@pytest.mark.slow
 def test_online_noise_control_is_the_loop_by_hand():
     paths = {"primary_path": PRIMARY, "secondary_path": FIRST, "switch_to": SECOND}
     problem = asp.OnlineNoiseControl(5, np.inf, switch_at=120, input=asp.Input(ar=0.5), **paths)

@@ -31,6 +31,7 @@ class Chunked(asp.Problem):
         return (key, source, sums[-1]), asp.Trial(u * sums + noise, u, noise=noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [asp.NLMS(), asp.BlockLMS(4, 0.05)], ids=["rows", "blocks"])
 def test_a_study_in_chunks_is_the_whole_trials_and_the_plain_definition(monkeypatch, algorithm):
     sizes = sizing.Sizes(width=2, chunk=8, threads=1, tiles=2)
@@ -131,6 +132,7 @@ class Louder(Named):
         return state, data.replace(desired=desired, noise=2 * data.noise)
 
 
+@pytest.mark.slow
 def test_a_subclass_loses_only_what_it_overrides():
     settings = {"taps": 2, "snr_db": 20, "initial_weights": [1, 1]}
     kinds = asp.SystemIdentification, Named, Louder

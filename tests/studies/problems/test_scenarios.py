@@ -53,6 +53,7 @@ def test_a_noise_has_its_distribution(noise, law):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regressors", ["delay", "independent"])
 def test_colour_is_stationary_from_the_first_sample(regressors):
     ar, ma = [0.6j, -0.3], [1, 0.5 - 0.5j, 0.8]
@@ -110,9 +111,8 @@ def test_a_markov_plant_keeps_its_power_and_a_random_one_decays():
     assert_mean(np.log(np.abs(plants[:, 0, 0] / plants[:, 0, 48])), 1.5)
 
 
-@pytest.mark.parametrize(
-    "regressors", ["delay", pytest.param("independent", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("regressors", ["delay", "independent"])
 def test_a_study_in_chunks_sees_the_replayed_trials(monkeypatch, regressors):
     monkeypatch.setattr(sizing, "choose", lambda *_: sizing.Sizes(width=32, chunk=7, threads=1))
     channels = 1 + (regressors == "delay")

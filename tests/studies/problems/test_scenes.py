@@ -89,6 +89,7 @@ def test_nodes_share_a_plant_within_a_cluster_or_take_the_one_given():
     assert_allclose([fit.weights, data.plant.reshape(2, 3)], [PATHS.T] * 2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_scenes_do_not_depend_on_the_chunks(monkeypatch):
     source = asp.Input(ar=0.5, channels=2, source_taps=3, rectifier=0.3)
     problem = asp.SystemIdentification(
@@ -112,6 +113,7 @@ WIENER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WIENER)
 def test_the_optimum_is_the_wiener_filter_under_an_input_and_a_noise(name):
     problem = WIENER[name]

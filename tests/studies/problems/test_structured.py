@@ -31,6 +31,7 @@ def assert_independent(series):
     assert abs(off_diagonal).max() < 6 / len(series) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("each", EACH)
 def test_outputs_share_the_input_alone(each):
     A, plant, data = parts(asp.SeveralOutputs(each, 3), 3)
@@ -39,6 +40,7 @@ def test_outputs_share_the_input_alone(each):
     assert_independent(data.noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("each", EACH)
 def test_nodes_share_the_plant_alone(each):
     A, plant, data = parts(asp.SensorNetwork(each, 4, spread_db=6), 4)

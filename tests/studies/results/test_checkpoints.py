@@ -27,6 +27,7 @@ def study(trials, algorithm=None, problem=PROBLEM, **options):
     return asp.monte_carlo(algorithm or asp.NLMS([0.1, 0.5]), problem, trials, 300, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_process_resumes_to_the_unbroken_result(tmp_path, stop):
     path = tmp_path / "study.npz"

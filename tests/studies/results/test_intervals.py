@@ -106,6 +106,7 @@ def test_a_stored_study_keeps_its_switches_its_intervals_and_its_mathematics():
     assert np.isfinite(stored["$x$"].interval("steps_to_recover")).any()
 
 
+@pytest.mark.slow
 def test_each_problem_of_a_grid_has_its_own_switches():
     problems = asp.grid(PROBLEM, switch_at=[None, 300, (300, 9999)])
     counts = asp.monte_carlo(asp.NLMS([1]), problems, 99, 600)["NLMS"].steps_to_recover

@@ -52,6 +52,7 @@ class Short(asp.Problem):
         return asp.Trial(desired + noise, u[11:], u[4:11], noise=noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [asp.SystemIdentification(8, 50, plant_taps=12), Short()])
 def test_the_misadjustment_of_a_short_filter_is_over_the_true_noise(problem, tmp_path):
     for seed in range(3):
@@ -134,6 +135,7 @@ def test_the_standard_errors_of_float32_signals_follow_their_unit(unit):
     assert scaled.caveats == usual.caveats
 
 
+@pytest.mark.slow
 def test_a_robust_filter_converges_under_impulses_nearly_as_it_does_without():
     loud = identification(impulse_rate=0.05, impulse_db=50)
     quiet = asp.monte_carlo(asp.MCC(0.02), identification(), 128, 1000)["MCC"].excess_mse
