@@ -101,3 +101,9 @@ def test_an_unstable_filter_goes_to_infinity_and_never_to_nan():
     assert_allclose(mse[0], 1 + problem.noise_var)
     assert mse[1, -1] < 0.1 and mse[2, -1] == np.inf and not np.isnan(mse).any()
     assert asp.theory.steady_state(asp.LMS(3), problem).mse == np.inf
+
+
+def test_the_tracking_bound_of_one_tap_is_riccatis():
+    problem = asp.SystemIdentification(1, 20, drift=0.01, regressors="independent")
+    predicted = scipy.linalg.solve_discrete_are([[1]], [[1]], [[0.01]], [[problem.noise_var]])
+    assert_allclose(asp.theory.tracking_bound(problem).excess_mse, predicted.item())

@@ -201,3 +201,17 @@ def test_tune_finds_the_best_of_a_grid_for_a_loss():
     assert_allclose(tuned.algorithm.step_size, grid[losses.argmin()], rtol=0.15)
     assert_allclose(tuned.loss, losses.min(), atol=0.05)
     assert tuned.converged and tuned.loss < tuned.initial_loss and 0 < tuned.loss_stderr < 0.3
+
+
+class Turned(asp.Filter):
+    turn: jax.Array = asp.vector()
+
+    def gain(self, state, row, error):
+        return 0.1 * self.turn * row.conj(), ()
+
+
+@slow
+def test_a_complex_array_is_trained_downhill():
+    problem = asp.SystemIdentification(1, dtype="complex128")
+    trained = training(30, Turned(np.exp([1j])), problem, steps=20)
+    assert abs(np.angle(trained.algorithm.turn[0])) < 0.3

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasp._core.arrays import as_array
+from jaxasp._core.arrays import as_array, warn
 from jaxasp._core.checks import check_choice, check_traceable
 from jaxasp._core.equation import apply, correct
 from jaxasp._core.fields import Field, annotated, is_static
@@ -92,6 +92,8 @@ class Filter(Pytree):
                 self._set(**{field.name: _listed_as_array(field, getattr(self, field.name))})
         self.check()
         check_traceable(self)
+        if not callable(self.step):
+            warn(f"{type(self).__name__}'s setting step hides Filter.step. Call it step_size.")
 
     # The settings.
 

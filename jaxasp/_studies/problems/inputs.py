@@ -45,7 +45,7 @@ class Input(Pytree):
             power.
         ma: The moving-average coefficients of that recursion; by default ``[1]``.
         channels: The number of signals, which are independent unless they have one source. The
-            plant and the filters have ``(taps, channels)`` weights.
+            plant and the filters have ``(taps, channels)`` weights; a ``Trial`` has them flat.
         noncircularity: ``E v² / E|v|²``, from 0 to 1. It makes the problem complex.
         noise_var: The variance of white Gaussian noise that the filter's input has, and the
             plant's has not.

@@ -204,3 +204,11 @@ def test_nlms_can_be_copied_into_a_script(rng):
     copy, ours = (asp.adapt(x(0.3, leakage=0.1), u, d, 3) for x in (script["NLMS"], asp.NLMS))
     assert script["NLMS"] is not asp.NLMS
     assert_allclose(copy.output, ours.output)
+
+
+def test_a_setting_that_hides_a_method_is_named():
+    class Hiding(asp.Filter):
+        step: float = 0.1
+
+    with pytest.warns(UserWarning, match="hides Filter.step"):
+        Hiding()

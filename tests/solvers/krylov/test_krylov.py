@@ -140,3 +140,7 @@ def test_steps_after_an_exact_answer_change_nothing(method):
     assert sol.converged
     np.testing.assert_allclose(sol.x, [1, 1j], atol=1e-15)
     np.testing.assert_allclose(np.asarray(sol.residual_norms)[1:], 0, atol=1e-14)
+
+
+def test_cg_stops_where_the_curvature_changes_sign():
+    assert asp.solve(asp.CG(), np.diag([3.0, -1]), np.ones(2)).status == SolverStatus.BREAKDOWN

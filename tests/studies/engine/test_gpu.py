@@ -21,7 +21,7 @@ import jaxasp as asp
 from jaxasp._core.pytree import cast
 from jaxasp._execution import program, report
 from jaxasp._execution.builder import Builder
-from jaxasp._execution.gpu import kernel, launch
+from jaxasp._execution.gpu import kernel, launch, rehearsal
 from jaxasp._execution.scheduling import sizing
 from jaxasp._studies.engine import batch, filtering, runner
 from jaxasp._studies.engine.plan import Request, plan
@@ -334,3 +334,9 @@ def test_a_precision_that_the_user_set_stays():
     assert_fit_for_cuda(fit, np.ones(3))
     with jax.default_matmul_precision("bfloat16"), pytest.raises(AssertionError, match="dot"):
         assert_fit_for_cuda(fit, np.ones(3))
+
+
+def test_a_rehearsal_allows_rounding_and_no_more():
+    expected = np.float32([1, 2])
+    assert rehearsal._agree(expected + 1e-6, expected, expected)
+    assert not rehearsal._agree(expected + 1e-2, expected, expected)
