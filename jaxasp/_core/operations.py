@@ -111,7 +111,8 @@ class Tally:
         shape = np.broadcast_shapes(first.shape, second.shape)
         small, large = sorted([first, second], key=lambda x: x.size)
         if small.size == 1 < large.size:
-            factor = self._joined(large.factor, dataclasses.replace(small, shape=()))
+            number = dataclasses.replace(small, shape=()) if small.shape else small
+            factor = self._joined(large.factor, number)
             return _Value(shape, large.parts, large.is_fixed, factor)
         if small.size < math.prod(shape):  # the factors go where they cost the least
             factor = self._joined(first.factor, second.factor)
@@ -145,6 +146,9 @@ class Tally:
             return [self._product(operands[0], inverse)]
         if name in ("dot_general", "reduce_sum") and _is_inexact(equation):
             return [self._summed(equation, operands, results[0])]
+        # A newer JAX multiplies the two parts of a complex array by a real number one by one.
+        if name == "complex" and _are_one(*(x.factor for x in operands)):
+            return [dataclasses.replace(results[0], factor=operands[0].factor)]
         self.settle(operands)
         if name in ("scan", "cond", "while", "custom_linear_solve"):
             self._control(equation, operands)
@@ -282,6 +286,11 @@ class Tally:
 
 def count(traced: Traced) -> Tally:
     return Tally().of(traced)
+
+
+def _are_one(first: _Value | None, second: _Value | None) -> bool:
+    """Each use of a constant is a value of its own, so any two count as one."""
+    return bool(first and second and (first is second or (first.is_fixed and second.is_fixed)))
 
 
 def _fresh(like: Any) -> _Value:

@@ -60,8 +60,9 @@ def of(algorithm: Filter, setting: Setting) -> ErrorFunction | None:
             is_plain = weights.shape == x[0].shape and not (
                 weights.any() or jax.tree.leaves(memory)
             )
-            shown = algorithm.read_weights(FilterState(jnp.asarray(x[0]), ()))
-            if not is_plain or algorithm.rows_per_block() or not np.array_equal(shown, x[0]):
+            if not is_plain or algorithm.rows_per_block():
+                return None
+            if not np.array_equal(algorithm.read_weights(FilterState(jnp.asarray(x[0]), ())), x[0]):
                 return None
             idle = functools.partial(change, a=0 * a[0], e=0 * e[0])
             leak = -float(jax.jvp(idle, [x[0]], [np.ones_like(x[0])])[1][0].real)

@@ -221,5 +221,5 @@ def test_bad_input_is_named_as_python_names_it(change, error, words):
 
 def test_of_two_echoes_that_fit_as_well_the_earlier_is_taken_from_0_on(rng):
     u = rng.normal(size=16000)
-    d = 0.45 * np.roll(u, 1000) + 0.5 * np.roll(u, -3000)
+    d = 0.4 * np.roll(u, 1000) + 0.5 * np.roll(u, -3000)
     assert asp.cancel(u, d, taps=256, rate=16000).delay == 1000

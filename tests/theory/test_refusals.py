@@ -3,12 +3,25 @@
 import jax
 import numpy as np
 import pytest
+from catalogue import FILTERS
 
 import jaxasp as asp
 from jaxasp.theory import NoTheory, optimal_tracking, predict, riccati, stability, steady_state
 
 PROBLEM = asp.SystemIdentification(8)
 DRIFTING = PROBLEM.replace(drift=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FILTERS)
+def test_every_filter_has_a_theory_or_is_refused(name):
+    """A plot asks for the theory of whatever it draws, and expects no other error."""
+    try:
+        predicted = predict(FILTERS[name].algorithm, asp.SystemIdentification(4), 5)
+    except NoTheory as refusal:
+        assert "theory" in str(refusal)
+    else:
+        assert predicted.mse[0] == pytest.approx(1, abs=0.01)
 
 
 class Modified(asp.LMS):
