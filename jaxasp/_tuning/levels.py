@@ -15,6 +15,7 @@ from jaxasp._studies.monte_carlo import monte_carlo
 from jaxasp._studies.problems.base import Problem
 from jaxasp._studies.results import figures
 from jaxasp._studies.sums.names import RECORDS
+from jaxasp._studies.sums.tile import TAIL
 from jaxasp._tuning import ranges
 
 TOLERANCE = 0.25  # dB
@@ -93,7 +94,8 @@ class Gauge(NamedTuple):
         if curves.diverged or not 0 <= level < np.inf:
             return Reading()
         mean = curves._average(self.curve).mean
-        since = int(curves._switches[curves._switches < 0.8 * self.steps].max(initial=0))
+        is_early = curves._switches < self.steps - self.steps / TAIL
+        since = int(curves._switches[is_early].max(initial=0))
         with np.errstate(all="ignore"):
             change = figures.change_at_the_end(mean[since:])
             found = 10 * np.log10([level, np.sqrt(high / level), change])
@@ -134,9 +136,9 @@ class Gauge(NamedTuple):
             fine = functools.partial(read, self.enough(rough(place), _FEW, trials))
             if abs(fine(place := _refined(fine, target, place, worse)).level - target) < _NEAR:
                 return place
-        for place in (x for x, _ in roots if abs(rough(x).level - target) < _NEAR):
+        if met := [knob.value(x) for x, _ in roots if abs(rough(x).level - target) < _NEAR]:
             raise OutOfReach(
-                f"gets there on {_FEW} trials, at {knob.name}={knob.value(place):.4g}, but not on "
+                f"gets there on {_FEW} trials, at {knob.name}={met[0]:.4g}, but not on "
                 "more. That is at the limit of its stability, or of what it learns in these steps."
             )
         raise OutOfReach(self._nearest(knob, rough, [*places, *(x for x, _ in roots)], target))
